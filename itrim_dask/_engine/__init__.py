@@ -1,0 +1,1 @@
+"""The trimming engine: starts, rounds, thresholds and passes, for any loss."""

@@ -1,0 +1,1 @@
+"""Losses, statistics and the sketch: pure functions of arrays."""

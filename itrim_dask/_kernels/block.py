@@ -1,0 +1,61 @@
+"""Rows as a source delivers them, and their checksum."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+
+WORD = 2**64
+# A tile and its temporaries stay in a core's share of the cache, yet each NumPy call has enough
+# work to outweigh taking the GIL back.
+TILE_BYTES = 2**21
+# Multiple of every BLAS kernel's register block; see `linalg.row_product`.
+ROW_GROUP = 192
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive rows. `x` is (rows, features) and `y` is (rows,), in any real dtype and layout.
+
+    NaN or infinity marks a missing row. Nothing may write to either array.
+    """
+
+    x: NDArray[Any]
+    y: NDArray[Any] | None = None
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def tiles(self, start: int) -> Iterator[tuple[int, Floats, Floats | None]]:
+        """Yield (first row number, x, y) as contiguous float64 pieces of cache size."""
+        step = tile_rows(self.x.shape[1])
+        for at in range(0, len(self), step):
+            x = np.ascontiguousarray(self.x[at : at + step], dtype=np.float64)
+            y = None if self.y is None else np.ascontiguousarray(self.y[at : at + step], dtype=np.float64)
+            yield start + at, x, y
+
+    def checksum(self, start: int) -> int:
+        """Checksum of these rows. Over a source, the sum modulo `WORD` does not depend on chunking."""
+        return sum(tile_checksum(*tile) for tile in self.tiles(start)) % WORD
+
+
+def tile_rows(width: int) -> int:
+    """Rows in a tile. Three more columns stand for the per-row temporaries."""
+    rows = max(1, TILE_BYTES // (8 * (width + 3)))
+    return rows if rows < ROW_GROUP else rows - rows % ROW_GROUP
+
+
+def tile_checksum(start: int, x: Floats, y: Floats | None) -> int:
+    """Sum of all bits, plus one column weighted by row number so that a reordering shows too."""
+    bits = x.view(np.uint64)
+    marker = bits[:, 0].copy() if y is None else bits[:, 0] + y.view(np.uint64)
+    marker ^= marker >> np.uint64(32)
+    marker *= np.arange(2 * start + 1, 2 * (start + len(x)), 2, dtype=np.uint64)
+    # Sign bits cancel in pairs in a 64-bit sum, so they are counted apart.
+    return (int(bits.sum()) + int(marker.sum()) + int(np.count_nonzero(np.signbit(x)))) % WORD

@@ -1,13 +1,18 @@
 """What every input becomes: a `Source`, whose chunks are Dask tasks that return blocks of rows."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import TracebackType
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 from dask.task_spec import Task
 from dask.typing import Key
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 # Small stored chunks are grouped up to this size, which makes Dask's cost per task negligible.
 CHUNK_BYTES = 16 * 2**20
@@ -20,7 +25,7 @@ class Schema:
     columns: tuple[str, ...]
     """The arrays or table columns that were selected as features. Empty if the input has no names."""
     feature_names: tuple[str, ...]
-    """One name for each column of `Block.x`: "distance", "X[3]", "carrier=OO". Empty if there are no names."""
+    """A name for each column of `Block.x`: "distance", "X[3]", "carrier=OO". Empty if there are no names."""
     sample_shape: tuple[int, ...]
     """Shape of one row before flattening: (features,), or (height, width) for a stack of images."""
     target: str | None = None
@@ -89,3 +94,53 @@ class Dataset(ABC):
         self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
         self.close()
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    """An array as it is stored, undecoded, so that cleaning can copy it faithfully."""
+
+    name: str
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    attrs: Mapping[str, Any]
+    """As xarray expects them in a format 3 store (that includes its spelling of `_FillValue`)."""
+    fill_value: Any
+    read: Callable[[int, int], NDArray[Any]]
+    """Picklable. Reads `start:stop` along axis 0."""
+
+
+@dataclass(frozen=True)
+class RowLayout:
+    """How the rows of a source lie in an array dataset: they are `shape`, flattened in C order."""
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    coords: Sequence[StoredArray]
+    """The coordinates whose dimensions are all among `dims`."""
+    row_arrays: Sequence[StoredArray]
+    """Every array that has a row dimension, selected or not, with one entry per row along axis 0."""
+    other_arrays: Sequence[StoredArray]
+    """The arrays that have no row dimension."""
+    attrs: Mapping[str, Any]
+
+
+class ArrayDataset(Dataset):
+    """Zarr, xarray or `.npy`."""
+
+    @abstractmethod
+    def layout(self, schema: Schema) -> RowLayout:
+        """The layout of the rows of the source that has this schema."""
+
+
+class TableDataset(Dataset):
+    """Parquet, CSV or a data frame."""
+
+    @abstractmethod
+    def tables(self, source: Source) -> "tuple[pa.Schema, Sequence[Task], Mapping[Key, Any]]":
+        """All original columns of a source that `select` or `select_like` returned.
+
+        Gives their schema, one task per chunk of `source` that evaluates to the pair
+        (`pyarrow.Table` of that schema, `Block`) from a single read, and the graph the tasks refer to.
+        """

@@ -1,7 +1,6 @@
 """Paths and fsspec URLs: opening them, writing them whole, and showing them without secrets."""
 
 import os
-import re
 import uuid
 from collections.abc import Mapping
 from typing import Any
@@ -10,16 +9,14 @@ import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
 from ..errors import InputError
+from .credentials import Redactor, without_url_secrets
 
 Location = str | os.PathLike[str]
 
 
 def shown(location: Location) -> str:
     """The location without the user, password or signed query that a URL may carry."""
-    text = os.fspath(location)
-    if "://" not in text:
-        return text
-    return re.sub(r"\?[^:]*=.*", "", re.sub(r"://[^/]*@", "://", text))
+    return without_url_secrets(os.fspath(location))
 
 
 def resolve(
@@ -31,18 +28,24 @@ def resolve(
         return LocalFileSystem(), os.path.abspath(os.path.expanduser(text))
     try:
         return fsspec.core.url_to_fs(text, **(storage_options or {}))
-    except (ImportError, ValueError) as error:
-        hint = ' Install the s3 extra: pip install ".[s3]".' if text.startswith("s3") else ""
-        raise InputError(f"Cannot open {shown(text)}: {error}.{hint}") from None
+    except (ImportError, TypeError, ValueError) as error:
+        needs_extra = isinstance(error, ImportError) and "s3://" in text
+        hint = ' Install the s3 extra: pip install ".[s3]".' if needs_extra else ""
+        cause = Redactor(storage_options, [text])(str(error))
+        raise InputError(f"Cannot open {shown(text)}: {cause}.{hint}") from None
 
 
-def write_whole(fs: fsspec.AbstractFileSystem, path: str, content: bytes) -> None:
-    """Write a file so that a reader sees the old content or the new, never a part."""
+def write_whole(fs: fsspec.AbstractFileSystem, path: str, content: bytes, scratch: str | None = None) -> None:
+    """Write a file so that a reader sees the old content or the new, never a part.
+
+    On a local disk the bytes go first to a file in the folder `scratch`, or else beside `path`.
+    """
     if not isinstance(fs, LocalFileSystem):
         fs.pipe_file(path, content)  # an object store's upload is atomic
         return
     os.makedirs(os.path.dirname(path), exist_ok=True)
-    partial = f"{path}.{uuid.uuid4().hex}.partial"
+    stem = path if scratch is None else os.path.join(scratch, "file")
+    partial = f"{stem}.{uuid.uuid4().hex}.partial"
     try:
         with open(partial, "wb") as file:
             file.write(content)

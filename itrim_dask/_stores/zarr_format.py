@@ -1,0 +1,118 @@
+"""Zarr format 3 as plain files: metadata from Zarr itself, chunks as bytes that one task writes whole."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numcodecs import VLenBytes, VLenUTF8, Zstd
+from numpy.typing import NDArray
+
+METADATA = "zarr.json"
+# Scores hardly compress, so a higher level would only cost time.
+ZSTD_LEVEL = 1
+
+
+@dataclass(frozen=True)
+class ArraySpec:
+    """An array whose chunks are each one run of its values in C order."""
+
+    path: str
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    chunks: tuple[int, ...]
+    dtype: np.dtype[Any]
+    fill_value: Any = None
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    separator: str = "/"
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return tuple(-(-size // step) for size, step in zip(self.shape, self.chunks, strict=True))
+
+    @property
+    def n_chunks(self) -> int:
+        return math.prod(self.grid)
+
+    def _position(self, index: int) -> list[int]:
+        return [int(at) for at in np.unravel_index(index, self.grid)] if self.shape else []
+
+    def key(self, index: int) -> str:
+        """The file of the chunk that comes `index`th in C order."""
+        return f"{self.path}/{self.separator.join(['c', *map(str, self._position(index))])}"
+
+    def span(self, index: int) -> tuple[int, int]:
+        """Where the chunk starts and stops in the flattened array."""
+        start, length = 0, 1
+        for at, step, size in zip(self._position(index), self.chunks, self.shape, strict=True):
+            start = start * size + at * step
+            length *= min(step, size - at * step)
+        return start, start + length
+
+    def encode(self, values: NDArray[Any]) -> bytes:
+        """The stored form of a chunk. The last one of an axis is padded, as Zarr requires."""
+        flat = np.asarray(values).reshape(-1)
+        padding = math.prod(self.chunks) - len(flat)
+        if self.dtype.kind in "OT":
+            codec, empty = (VLenBytes(), b"") if self.dtype.kind == "O" else (VLenUTF8(), "")
+            raw = codec.encode(np.concatenate([flat.astype(object), np.full(padding, empty, dtype=object)]))
+        else:
+            stored = np.zeros(len(flat) + padding, dtype=self.dtype.newbyteorder("<"))
+            if padding and self.fill_value is not None:
+                stored[len(flat) :] = self.fill_value  # shows if the array is ever made longer
+            stored[: len(flat)] = flat
+            raw = stored.view(np.uint8)
+        return bytes(Zstd(level=ZSTD_LEVEL, checksum=True).encode(raw))
+
+    def decode(self, content: bytes, index: int) -> NDArray[Any]:
+        """The flattened values of a chunk of numbers."""
+        start, stop = self.span(index)
+        return np.frombuffer(Zstd().decode(content), self.dtype.newbyteorder("<"), count=stop - start)
+
+
+def contiguous_chunks(shape: Sequence[int], most: int) -> tuple[int, ...]:
+    """The largest chunk shape of at most `most` values whose chunks are runs in C order."""
+    chunks: list[int] = []
+    for size in reversed(shape):
+        chunks.insert(0, max(1, min(size, most)))
+        most = most // max(size, 1)
+    return tuple(chunks)
+
+
+def metadata_files(groups: Mapping[str, Mapping[str, Any]], arrays: Sequence[ArraySpec]) -> dict[str, bytes]:
+    """Every `zarr.json` of a hierarchy. `groups` gives attributes by path; each group is consolidated."""
+    import zarr
+    from zarr.codecs import ZstdCodec
+    from zarr.dtype import VariableLengthBytes
+    from zarr.storage import MemoryStore
+
+    files: dict[str, Any] = {}
+    store = MemoryStore(files)
+    with warnings.catch_warnings():
+        # Consolidated metadata and fixed-width text are not in the specification, but xarray expects both.
+        warnings.simplefilter("ignore")
+        for path, attrs in sorted(groups.items()):
+            zarr.create_group(store, path=path, attributes=dict(attrs), zarr_format=3)
+        for array in arrays:
+            zarr.create_array(
+                store,
+                name=array.path,
+                shape=array.shape,
+                chunks=array.chunks,
+                dtype=VariableLengthBytes() if array.dtype.kind == "O" else _native(array.dtype),
+                fill_value=array.fill_value,
+                compressors=ZstdCodec(level=ZSTD_LEVEL, checksum=True),
+                chunk_key_encoding={"name": "default", "separator": "." if array.separator == "." else "/"},
+                dimension_names=array.dims,
+                attributes=dict(array.attrs),
+                zarr_format=3,
+            )
+        for path in sorted(groups, reverse=True):
+            zarr.consolidate_metadata(store, path=path)
+    return {name: content.to_bytes() for name, content in files.items()}
+
+
+def _native(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    return dtype if dtype.kind == "T" else dtype.newbyteorder("<")

@@ -1,0 +1,39 @@
+"""Parquet, CSV and data frames. Importing this package loads neither Arrow nor pandas."""
+
+import os
+import sys
+from typing import Any
+
+from ..base import TableDataset
+from ..options import ReadOptions
+from .listing import list_table
+
+
+def is_frame(data: Any) -> bool:
+    """Whether this is a pandas or Dask data frame or series."""
+    modules = (sys.modules.get(name) for name in ("pandas", "dask.dataframe"))
+    return any(module and isinstance(data, module.DataFrame | module.Series) for module in modules)
+
+
+def is_table(location: Any, options: ReadOptions) -> bool:
+    """Whether `open_table` is the reader for this path, URL or object."""
+    if isinstance(location, str | os.PathLike):
+        return list_table(location, options) is not None
+    return is_frame(location)
+
+
+def open_table(location: Any, options: ReadOptions) -> TableDataset:
+    """Open something that `is_table` accepts."""
+    if is_frame(location):
+        from .frames import FrameDataset
+
+        return FrameDataset(location)
+    listing = list_table(location, options, required=True)
+    assert listing is not None
+    if listing.format == "parquet":
+        from .parquet import ParquetDataset
+
+        return ParquetDataset(listing)
+    from .csv_dataset import CsvDataset
+
+    return CsvDataset(listing, options)

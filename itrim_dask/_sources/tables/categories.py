@@ -1,0 +1,133 @@
+"""Text and categorical columns as indicator columns.
+
+`values` is an Arrow array, or anything that converts to one, such as a NumPy text array.
+"""
+
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...errors import InputError, ItrimWarning
+
+# Each level is a column of XᵀX. A column with more levels is nearly always an identifier.
+MOST_LEVELS = 1000
+# Keeps a task's result small. The rows of further unseen levels are counted under OTHER_LEVELS.
+MOST_UNSEEN = 20
+OTHER_LEVELS = "(other levels)"
+
+Unseen = Mapping[str, Mapping[str, int]]
+"""Column -> level -> rows."""
+
+
+def count_levels(values: Any) -> dict[str, int]:
+    """Rows per level, of at most one level more than the limit. Null and empty text are no level."""
+    labels, codes = _factorize(values)
+    counts = np.bincount(codes, minlength=len(labels))
+    found: Counter[str] = Counter()
+    for code in np.flatnonzero(counts):
+        if label := labels[int(code)].as_py():
+            found[label] += int(counts[code])
+        if len(found) > MOST_LEVELS:
+            break
+    return dict(found)
+
+
+def merge_counts(counts: Iterable[Mapping[str, int]]) -> dict[str, int]:
+    """Add results of `count_levels`, until they are known to be over the limit."""
+    total: Counter[str] = Counter()
+    for part in counts:
+        if len(total) <= MOST_LEVELS:
+            total.update(part)
+    return dict(total)
+
+
+def too_many_levels(column: str) -> InputError:
+    return InputError(
+        f"Column {column!r} has more than {MOST_LEVELS:,} levels, the limit for a category. "
+        "Leave it out of the features, group its levels, or convert it to numbers."
+    )
+
+
+def order_levels(column: str, counts: Mapping[str, int]) -> tuple[str, ...]:
+    """The baseline (the most frequent level, ties broken by name), then the rest by name."""
+    if len(counts) > MOST_LEVELS:
+        raise too_many_levels(column)
+    if not counts:
+        raise InputError(f"Column {column!r} has no values, so there are no valid rows. Leave it out.")
+    baseline = min(counts, key=lambda level: (-counts[level], level))
+    return (baseline, *sorted(counts.keys() - {baseline}))
+
+
+def indicator_names(column: str, levels: Sequence[str]) -> list[str]:
+    return [f"{column}={level}" for level in levels[1:]]
+
+
+def write_indicators(
+    values: Any, levels: Sequence[str], out: NDArray[Any]
+) -> tuple[NDArray[np.bool_], dict[str, int]]:
+    """Fill `out`, of shape (rows, levels - 1). Rows with a null or an unseen level get NaN.
+
+    Returns those rows as a mask (`out` has no columns if there is one level) and the unseen levels.
+    """
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    labels, codes = _factorize(values)
+    places = pc.index_in(labels, value_set=pa.array(levels, labels.type)).fill_null(-1).to_numpy()
+    place = places[codes]
+    rows = np.flatnonzero(place > 0)
+    missing = place < 0
+    out[...] = 0
+    out[rows, place[rows] - 1] = 1
+    out[missing] = np.nan
+    unknown, counts = np.unique(codes[missing], return_counts=True)
+    pairs = zip(labels.take(unknown).to_pylist(), counts.tolist(), strict=True)
+    return missing, _capped({label: count for label, count in pairs if label})
+
+
+def merge_unseen(parts: Iterable[Unseen]) -> dict[str, dict[str, int]]:
+    """Add up the `Block.unseen` of several blocks, or results of this function."""
+    total: dict[str, Counter[str]] = {}
+    for part in parts:
+        for column, counts in part.items():
+            total.setdefault(column, Counter()).update(counts)
+    return {column: _capped(counts) for column, counts in total.items() if counts}
+
+
+def warn_unseen(unseen: Unseen) -> None:
+    """One warning for each column that holds levels unseen at fit time."""
+    for column, counts in unseen.items():
+        listed = ", ".join(
+            f"{'others' if level == OTHER_LEVELS else repr(level)} ({rows:,} row{'s' * (rows != 1)})"
+            for level, rows in counts.items()
+        )
+        warnings.warn(
+            f"Column {column!r} has levels unseen at fit time: {listed}. "
+            "These rows count as missing. Fit again to include them.",
+            ItrimWarning,
+            stacklevel=2,
+        )
+
+
+def _capped(counts: Mapping[str, int]) -> dict[str, int]:
+    # Taking the first by name keeps the counts of the listed levels exact under any merge order.
+    listed = {level: counts[level] for level in sorted(counts.keys() - {OTHER_LEVELS})[:MOST_UNSEEN]}
+    rest = sum(counts.values()) - sum(listed.values())
+    return {**listed, OTHER_LEVELS: rest} if rest else listed
+
+
+def _factorize(values: Any) -> tuple[Any, NDArray[Any]]:
+    """Labels as Arrow text, the last of them null, and each row's place among them."""
+    import pyarrow as pa
+
+    from .values import as_arrow, as_text
+
+    array = as_arrow(values)
+    if not pa.types.is_dictionary(array.type):
+        array = as_text(array).dictionary_encode()
+    labels = pa.concat_arrays([as_text(array.dictionary), pa.nulls(1, pa.large_string())])
+    return labels, array.indices.cast(pa.int64()).fill_null(len(labels) - 1).to_numpy()

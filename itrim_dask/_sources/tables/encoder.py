@@ -1,0 +1,135 @@
+"""Arrow tables as blocks of rows. This is the part that runs in tasks."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..._kernels.block import Block, Floats
+from ...errors import DTypeError
+from . import categories
+from .tally import stray_word
+from .values import NUMBER, Kind, as_arrow, as_floats, as_text, first_true, kind_of, matches, without_missing
+
+
+@dataclass(frozen=True)
+class Field:
+    """A column that a fit uses."""
+
+    name: str
+    """Its name in the schema."""
+    key: str
+    """Its name in the tables that are read."""
+    levels: tuple[str, ...] | None = None
+
+    @property
+    def width(self) -> int:
+        return 1 if self.levels is None else len(self.levels) - 1
+
+
+@dataclass(frozen=True)
+class Encoder:
+    features: tuple[Field, ...]
+    target: Field | None
+
+    @property
+    def width(self) -> int:
+        return sum(field.width for field in self.features)
+
+    @property
+    def keys(self) -> list[str]:
+        return list(dict.fromkeys(field.key for field in (*self.features, self.target) if field))
+
+    def __call__(self, tables: Sequence[pa.Table], start: int) -> Block:
+        """The block of consecutive tables, whose types may differ. `start` is their first row's number."""
+        n_rows = sum(map(len, tables))
+        x = np.empty((n_rows, self.width), order="F")
+        y = np.empty(n_rows) if self.target else None
+        unseen, at = [], 0
+        for table in tables:
+            rows = slice(at, at + len(table))
+            unseen.append(self._fill(x[rows], table, start + at))
+            if self.target and y is not None:
+                y[rows] = numbers(self.target.name, as_arrow(table[self.target.key]), start + at)
+            at = rows.stop
+        return Block(x, y, unseen=categories.merge_unseen(unseen))
+
+    def _fill(self, x: Floats, table: pa.Table, start: int) -> categories.Unseen:
+        unseen, at = {}, 0
+        unmarked = np.zeros(len(x), dtype=bool)
+        for field in self.features:
+            array = as_arrow(table[field.key])
+            if field.levels is None:
+                x[:, at] = numbers(field.name, array, start)
+            else:
+                indicators = x[:, at : at + field.width]
+                missing, unseen[field.name] = categories.write_indicators(array, field.levels, indicators)
+                if not field.width:
+                    unmarked |= missing
+            at += field.width
+        x[unmarked] = np.nan
+        return unseen
+
+
+def numbers(name: str, array: pa.Array, start: int) -> Floats:
+    """A column that must hold numbers, however they are stored."""
+    if pa.types.is_dictionary(array.type):
+        array = array.dictionary_decode()
+    kind = kind_of(array.type)
+    if kind is Kind.OTHER:
+        raise DTypeError(f"Column {name!r} holds {array.type}, which is not numeric.")
+    if kind is Kind.TEXT:
+        array = without_missing(as_text(array))
+        at = first_true(pc.and_not(array.is_valid(), matches(array, NUMBER)))
+        if at is not None:
+            raise stray_word(name, start + at, array[at].as_py())
+    return as_floats(array)
+
+
+def conform(table: pa.Table, schema: pa.Schema) -> pa.Table:
+    """The table with the schema's columns, order and types. A column that it lacks is null."""
+    present = set(table.column_names)
+    columns = [
+        _cast(table[field.name], field.type) if field.name in present else pa.nulls(len(table), field.type)
+        for field in schema
+    ]
+    return pa.Table.from_arrays(columns, schema=schema)
+
+
+def _cast(column: pa.ChunkedArray, dtype: pa.DataType) -> pa.Array | pa.ChunkedArray:
+    if column.type == dtype:
+        return column
+    if column.null_count == len(column):
+        return pa.nulls(len(column), dtype)
+    if dtype == pa.large_string():
+        return as_text(as_arrow(column))
+    if pa.types.is_dictionary(dtype):
+        return _cast(column, dtype.value_type).dictionary_encode().cast(dtype)
+    return column.cast(dtype, safe=not pa.types.is_floating(dtype))
+
+
+def common_type(types: Sequence[pa.DataType]) -> pa.DataType:
+    """A type that holds the values of all. Text is the last resort."""
+    types = [dtype for dtype in dict.fromkeys(types) if dtype != pa.null()] or [pa.null()]
+    if len(types) == 1:
+        return types[0]
+    plain = [dtype.value_type if pa.types.is_dictionary(dtype) else dtype for dtype in types]
+    if pa.uint64() in plain and all(map(pa.types.is_integer, plain)):
+        return pa.decimal128(20) if any(map(pa.types.is_signed_integer, plain)) else pa.uint64()
+    try:
+        schemas = [pa.schema([("column", dtype)]) for dtype in plain]
+        common = pa.unify_schemas(schemas, promote_options="permissive").field(0).type
+    except pa.ArrowException:
+        numeric = all(kind_of(dtype) is Kind.NUMBER for dtype in plain)
+        return pa.float64() if numeric else pa.large_string()
+    if all(map(pa.types.is_dictionary, types)):
+        return pa.dictionary(pa.int32(), common)
+    return pa.float64() if pa.types.is_floating(common) else common
+
+
+def table_and_block(
+    restore: Callable[[pa.Table], pa.Table], encoder: Encoder, tables: Sequence[pa.Table], start: int
+) -> tuple[pa.Table, Block]:
+    return pa.concat_tables(map(restore, tables)), encoder(tables, start)

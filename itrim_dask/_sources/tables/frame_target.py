@@ -1,0 +1,109 @@
+"""A target that is given apart from the data frame of features."""
+
+from bisect import bisect_right
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+from dask.base import is_dask_collection
+from dask.core import flatten
+from dask.task_spec import DataNode, List, Task, TaskRef
+
+from ..._kernels.block import Block, Floats
+from ...errors import DTypeError, InputError
+from ..base import Source
+from .dataset import Companion
+from .encoder import numbers
+from .values import as_arrow
+
+
+class Target:
+    """`y` as parts of one dimension, which need not line up with those of `X`."""
+
+    def __init__(self, y: Any) -> None:
+        self.values = _one_column(y)
+        self.lazy = is_dask_collection(self.values)
+
+    def shares_partitions(self, frame: Any) -> bool:
+        """Whether this is a Dask series computed row by row from the same data as the frame."""
+        if not (self.lazy and is_dask_collection(frame) and hasattr(self.values, "expr")):
+            return False
+        from dask.dataframe import Series
+        from dask.dataframe.dask_expr._expr import are_co_aligned
+
+        return isinstance(self.values, Series) and are_co_aligned(frame.expr, self.values.expr)
+
+    def companion(self) -> Companion:
+        if not self.lazy:
+            return Companion([], {}, [len(self.values)])
+        values = self.values.optimize() if hasattr(self.values, "divisions") else self.values
+        lengths = values.chunks[0] if hasattr(values, "chunks") else (np.nan,)
+        keys = list(flatten(values.__dask_keys__())) if hasattr(values, "chunks") else values.__dask_keys__()
+        return Companion(keys, dict(values.__dask_graph__()), None if np.isnan(lengths).any() else lengths)
+
+    def attach(self, source: Source, parts: Companion) -> Source:
+        """Give each chunk of the source its rows of `y`."""
+        assert parts.lengths is not None
+        starts = [0, *accumulate(parts.lengths)]
+        if starts[-1] != source.n_rows:
+            raise InputError(
+                f"X has {source.n_rows:,} rows but y has {starts[-1]:,}. The lengths must agree."
+            )
+        chunks = []
+        for chunk in source.chunks:
+            if self.lazy:
+                pieces = [
+                    Task(
+                        None,
+                        _rows,
+                        TaskRef(parts.keys[at]),
+                        chunk.start - starts[at],
+                        chunk.stop - starts[at],
+                    )
+                    for at in range(
+                        bisect_right(starts, chunk.start) - 1, bisect_right(starts, chunk.stop - 1)
+                    )
+                ]
+                y: Any = List(*pieces)
+            else:
+                y = DataNode(None, [_rows(self.values, chunk.start, chunk.stop)])
+            chunks.append(replace(chunk, read=Task(None, _with_y, chunk.read, y, chunk.start)))
+        graph = {**source.graph, **parts.graph}
+        return Source(chunks, source.schema, graph, source.lazy or self.lazy, source.setup_passes)
+
+
+def _one_column(y: Any) -> Any:
+    if hasattr(y, "dims"):  # xarray
+        y = y.data
+    if hasattr(y, "store_path"):  # Zarr
+        import dask.array as da
+
+        y = da.from_zarr(y)
+    if hasattr(y, "columns") and y.ndim == 2 and len(y.columns) == 1:
+        y = y[y.columns[0]]
+    if not hasattr(y, "iloc") and not is_dask_collection(y):
+        y = np.asanyarray(y)
+    if y.ndim == 2 and y.shape[1] == 1:
+        y = y[:, 0]
+    if y.ndim != 1:
+        raise InputError(f"y must be one column, but it has {y.ndim} dimensions. Fit one target at a time.")
+    if y.dtype.kind in "cV":
+        raise DTypeError(f"y holds {y.dtype}, which is not a real number. Complex data not supported.")
+    return y
+
+
+def _rows(part: Any, start: int, stop: int) -> Any:
+    return getattr(part, "iloc", part)[max(start, 0) : stop]
+
+
+def _floats(piece: Any, start: int) -> Floats:
+    if isinstance(piece, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(piece), np.nan, _floats(piece.data, start))
+    return numbers("y", as_arrow(piece), start)
+
+
+def _with_y(block: Block, pieces: Sequence[Any], start: int) -> Block:
+    starts = accumulate(map(len, pieces), initial=start)
+    return replace(block, y=np.concatenate(list(map(_floats, pieces, starts))))

@@ -1,0 +1,175 @@
+"""pandas and Dask data frames as tables."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+from dask.base import is_dask_collection
+from dask.task_spec import DataNode, List, Task, TaskRef
+
+from ..._execution import reduce_tasks
+from ...errors import InputError, SourceChangedError
+from ..base import CHUNK_BYTES, Schema, Source
+from .dataset import ArrowDataset, Column, Parts, Span, model_columns
+from .encoder import common_type
+from .frame_target import Target
+from .names import distinct
+from .values import Kind, as_arrow, kind_of
+
+_TARGET = "\0target"  # no column's name
+
+
+def frame_source(
+    X: Any, y: Any = None, *, like: Schema | None = None, chunk_bytes: int = CHUNK_BYTES
+) -> Source:
+    """All columns of a frame or series as features. The rows of `y` go with them by position."""
+    frame = X.to_frame() if X.ndim == 1 else X
+    if not len(frame.columns):
+        raise InputError("X has no columns. Pass at least one feature.")
+    named = all(isinstance(label, str) for label in frame.columns)
+    dataset = FrameDataset(frame, name="X", by_position=not named)
+    features = list(dataset.columns)
+    if named and (like is None or like.columns):
+        features = dataset.find(features if like is None else model_columns(like))
+    source = (
+        dataset.read_columns(features, None, like, chunk_bytes)
+        if y is None
+        else _with_target(dataset, features, y, like, chunk_bytes)
+    )
+    if like is not None:
+        return source
+    label = getattr(y, "name", None) if hasattr(y, "index") else None
+    schema = replace(source.schema, target=label if isinstance(label, str) else None)
+    return replace(source, schema=schema if named else replace(schema, columns=(), feature_names=()))
+
+
+def _with_target(
+    dataset: "FrameDataset", features: Sequence[str], y: Any, like: Schema | None, chunk_bytes: int
+) -> Source:
+    target = Target(y)
+    if target.shares_partitions(dataset.frame):
+        # One graph reads both, which also keeps them together where a shuffle leaves the order open.
+        dataset.add_target(target.values)
+        return dataset.read_columns(features, _TARGET, like, chunk_bytes)
+    dataset.companion = target.companion()
+    return target.attach(dataset.read_columns(features, None, like, chunk_bytes), dataset.companion)
+
+
+class FrameDataset(ArrowDataset):
+    def __init__(self, frame: Any, *, name: str = "the data frame", by_position: bool = False) -> None:
+        frame = frame.to_frame() if frame.ndim == 1 else frame
+        labels = [str(label) for label in (range(len(frame.columns)) if by_position else frame.columns)]
+        self.name = name
+        self.lazy = is_dask_collection(frame)
+        self.repeated = {label for label, count in Counter(labels).items() if count > 1}
+        self.frame = _relabelled(frame, distinct(labels))
+        self.columns = {label: _describe(self._meta[label], self.lazy) for label in self.frame.columns}
+        self.row_bytes = 8 * len(labels)
+
+    @property
+    def _meta(self) -> pd.DataFrame:
+        """The frame itself, or an empty one with its types."""
+        return self.frame._meta if self.lazy else self.frame
+
+    def add_target(self, y: Any) -> None:
+        self.frame = self.frame.assign(**{_TARGET: y})
+        self.columns = {**self.columns, _TARGET: _describe(self._meta[_TARGET], self.lazy)}
+
+    def _label(self, column: str) -> str:
+        return "y" if column == _TARGET else column
+
+    def identity(self) -> str:
+        if self.lazy:
+            from dask.tokenize import tokenize
+
+            return tokenize(self.frame)
+        digest = hashlib.sha256(repr(list(self.columns)).encode())
+        for name in self.columns:
+            column = self.frame[name]
+            hashable = column.astype(str) if column.dtype == object or self._is_other(name) else column
+            digest.update(pd.util.hash_pandas_object(hashable, index=False).to_numpy())
+        return digest.hexdigest()
+
+    def _is_other(self, name: str) -> bool:
+        return self.columns[name].kind is Kind.OTHER
+
+    def _parts(self, keys: Sequence[str] | None) -> Parts:
+        frame = self.frame if keys is None else self.frame[list(keys)]
+        convert = partial(_tables, keys is None)
+        if not self.lazy:
+
+            def read_rows(spans: Sequence[Span]) -> Task:
+                pieces = [frame.iloc[span.start : span.stop] for span in spans]
+                return Task(None, convert, DataNode(None, pieces))
+
+            return Parts(1, [len(frame)], read_rows, cheap_slices=True)
+
+        frame = frame.optimize()
+        partitions = frame.__dask_keys__()
+
+        def read_partitions(spans: Sequence[Span]) -> Task:
+            pieces = (Task(None, _rows, TaskRef(partitions[part]), *ends) for part, *ends in spans)
+            return Task(None, convert, List(*pieces))
+
+        return Parts(len(partitions), None, read_partitions, dict(frame.__dask_graph__()))
+
+    def _arrow_schema(self) -> pa.Schema:
+        meta = _with_index(self._meta)
+        types = {name: as_arrow(meta[name]).type for name in meta.columns}
+        # An empty frame does not tell what objects and categories will be.
+        unknown = [n for n, dtype in meta.dtypes.items() if dtype == object or dtype == "category"]  # noqa: E721
+        if self.lazy and unknown:
+            parts = self._parts(None)
+            reads = [(parts.read([Span(part)]),) for part in range(parts.count)]
+            found = reduce_tasks(_schemas, reads, _merge_schemas, graph=parts.graph)
+            types.update({name: common_type([one.field(name).type for one in found]) for name in unknown})
+        return pa.schema(types.items())
+
+
+def _relabelled(frame: Any, names: list[str]) -> Any:
+    if list(frame.columns) == names:
+        return frame
+    if is_dask_collection(frame):
+        return frame.map_partitions(_relabelled, names, meta=_relabelled(frame._meta, names))
+    return frame.set_axis(names, axis=1)
+
+
+def _describe(column: pd.Series, lazy: bool) -> Column:
+    if column.dtype.kind == "c":
+        return Column(Kind.OTHER, False, f"{column.dtype} (Complex data not supported)")
+    if column.dtype != object:
+        kind = Kind.CATEGORY if column.dtype == "category" else kind_of(as_arrow(column.iloc[:0]).type)
+    else:
+        kind = Kind.TEXT if lazy else kind_of(as_arrow(column).type)
+    return Column(kind, kind is Kind.NUMBER, str(column.dtype))
+
+
+def _rows(frame: pd.DataFrame, start: int, stop: int | None) -> pd.DataFrame:
+    if stop is not None and stop > len(frame):
+        raise SourceChangedError("A partition of the data frame lost rows between two passes. Persist it.")
+    return frame.iloc[start:stop]
+
+
+def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
+    """A named index is data, which cleaning must keep."""
+    names = [name for name in frame.index.names if isinstance(name, str) and name not in frame.columns]
+    names = [name for name in names if name != "__null_dask_index__"]
+    return frame.reset_index(names) if names else frame
+
+
+def _tables(with_index: bool, frames: Sequence[pd.DataFrame]) -> list[pa.Table]:
+    frames = [_with_index(frame) for frame in frames] if with_index else frames
+    return [pa.table({name: as_arrow(column) for name, column in frame.items()}) for frame in frames]
+
+
+def _schemas(tables: Sequence[pa.Table]) -> list[pa.Schema]:
+    return [table.schema for table in tables]
+
+
+def _merge_schemas(parts: list[list[pa.Schema]]) -> list[pa.Schema]:
+    return list(dict.fromkeys(schema for part in parts for schema in part))

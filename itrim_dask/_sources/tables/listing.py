@@ -1,0 +1,154 @@
+"""Which files a location stands for, in which order, and in which format."""
+
+import glob
+import hashlib
+import posixpath
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+from urllib.parse import unquote
+
+import fsspec
+
+from ..._stores.locations import Location, resolve, shown
+from ...errors import InputError, NotFoundError
+from ..options import ReadOptions
+
+Format = Literal["parquet", "csv"]
+
+_PARQUET_NAME = re.compile(r"\.(parquet|parq|pq)$", re.IGNORECASE)
+_CSV_NAME = re.compile(r"\.(csv|tsv|tab|psv|txt|dat)(\.(gz|gzip|bz2|xz|zst|zstd|lz4|zip))?$", re.IGNORECASE)
+_OTHER_NAME = re.compile(r"\.(zarr|npy|npz|zip|jsonl?|nc|h5|hdf5|xlsx?)/*$", re.IGNORECASE)
+_NOTES_NAME = re.compile(r"(readme|licen[cs]e|notes)\b", re.IGNORECASE)
+_ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
+_STAMP_FIELDS = ("size", "ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created")
+_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+_SNIFF_BYTES = 512
+
+
+@dataclass(frozen=True)
+class Listing:
+    """The files of one table."""
+
+    fs: fsspec.AbstractFileSystem
+    root: str
+    """The folder below which `key=value` folders are partitions."""
+    files: Mapping[str, Mapping[str, Any]]
+    """Path -> what the file system says about it, in reading order."""
+    format: Format
+    name: str
+    """The location, fit for a message."""
+
+    def digest(self, *extra: object) -> str:
+        """Changes when a file is added, removed or rewritten."""
+        stamps = [(path, [str(info.get(key)) for key in _STAMP_FIELDS]) for path, info in self.files.items()]
+        return hashlib.sha256(repr((stamps, extra)).encode()).hexdigest()
+
+    def partition(self, path: str) -> dict[str, str | None]:
+        """The values that the `key=value` folders above a file give to all its rows."""
+        folders = path.removeprefix(self.root).split("/")[:-1]
+        pairs = (folder.split("=", 1) for folder in folders if "=" in folder)
+        return {unquote(key): None if text == _NULL_PARTITION else unquote(text) for key, text in pairs}
+
+
+def list_table(location: Location, options: ReadOptions, *, required: bool = False) -> Listing | None:
+    """The table at a file, folder or glob. None if there is something else, or nothing."""
+    fs, path = resolve(location, options.storage_options)
+    name = shown(location)
+    plain = shown(f"://{path}")[3:]  # without a URL's query
+    named = _format_by_name(plain)
+    try:
+        root, files = _find(fs, path, plain)
+        files = _data_files(fs, files)
+        formats = {_format_by_name(shown(f"://{file}")) for file in files}
+        found = (formats.pop() or _format_by_content(fs, next(iter(files)))) if len(formats) == 1 else None
+    except OSError as error:
+        if not (named or required):
+            return None
+        raise InputError(f"Cannot read {name}: {type(error).__name__}. Check the path and access.") from None
+    if found:
+        return Listing(fs, root, {file: files[file] for file in sorted(files, key=_natural)}, found, name)
+    if len(formats) > 1:
+        raise InputError(f"{name} holds both Parquet and CSV files. Choose with a glob, such as *.parquet.")
+    if required or (not files and (named or glob.has_magic(plain)) and not fs.exists(path)):
+        raise NotFoundError(f"There is no Parquet or CSV file at {name}.{_neighbours(fs, plain)}")
+    return None
+
+
+def _find(fs: fsspec.AbstractFileSystem, path: str, plain: str) -> tuple[str, dict[str, Any]]:
+    if fs.isfile(path):
+        return posixpath.dirname(path), {path: fs.info(path)}
+    fs.invalidate_cache()
+    if fs.isdir(path):
+        return path, _below(fs, path)
+    if not glob.has_magic(plain):
+        return path, {}
+    root = posixpath.dirname(re.split(r"[*?\[]", path)[0])
+    files: dict[str, Any] = {}
+    for match, info in fs.glob(path, detail=True).items():
+        if not _hidden(match.removeprefix(root)):
+            files.update(_below(fs, match) if fs.isdir(match) else {match: _followed(fs, match, info)})
+    return root, files
+
+
+def _below(fs: fsspec.AbstractFileSystem, folder: str) -> dict[str, Any]:
+    if any(fs.exists(f"{folder}/{marker}") for marker in _ZARR_MARKERS):
+        return {}
+    files: dict[str, Any] = {}
+    for path, info in fs.find(folder, detail=True).items():
+        if path.endswith("/") or _hidden(path.removeprefix(folder)):
+            continue
+        linked_folder = info.get("islink") and fs.isdir(path)
+        files.update(_below(fs, path) if linked_folder else {path: _followed(fs, path, info)})
+    return files
+
+
+def _followed(fs: fsspec.AbstractFileSystem, path: str, info: Mapping[str, Any]) -> Mapping[str, Any]:
+    return fs.info(path) if info.get("islink") else info
+
+
+def _hidden(relative: str) -> bool:
+    """Writers keep markers and unfinished work under names such as _SUCCESS and .part.crc."""
+    return any(part.startswith((".", "_")) and "=" not in part for part in relative.split("/"))
+
+
+def _data_files(fs: fsspec.AbstractFileSystem, files: dict[str, Any]) -> dict[str, Any]:
+    """Leave out what lies beside the data, such as a README."""
+    if len(files) < 2:
+        return files
+    files = {path: info for path, info in files.items() if not _NOTES_NAME.match(posixpath.basename(path))}
+    named = {path: info for path, info in files.items() if _format_by_name(path)}
+    if named:
+        return named
+    # Hive and Athena write Parquet files with no extension.
+    return files if files and _format_by_content(fs, next(iter(files))) else {}
+
+
+def _format_by_name(path: str) -> Format | None:
+    return "parquet" if _PARQUET_NAME.search(path) else "csv" if _CSV_NAME.search(path) else None
+
+
+def _format_by_content(fs: fsspec.AbstractFileSystem, path: str) -> Format | None:
+    if _OTHER_NAME.search(path) or posixpath.basename(path) in _ZARR_MARKERS:
+        return None
+    with fs.open(path, "rb") as file:
+        head = file.read(_SNIFF_BYTES)
+    if head.startswith(b"PAR1"):
+        return "parquet"
+    is_text = not re.search(rb"[\x00-\x08\x0e-\x1f]", head) and re.search(rb"[,;\t|\n]", head)
+    return "csv" if is_text and not head.lstrip().startswith((b"{", b"[", b"<")) else None
+
+
+def _natural(path: str) -> tuple[Sequence[Any], str]:
+    """Sorts part.2 before part.10."""
+    return [int(part) if at % 2 else part for at, part in enumerate(re.split(r"([0-9]+)", path))], path
+
+
+def _neighbours(fs: fsspec.AbstractFileSystem, path: str) -> str:
+    try:
+        names = sorted(map(posixpath.basename, fs.ls(posixpath.dirname(path), detail=False)))
+    except OSError:
+        return ""
+    tables = [name for name in names if _format_by_name(name)]
+    return f" Its folder holds: {', '.join(tables[:10])}." if tables else ""

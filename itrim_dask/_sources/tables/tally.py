@@ -1,0 +1,120 @@
+"""What a text column holds, over all its chunks: levels, or numbers with a stray word."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ...errors import DTypeError
+from . import categories
+from .values import NUMBER, Kind, as_text, count_true, excerpt, first_true, kind_of, matches, without_missing
+
+# Many different numbers beside this few different words are measurements with gaps, however common the words.
+FEW_WORDS = 3
+MANY_NUMBERS = 20
+
+
+@dataclass(frozen=True)
+class Mix:
+    """How many cells spell numbers and how many words, with enough distinct ones to judge them."""
+
+    n_numbers: int = 0
+    n_words: int = 0
+    numbers: frozenset[str] = frozenset()
+    words: frozenset[str] = frozenset()
+
+    @classmethod
+    def of(cls, numbers: pa.Array, words: pa.Array) -> "Mix":
+        some_numbers = pc.unique(numbers[: 50 * MANY_NUMBERS])[:MANY_NUMBERS].to_pylist()
+        some_words = pc.unique(words)[: FEW_WORDS + 1].to_pylist()
+        return cls(len(numbers), len(words), frozenset(some_numbers), frozenset(some_words))
+
+    def __add__(self, other: "Mix") -> "Mix":
+        return Mix(
+            self.n_numbers + other.n_numbers,
+            self.n_words + other.n_words,
+            self.numbers if len(self.numbers) >= MANY_NUMBERS else self.numbers | other.numbers,
+            self.words if len(self.words) > FEW_WORDS else self.words | other.words,
+        )
+
+    @property
+    def mostly_numbers(self) -> bool:
+        if self.n_numbers >= max(self.n_words, 1):
+            return True
+        return len(self.numbers) >= MANY_NUMBERS and len(self.words) <= FEW_WORDS
+
+
+@dataclass(frozen=True)
+class Tally:
+    """One column over consecutive rows."""
+
+    n_rows: int = 0
+    counts: dict[str, int] = field(default_factory=dict)
+    mix: Mix = field(default_factory=Mix)
+    first_word: tuple[int, str] | None = None
+    measured: bool = False
+    """Some number is not a plain run of digits, so the numbers are not codes."""
+
+    def __add__(self, later: "Tally") -> "Tally":
+        word = later.first_word and (self.n_rows + later.first_word[0], later.first_word[1])
+        return Tally(
+            self.n_rows + later.n_rows,
+            categories.merge_counts([self.counts, later.counts]),
+            self.mix + later.mix,
+            self.first_word or word,
+            self.measured or later.measured,
+        )
+
+    def levels(self, column: str) -> tuple[str, ...] | None:
+        """The column's levels, or None if it holds numbers."""
+        if self.mix.mostly_numbers and self.first_word:
+            raise stray_word(column, *self.first_word)
+        if self.measured and not self.first_word:
+            return None
+        return categories.order_levels(column, self.counts)
+
+
+def stray_word(column: str, row: int, word: str) -> DTypeError:
+    return DTypeError(
+        f"Column {column!r} should hold numbers, but row {row} (counted from 0) has {excerpt(word)}. "
+        "Correct it or make it null. If the column holds categories, give it a categorical type."
+    )
+
+
+def tally_column(name: str, array: pa.Array, kind: Kind) -> Tally:
+    """Too many levels raise as soon as that is certain, which spares the rest of the pass."""
+    if kind is Kind.CATEGORY:
+        tally = Tally(len(array), categories.count_levels(array))
+    elif kind_of(array.type) in (Kind.NUMBER, Kind.DATE):  # Python objects, or a file typed differently
+        text = as_text(array).drop_null()
+        tally = Tally(len(array), categories.count_levels(array), Mix.of(text, text[:0]), None, len(text) > 0)
+    elif kind_of(array.type) is Kind.OTHER:
+        raise DTypeError(f"Column {name!r} holds {array.type}, which is not numeric. Leave it out.")
+    else:
+        tally = _tally_text(array)
+    if len(tally.counts) > categories.MOST_LEVELS and not tally.mix.mostly_numbers:
+        raise categories.too_many_levels(name)
+    return tally
+
+
+def _tally_text(array: pa.Array) -> Tally:
+    text = without_missing(as_text(array))
+    is_number = matches(text, NUMBER)
+    is_word = pc.and_not(text.is_valid(), is_number)
+    numbers = text.filter(is_number)
+    at = first_true(is_word)
+    return Tally(
+        len(array),
+        categories.count_levels(array),
+        Mix.of(numbers, text.filter(is_word)),
+        None if at is None else (at, text[at].as_py()),
+        count_true(pc.ascii_is_decimal(numbers)) < len(numbers),
+    )
+
+
+def add_tallies(parts: Sequence[dict[str, Tally]]) -> dict[str, Tally]:
+    total: dict[str, Tally] = {}
+    for part in parts:
+        total.update({name: total.get(name, Tally()) + tally for name, tally in part.items()})
+    return total

@@ -1,0 +1,142 @@
+"""One Arrow column as numbers or as text."""
+
+from enum import Enum
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..._kernels.block import Floats
+
+NUMBER = r"[+-]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|(?i:inf|infinity))"
+# Where a number is expected these mean "missing", in any letter case.
+NOT_A_NUMBER = (
+    *(
+        "",
+        "na",
+        "n/a",
+        "n.a.",
+        "n.a",
+        "nan",
+        "-nan",
+        "+nan",
+        "nat",
+        "null",
+        "(null)",
+        "none",
+        "nil",
+        "missing",
+    ),
+    *("<na>", "\\n", "-", "--", "---", "–", "—", ".", "..", "?", "#n/a", "#n/a n/a", "#na", "#nv", "#null!"),
+    *("1.#ind", "-1.#ind", "1.#qnan", "-1.#qnan"),
+)
+_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+
+
+class Kind(Enum):
+    NUMBER = "number"
+    DATE = "date"
+    """Also durations and times of day. All become seconds."""
+    TEXT = "text"
+    """Categories, unless the text turns out to spell numbers."""
+    CATEGORY = "category"
+    OTHER = "other"
+
+
+def kind_of(dtype: pa.DataType) -> Kind:
+    types = pa.types
+    if types.is_dictionary(dtype):
+        return Kind.CATEGORY
+    if types.is_integer(dtype) or types.is_floating(dtype) or types.is_decimal(dtype):
+        return Kind.NUMBER
+    if types.is_boolean(dtype) or types.is_null(dtype):
+        return Kind.NUMBER
+    if types.is_temporal(dtype) and not types.is_interval(dtype):
+        return Kind.DATE
+    if dtype in (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary()):
+        return Kind.TEXT
+    return Kind.OTHER
+
+
+def as_arrow(values: Any) -> pa.Array:
+    """An Arrow, pandas or NumPy column as one Arrow array. Objects that Arrow refuses become text."""
+    if not isinstance(values, pa.Array | pa.ChunkedArray):
+        values = _converted(values)
+    if isinstance(values, pa.ChunkedArray):
+        return values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
+    return values
+
+
+def _converted(values: Any) -> Any:
+    dtype = getattr(values, "dtype", None)
+    if hasattr(values, "sparse"):
+        return _converted(values.sparse.to_dense())
+    if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
+        native = np.float64 if dtype.itemsize > 8 else dtype.newbyteorder("=")
+        return pa.array(np.asarray(values, dtype=native))
+    try:
+        return pa.array(values, from_pandas=True)
+    except (pa.ArrowException, OverflowError, TypeError):
+        import pandas as pd
+
+        objects = np.asarray(values, dtype=object)
+        return pa.array([str(value) for value in objects], pa.large_string(), mask=pd.isna(objects))
+
+
+def as_text(array: pa.Array) -> pa.Array:
+    if pa.types.is_dictionary(array.type):
+        array = array.dictionary_decode()
+    if pa.types.is_floating(array.type):
+        array = pc.if_else(pc.is_nan(array), None, array)
+    try:
+        return array.cast(pa.large_string())
+    except pa.ArrowException:
+        cells = [None if value is None else str(value) for value in array.to_pylist()]
+        return pa.array(cells, pa.large_string())
+
+
+def as_floats(array: pa.Array) -> Floats:
+    """A column of numbers or dates, with NaN for null. A date is seconds since 1970-01-01 UTC."""
+    if kind_of(array.type) is Kind.DATE:
+        return _seconds(array)
+    if pa.types.is_decimal(array.type):
+        array = array.cast(pa.string())  # the direct cast does not round to the nearest float
+    return array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+
+
+def _seconds(array: pa.Array) -> Floats:
+    if pa.types.is_date(array.type):
+        array = array.cast(pa.timestamp("ms"))
+    ticks = array.view(pa.int32() if array.type.bit_width == 32 else pa.int64())
+    per_second = _PER_SECOND[array.type.unit]
+    # Whole seconds apart, so that one instant gives one float in every unit.
+    whole, rest = np.divmod(ticks.fill_null(0).to_numpy(), per_second)
+    seconds = whole + rest / per_second
+    seconds[array.is_null().to_numpy(zero_copy_only=False)] = np.nan
+    return seconds
+
+
+def matches(text: pa.Array, pattern: str) -> pa.Array:
+    """Which cells match as a whole. A null does not."""
+    return pc.match_substring_regex(text, f"^(?:{pattern})$").fill_null(False)
+
+
+def without_missing(text: pa.Array) -> pa.Array:
+    """Trimmed text, with null for each spelling of "not a number"."""
+    text = pc.utf8_trim_whitespace(text)
+    return pc.if_else(pc.is_in(pc.ascii_lower(text), pa.array(NOT_A_NUMBER, text.type)), None, text)
+
+
+def first_true(mask: pa.Array) -> int | None:
+    at = pc.index(mask, True).as_py()
+    return None if at < 0 else at
+
+
+def count_true(mask: pa.Array) -> int:
+    return pc.sum(mask).as_py() or 0
+
+
+def excerpt(cell: str) -> str:
+    """A cell, fit for a message."""
+    return repr(cell if len(cell) <= 40 else cell[:40] + "...")

@@ -1,7 +1,7 @@
 """Rows as a source delivers them, and their checksum."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,8 @@ class Block:
 
     x: NDArray[Any]
     y: NDArray[Any] | None = None
+    unseen: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
+    """Column -> level -> rows, for the levels that a model was not fitted on. Those rows are missing."""
 
     def __len__(self) -> int:
         return len(self.x)

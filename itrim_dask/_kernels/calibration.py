@@ -1,0 +1,88 @@
+"""What Gaussian rows look like after trimming, and the scale of the rows that are not outliers."""
+
+import numpy as np
+from scipy import special
+
+from .block import Floats
+
+# Reweighting keeps the rows within this quantile of the clean ones: 2.5 sigma for a residual.
+PLAUSIBLE = 0.9876
+# The law of the mean's distances is fitted by two moments, which outliers move more: cut nearer.
+BULK = 0.975
+MOST_STEPS = 200
+# Limits on the fitted degrees of freedom, for rows nearly all at the centre or all equally far from it.
+FREEDOM_RANGE = (0.1, 1e12)
+
+
+def chi2_quantile(freedom: float, probability: float) -> float:
+    return 2 * float(special.gammaincinv(freedom / 2, probability))
+
+
+def chi2_share(freedom: float, value: float) -> float:
+    return float(special.gammainc(freedom / 2, value / 2))
+
+
+def consistency(dimensions: int, cutoff: float) -> float:
+    """Variance of Gaussian rows over that of those whose squared distance is at most `cutoff`."""
+    if not dimensions:
+        return 1.0
+    return chi2_share(dimensions, cutoff) / chi2_share(dimensions + 2, cutoff)
+
+
+def trimmed_consistency(dimensions: int, share: float) -> float:
+    """`consistency` for keeping the nearest `share` of the rows."""
+    return consistency(dimensions, chi2_quantile(dimensions, share))
+
+
+def distance_quantile(dimensions: int, freedom: float, tail: float) -> float:
+    """The squared distance that a Gaussian row exceeds with probability `tail`, when the scale
+    was estimated with `freedom` degrees of freedom: Student's t for one dimension, else Hotelling's."""
+    if not dimensions:
+        return 0.0
+    rest = max(freedom - dimensions + 1, 1.0)
+    beta = float(special.betainccinv(dimensions / 2, rest / 2, tail))
+    return max(freedom, 1.0) * beta / float(special.betaincinv(rest / 2, dimensions / 2, tail))
+
+
+def fit_chi2(losses: Floats, counts: Floats, threshold: float, share: float) -> tuple[float, float]:
+    """Mean and degrees of freedom of the scaled chi-square law that fits the bulk of the losses.
+
+    Starts from the kept rows (`share` of all, with losses up to `threshold`), and matches two
+    moments of the losses within the bulk to those of the law cut at the same place.
+    """
+    cutoff, level = threshold, min(share, BULK)
+    mean, freedom = threshold, 2.0
+    for _ in range(MOST_STEPS):
+        inside = losses <= max(cutoff, losses[0])
+        ratios, weights = losses[inside] / threshold, counts[inside] / counts[inside].sum()
+        first = float(weights @ ratios)
+        if not first:
+            break
+        spread = float(weights @ (ratios / first - 1) ** 2)
+        freedom = _freedom_for(spread, level)
+        mean = threshold * first * level / chi2_share(freedom + 2, chi2_quantile(freedom, level))
+        previous, level = cutoff, BULK
+        cutoff = max(mean * chi2_quantile(freedom, BULK) / freedom, threshold if share <= BULK else 0.0)
+        if cutoff == previous:
+            break
+    return mean, freedom
+
+
+def _freedom_for(spread: float, level: float) -> float:
+    """The degrees of freedom at which a chi-square cut at `level` has this squared coefficient of variation."""
+    low, high = FREEDOM_RANGE
+    freedom = float(np.clip(2 / max(spread, 1 / high), low, high))
+    for _ in range(30):
+        cut = chi2_quantile(min(freedom, 1e6), level)
+        k = min(freedom, 1e6)  # beyond it the law is normal, and the shares below lose their digits
+        cut_spread = (1 + 2 / k) * level * chi2_share(k + 4, cut) / chi2_share(k + 2, cut) ** 2 - 1
+        previous, freedom = freedom, float(np.clip(k * cut_spread / max(spread, 1 / high), low, high))
+        if abs(freedom - previous) < 1e-9 * freedom:
+            break
+    return freedom
+
+
+def wilson_hilferty(ratio: Floats, freedom: float) -> Floats:
+    """A chi-square variable over its mean, as a nearly standard normal one."""
+    variance = 2 / (9 * freedom)
+    return (np.cbrt(ratio) - 1 + variance) / np.sqrt(variance)

@@ -1,0 +1,109 @@
+"""The loss of the minimum covariance determinant: squared Mahalanobis distance."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from .block import Floats, Ints, tile_rows
+from .linalg import COLLINEAR, EPSILON, Factor, factorise, minus, row_product, square_norms
+from .loss import SPARE_DEVIATIONS, UNBOUNDED, Drift, Estimate, Gauge, Loss
+from .moments import Frame, Moments
+from .rows import Rows
+
+# A row is off a hyperplane when it is this many of the largest ignored deviations away from it.
+OFF_PLANE = 30.0
+
+
+@dataclass(frozen=True)
+class Ellipsoid(Estimate):
+    """A location and a covariance. If that is singular, rows off its hyperplane have infinite loss."""
+
+    location: Floats
+    covariance: Floats
+    independent: Ints
+    axes: Floats
+    """Whitens the independent columns, then gives the distance from each hyperplane."""
+    tolerance: Floats
+    """For each hyperplane."""
+
+    @classmethod
+    def of(cls, location: Floats, covariance: Floats, factor: Factor | None = None) -> "Ellipsoid":
+        """`factor`, if given, is that of `covariance`."""
+        variance = np.maximum(np.diag(covariance), 0)
+        factor = factor or factorise(covariance, COLLINEAR * variance)
+        rank = len(factor.independent)
+        axes = np.zeros_like(covariance)
+        axes[factor.independent, :rank] = factor.whiten
+        axes[:, rank:] = factor.null
+        ignored = np.sqrt(COLLINEAR * variance) + EPSILON * np.abs(location)
+        return cls(
+            location, covariance, factor.independent, axes, OFF_PLANE * (ignored @ np.abs(factor.null))
+        )
+
+    @property
+    def rank(self) -> int:
+        return len(self.independent)
+
+    @property
+    def whiten(self) -> Floats:
+        return self.axes[self.independent, : self.rank]
+
+    @property
+    def log_determinant(self) -> float:
+        """Of the covariance of the independent columns."""
+        return -2 * float(np.log(np.diag(self.whiten)).sum())
+
+    def _losses(self, x: Floats, y: Floats | None) -> Floats:
+        losses = np.empty(len(x))
+        step = tile_rows(2 * x.shape[1])
+        for at in range(0, len(x), step):
+            z = row_product(minus(x[at : at + step], self.location), self.axes)
+            part = losses[at : at + step]
+            part[:] = square_norms(z[:, : self.rank])
+            if len(self.tolerance):
+                part[~(np.abs(z[:, self.rank :]) <= self.tolerance).all(axis=1)] = np.inf
+        return losses
+
+    def beyond(self, earlier: "Ellipsoid", factor: float) -> "Ellipsoid | None":
+        location = self.location + factor * (self.location - earlier.location)
+        moved = Ellipsoid.of(location, self.covariance + factor * (self.covariance - earlier.covariance))
+        return moved if moved.rank == len(location) else None
+
+
+@dataclass(frozen=True)
+class CovarianceLoss(Loss[Ellipsoid]):
+    @property
+    def least_rows(self) -> int:
+        return self.width + 1
+
+    def moments(self, rows: Rows, frame: Frame, weights: Floats | None = None) -> Moments:
+        x = minus(rows.x, frame.centre)
+        if weights is None:
+            return Moments(frame, len(x), np.ones(len(x)) @ x, x.T @ x)
+        return Moments(frame, weights.sum(), weights @ x, (x.T * weights) @ x)
+
+    def refit(self, moments: Moments) -> Ellipsoid:
+        factor = moments.factor(self.width)
+        factor = replace(factor, whiten=factor.whiten * np.sqrt(moments.count))
+        return Ellipsoid.of(moments.mean, moments.scatter() / moments.count, factor)
+
+    def total(self, moments: Moments, estimate: Ellipsoid) -> float:
+        axes = estimate.axes[:, : estimate.rank]
+        offset = (moments.frame.centre - estimate.location + moments.total / moments.count) @ axes
+        return float(np.sum(axes * (moments.scatter() @ axes)) + moments.count * (offset @ offset))
+
+    def objective(self, moments: Moments, estimate: Ellipsoid) -> float:
+        """The Gaussian deviance per row, shifted so that at a fixed point it is the log determinant."""
+        return estimate.log_determinant + self.total(moments, estimate) / moments.count - estimate.rank
+
+    def drift(self, anchor: Ellipsoid, estimate: Ellipsoid, gauge: Gauge | None) -> Drift:
+        if not anchor.rank or not np.array_equal(anchor.independent, estimate.independent):
+            return UNBOUNDED
+        stretches = np.linalg.svd(solve_triangular(anchor.whiten, estimate.whiten), compute_uv=False)
+        step = (estimate.location - anchor.location)[anchor.independent] @ estimate.whiten
+        return Drift(float(stretches[-1]), float(stretches[0]), float(np.linalg.norm(step)))
+
+    def sampling_error(self) -> tuple[float, float]:
+        # The largest stretch of a sample covariance is near sqrt(d / m); the location adds to that.
+        return 1.0, 1.3 * self.width**0.5 + SPARE_DEVIATIONS

@@ -1,0 +1,117 @@
+"""Linear algebra that the losses share."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .block import ROW_GROUP, Floats, Ints
+
+EPSILON = float(np.finfo(np.float64).eps)
+# A column whose unexplained share of variance is below this is collinear: rounding in a Gram matrix
+# is only a few hundred times smaller. R's `lm` draws the line at about the same place.
+COLLINEAR = 1e-13
+
+
+def row_product(x: Floats, right: Floats) -> Floats:
+    """`x @ right`, rounded the same way for a row wherever it stands.
+
+    BLAS treats the last few rows of a matrix with other code. Equal rows would then get unequal
+    losses, and ties would break by chunking. So every call sees a full group of rows.
+    """
+    n, width = x.shape
+    whole = n - n % ROW_GROUP
+    product = np.empty((n, *right.shape[1:]))
+    if whole:
+        grouped = product[:whole].reshape(whole // ROW_GROUP, ROW_GROUP, *right.shape[1:])
+        np.matmul(x[:whole].reshape(-1, ROW_GROUP, width), right, out=grouped)
+    if whole < n:
+        padded = np.zeros((ROW_GROUP, width))
+        padded[: n - whole] = x[whole:]
+        product[whole:] = (padded @ right)[: n - whole]
+    return product
+
+
+def square_norms(x: Floats) -> Floats:
+    return np.einsum("ij,ij->i", x, x)
+
+
+def _fold(x: Floats) -> int:
+    """Rows to treat as one, so that NumPy's inner loop is long even when rows are short."""
+    return max(1, min(len(x), 512 // x.shape[1]))
+
+
+def minus(x: Floats, centre: Floats) -> Floats:
+    """`x - centre` for contiguous `x`, or `x` itself if the centre is zero."""
+    if not centre.any():
+        return x
+    fold = _fold(x)
+    whole = len(x) - len(x) % fold
+    out = np.empty_like(x)
+    wide = fold * x.shape[1]
+    np.subtract(x[:whole].reshape(-1, wide), np.tile(centre, fold), out=out[:whole].reshape(-1, wide))
+    np.subtract(x[whole:], centre, out=out[whole:])
+    return out
+
+
+def column_range(x: Floats) -> tuple[Floats, Floats]:
+    """The least and greatest value of each column of a non-empty, contiguous `x`."""
+    fold = _fold(x)
+    whole = len(x) - len(x) % fold
+    wide = x[:whole].reshape(-1, fold * x.shape[1])
+    low = np.vstack([wide.min(axis=0).reshape(fold, -1), x[whole:]]).min(axis=0)
+    high = np.vstack([wide.max(axis=0).reshape(fold, -1), x[whole:]]).max(axis=0)
+    return low, high
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A scatter matrix split into independent columns and columns that earlier ones determine."""
+
+    independent: Ints
+    dependent: Ints
+    whiten: Floats
+    """Upper triangular; `whiten @ whiten.T` inverts the scatter of the independent columns."""
+    null: Floats
+    """(columns, dependent): the combinations of columns that do not vary."""
+
+    def solve(self, right: Floats) -> Floats:
+        """Solve `scatter @ answer = right`, with zeros for the dependent columns."""
+        answer = np.zeros(len(right))
+        answer[self.independent] = self.whiten @ (self.whiten.T @ right[self.independent])
+        return answer
+
+
+def factorise(scatter: Floats, noise: Floats) -> Factor:
+    """Cholesky factorisation in column order, skipping a column whose pivot is at most its `noise`."""
+    varying = np.flatnonzero(np.diag(scatter) > noise)
+    scale = np.sqrt(np.diag(scatter)[varying])
+    correlation = scatter[np.ix_(varying, varying)] / scale / scale[:, None]
+    floor = noise[varying] / scale / scale
+    lower, failed = lapack.dpotrf(correlation, lower=True) if len(varying) else (correlation, 0)
+    used = np.arange(len(varying))
+    if failed or (np.diag(lower) ** 2 <= floor).any():
+        lower, used = _skipping_cholesky(correlation, floor)
+    independent = varying[used]
+    inverse = lapack.dtrtri(lower, lower=True)[0] if len(used) else lower
+    whiten = inverse.T / scale[used, None]
+
+    dependent = np.delete(np.arange(len(scatter)), independent)
+    null = np.zeros((len(scatter), len(dependent)))
+    if len(dependent):
+        null[independent] = -whiten @ (whiten.T @ scatter[np.ix_(independent, dependent)])
+        null[:, ~np.isin(dependent, varying)] = 0
+        null[dependent, np.arange(len(dependent))] = 1
+    return Factor(independent, dependent, whiten, null)
+
+
+def _skipping_cholesky(correlation: Floats, floor: Floats) -> tuple[Floats, Ints]:
+    lower = np.zeros_like(correlation)
+    used: list[int] = []
+    for j in range(len(correlation)):
+        k = len(used)
+        column = correlation[j:, j] - lower[j:, :k] @ lower[j, :k]
+        if column[0] > floor[j]:
+            lower[j:, k] = column / np.sqrt(column[0])
+            used.append(j)
+    return lower[used, : len(used)], np.array(used, dtype=np.int64)

@@ -1,0 +1,111 @@
+"""Valid rows with their global row numbers, and the hash that sampling and fingerprints share."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .block import Floats, Ints, Mask
+
+Words = NDArray[np.uint64]
+
+
+class Rank(NamedTuple):
+    """A place in the order in which rows are kept: by loss, then by row number."""
+
+    loss: float
+    row: int
+
+    def covers(self, losses: Floats, numbers: Ints) -> Mask:
+        """Which rows come no later than this place."""
+        covered = losses < self.loss
+        ties = np.flatnonzero(losses == self.loss)
+        covered[ties] = numbers[ties] <= self.row
+        return covered
+
+
+LAST_ROW = 2**62
+BEFORE_ALL = Rank(-np.inf, -1)
+AFTER_ALL = Rank(np.inf, LAST_ROW)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Finite, contiguous float64 rows, in the order of their row numbers."""
+
+    x: Floats
+    y: Floats | None
+    number: Ints
+
+    def __len__(self) -> int:
+        return len(self.number)
+
+    def take(self, which: Mask | Ints) -> "Rows":
+        """A copy of some rows."""
+        index = np.flatnonzero(which) if which.dtype == bool else which
+        # "clip" skips the bounds check, and is the faster mode.
+        y = None if self.y is None else self.y.take(index, mode="clip")
+        return Rows(self.x.take(index, axis=0, mode="clip"), y, self.number.take(index, mode="clip"))
+
+    def spread(self, most: int) -> "Rows":
+        """At most `most` rows, evenly spaced."""
+        if len(self) <= most:
+            return self
+        return self.take((2 * np.arange(most) + 1) * len(self) // (2 * most))
+
+    @property
+    def target(self) -> Floats:
+        assert self.y is not None
+        return self.y
+
+
+def join(pieces: Sequence[Rows]) -> Rows:
+    if len(pieces) == 1:
+        return pieces[0]
+    y = None if pieces[0].y is None else np.concatenate([piece.target for piece in pieces])
+    return Rows(np.concatenate([p.x for p in pieces]), y, np.concatenate([p.number for p in pieces]))
+
+
+def valid_mask(x: Floats, y: Floats | None) -> Mask | None:
+    """Which rows are finite, or None if all are."""
+    flat = x.reshape(-1)
+    with np.errstate(all="ignore"):
+        if np.isfinite(flat @ flat + (0.0 if y is None else y @ y)):
+            return None
+    valid = np.isfinite(x).all(axis=1)
+    return valid if y is None else valid & np.isfinite(y)
+
+
+def numbered(start: int, x: Floats, y: Floats | None, valid: Mask | None = None) -> Rows:
+    rows = Rows(x, y, np.arange(start, start + len(x)))
+    return rows if valid is None else rows.take(valid)
+
+
+def scramble(numbers: Ints, seed: int = 0) -> Words:
+    """64 well-mixed bits for each number (the SplitMix64 generator's output function)."""
+    z = numbers.astype(np.uint64)
+    z += np.uint64((seed + 1) % 2**64)
+    z *= np.uint64(0x9E3779B97F4A7C15)
+    z ^= z >> np.uint64(30)
+    z *= np.uint64(0xBF58476D1CE4E5B9)
+    z ^= z >> np.uint64(27)
+    z *= np.uint64(0x94D049BB133111EB)
+    z ^= z >> np.uint64(31)
+    return z
+
+
+def fingerprint(numbers: Ints) -> int:
+    """Identifies a set of rows. Fingerprints of disjoint sets add, modulo 2**64."""
+    return int(scramble(numbers).sum())
+
+
+def kept_count(alpha: float, n: int) -> int:
+    """`ceil(alpha * n)`, not thrown off by the rounding of `alpha`: 0.07 of 100 is 7, and h/n of n is h."""
+    rounding = 4 * Fraction(float(np.finfo(alpha.dtype if isinstance(alpha, np.floating) else float).eps))
+    product = Fraction(float(alpha)) * n
+    nearest = round(product)
+    return max(1, nearest if abs(product - nearest) <= rounding * product else math.ceil(product))

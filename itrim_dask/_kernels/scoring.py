@@ -1,0 +1,89 @@
+"""Judge rows by a fitted model: kept or trimmed, how strange, and outlier or not."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from .block import Block, Floats, Mask
+from .calibration import distance_quantile, wilson_hilferty
+from .loss import Estimate
+from .rows import Rank, numbered, valid_mask
+
+
+@dataclass(frozen=True)
+class GaussianLaw:
+    """Losses of clean rows are `variance` times a chi-square; the score is the distance in deviations."""
+
+    variance: float
+    dimensions: int
+    freedom: float
+
+    def scores(self, losses: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.where(losses == 0, 0.0, np.sqrt(losses) / np.sqrt(self.variance))
+
+    def cutoff(self, rate: float) -> float:
+        return float(np.sqrt(distance_quantile(self.dimensions, self.freedom, rate)))
+
+
+@dataclass(frozen=True)
+class FittedLaw:
+    """Losses of clean rows are near a chi-square with this mean; the score is its normal equivalent."""
+
+    mean: float
+    freedom: float
+    threshold: float
+    n_kept: int
+
+    def comparable(self, losses: Floats) -> Floats:
+        """A kept row pulled the mean towards itself, and the others did not. With many columns and few
+        rows that gap dwarfs the spread of the losses, so it is closed."""
+        ratio = max(self.n_kept - 1, 1) / (self.n_kept + 1)
+        return np.minimum(losses, np.maximum(self.threshold, ratio * losses))
+
+    def scores(self, losses: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return wilson_hilferty(
+                np.where(losses == 0, 0.0, self.comparable(losses) / self.mean), self.freedom
+            )
+
+    def cutoff(self, rate: float) -> float:
+        quantile = 2 * special.gammainccinv(self.freedom / 2, rate)
+        return float(wilson_hilferty(quantile / self.freedom, self.freedom))
+
+
+Law = GaussianLaw | FittedLaw
+
+
+@dataclass(frozen=True)
+class Flags:
+    outlier: Mask
+    missing: Mask
+    kept: Mask
+    score: Floats
+
+
+@dataclass(frozen=True)
+class Scorer:
+    raw: Estimate
+    threshold: Rank
+    final: Estimate
+    law: Law
+    cutoff: float
+    """The score above which a row is an outlier."""
+
+    def flags(self, block: Block, start: int) -> Flags:
+        missing = np.ones(len(block), dtype=bool)
+        kept = np.zeros(len(block), dtype=bool)
+        score = np.full(len(block), np.nan)
+        for first, x, y in block.tiles(start):
+            rows = numbered(first, x, y, valid_mask(x, y))
+            at = rows.number - start
+            losses = self.raw.losses(rows.x, rows.y)
+            missing[at] = False
+            kept[at] = self.threshold.covers(losses, rows.number)
+            score[at] = self.law.scores(
+                losses if self.final is self.raw else self.final.losses(rows.x, rows.y)
+            )
+        return Flags(score > self.cutoff, missing, kept, score)

@@ -1,0 +1,142 @@
+"""The experiments of Yuan and Liang (2020) as lazy Dask arrays, at any size.
+
+In each, the first `ceil(alpha * n)` rows have little noise and the rest have much. The values
+depend on `random_state` alone, not on the chunking.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from numbers import Integral
+
+import dask.array as da
+import numpy as np
+
+from ._kernels.block import Floats
+from ._kernels.rows import kept_count
+from .errors import InputError
+
+__all__ = ["Sample", "make_mean", "make_regression"]
+
+_NOISY = 10.0
+_CHUNK_VALUES = 4_000_000
+# Rows come from one generator per stretch of about this many values, whatever the chunks are.
+_STRETCH_VALUES = 65_536
+_MULTIVARIATE_WIDTH = 10
+_LEAST_EIGENVALUE = 0.2
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Generated data, and the answer that an estimator should find."""
+
+    X: da.Array
+    y: da.Array | None
+    """The target; None for the mean's settings."""
+    truth: Floats
+    """The common mean, or the coefficients."""
+    n_clean: int
+    """The number of leading rows that have little noise. The oracle estimator uses just these."""
+
+
+def make_mean(
+    setting: int,
+    n: int,
+    d: int | None = None,
+    *,
+    alpha: float = 0.8,
+    chunk_rows: int | None = None,
+    random_state: int = 0,
+) -> Sample:
+    """One of the paper's four settings for the mean, which is zero in all of them.
+
+    ======= ============= ======================== =====================
+    setting default `d`   clean row i              noisy row i
+    ======= ============= ======================== =====================
+    1       1             N(0, 1)                  N(0, i^2)
+    2       1             N(0, (log i)^2)          N(0, i^2)
+    3       10            N(0, I)                  N(0, 100 I)
+    4       10            N(0, S), a random S      N(0, 100 S)
+    ======= ============= ======================== =====================
+    """
+    if setting not in (1, 2, 3, 4):
+        raise InputError(f"The paper's settings are 1, 2, 3 and 4, not {setting!r}.")
+    if d is None:
+        d = 1 if setting <= 2 else _MULTIVARIATE_WIDTH
+    n_clean = _checked(n, d, alpha, chunk_rows)
+    root = np.linalg.cholesky(_random_covariance(d, random_state)).T if setting == 4 else None
+    rows = partial(_mean_rows, setting, d, n_clean, root, random_state)
+    return Sample(_lazy(rows, n, (d,), chunk_rows or max(1, _CHUNK_VALUES // d)), None, np.zeros(d), n_clean)
+
+
+def make_regression(
+    n: int, d: int = 100, *, alpha: float = 0.8, chunk_rows: int | None = None, random_state: int = 0
+) -> Sample:
+    """The paper's regression: standard normal features, coefficients of length 1, no intercept,
+    and noise of standard deviation 1 in the clean rows and 10 in the others."""
+    n_clean = _checked(n, d, alpha, chunk_rows)
+    chunk_rows = chunk_rows or max(1, _CHUNK_VALUES // d)
+    truth = np.random.default_rng([random_state, 0]).standard_normal(d)
+    truth /= np.linalg.norm(truth)
+    X = _lazy(partial(_normal_rows, d, (random_state, 1)), n, (d,), chunk_rows)
+    noise = _lazy(partial(_noise_rows, n_clean, random_state), n, (), chunk_rows)
+    fitted = X.map_blocks(partial(_fitted, truth), drop_axis=1, meta=np.empty(0))
+    return Sample(X, fitted + noise, truth, n_clean)
+
+
+def _checked(n: int, d: int, alpha: float, chunk_rows: int | None) -> int:
+    for name, value in (("n", n), ("d", d), ("chunk_rows", 1 if chunk_rows is None else chunk_rows)):
+        if not isinstance(value, Integral) or value < 1:
+            raise InputError(f"{name} must be a whole number from 1 up, not {value!r}.")
+    if not 0 < alpha <= 1:
+        raise InputError(f"alpha is the share of clean rows and must be in (0, 1], not {alpha!r}.")
+    return kept_count(alpha, n)
+
+
+def _random_covariance(d: int, seed: int) -> Floats:
+    rng = np.random.default_rng([seed, 0])
+    upper = np.triu(rng.uniform(-0.5, 0.5, (d, d)) * (rng.random((d, d)) < 0.5), 1)
+    matrix = np.eye(d) + upper + upper.T
+    return matrix + (_LEAST_EIGENVALUE - np.linalg.eigvalsh(matrix)[0]) * np.eye(d)
+
+
+def _lazy(
+    rows: Callable[[int, int], Floats], n: int, row_shape: tuple[int, ...], chunk_rows: int
+) -> da.Array:
+    chunks = da.core.normalize_chunks((chunk_rows, *row_shape), (n, *row_shape))
+    return da.map_blocks(
+        partial(_block, rows), chunks=chunks, meta=np.empty((0, *row_shape)), dtype=np.float64
+    )
+
+
+def _block(rows: Callable[[int, int], Floats], block_info: dict | None = None) -> Floats:
+    assert block_info is not None
+    return rows(*block_info[None]["array-location"][0])
+
+
+def _normal_rows(d: int, seed: tuple[int, int], start: int, stop: int) -> Floats:
+    stretch = max(1, _STRETCH_VALUES // d)
+    first = start - start % stretch
+    values = np.empty((stop - first, d))
+    for at in range(first, stop, stretch):
+        np.random.default_rng([*seed, at]).standard_normal(out=values[at - first : at - first + stretch])
+    return values[start - first :]
+
+
+def _mean_rows(
+    setting: int, d: int, n_clean: int, root: Floats | None, seed: int, start: int, stop: int
+) -> Floats:
+    values = _normal_rows(d, (seed, 1), start, stop)
+    i = np.arange(start + 1, stop + 1, dtype=np.float64)
+    sigma = np.where(i <= n_clean, np.log(i) if setting == 2 else 1.0, i if setting <= 2 else _NOISY)
+    return (values if root is None else np.einsum("ij,jk->ik", values, root)) * sigma[:, None]
+
+
+def _noise_rows(n_clean: int, seed: int, start: int, stop: int) -> Floats:
+    return _normal_rows(1, (seed, 2), start, stop)[:, 0] * np.where(
+        np.arange(start, stop) < n_clean, 1.0, _NOISY
+    )
+
+
+def _fitted(truth: Floats, x: Floats) -> Floats:
+    return np.einsum("ij,j->i", x, truth)

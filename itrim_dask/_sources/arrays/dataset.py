@@ -1,0 +1,204 @@
+"""A group of arrays as a dataset: finding arrays by name, and choosing the default features."""
+
+import re
+import warnings
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from ...errors import InputError, ItrimWarning, NotFoundError
+from ..base import CHUNK_BYTES, ArrayDataset, RowLayout, Schema, Source
+from .layout import layout_of
+from .selection import Choice, select
+from .variables import Variable, lengths_differ, parse_sample_dim, row_dims, row_sizes
+
+LONE_NAME = "X"
+MOST_NAMES_SHOWN = 40
+
+
+@dataclass(frozen=True)
+class Group:
+    """The members of one group. Their names are paths from the dataset's root."""
+
+    variables: Mapping[str, Variable]
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    subgroups: Mapping[str, Callable[[], "Group"]] = field(default_factory=dict)
+
+
+class Arrays(ArrayDataset):
+    def __init__(
+        self,
+        label: str,
+        root: Group,
+        identity: Callable[[], str],
+        *,
+        sample_dim: str | None = None,
+        is_lone: bool = False,
+        close: Callable[[], None] | None = None,
+        setup_passes: int = 0,
+    ) -> None:
+        self._label, self._groups, self._identity = label, {"": root}, identity
+        self._sample_dim, self._is_lone, self._close = sample_dim, is_lone, close
+        self._setup_passes = setup_passes
+
+    def select(
+        self, features: Sequence[str] | None, target: str | None, *, chunk_bytes: int = CHUNK_BYTES
+    ) -> Source:
+        return select(
+            *self.choose(features, target), chunk_bytes=chunk_bytes, setup_passes=self._setup_passes
+        )
+
+    def select_like(self, schema: Schema, *, chunk_bytes: int = CHUNK_BYTES) -> Source:
+        chosen = self.choose(self._columns(schema), schema.target)
+        return select(*chosen, chunk_bytes=chunk_bytes, like=schema, setup_passes=self._setup_passes)
+
+    def layout(self, schema: Schema) -> RowLayout:
+        features, target, rows = self.choose(self._columns(schema), schema.target)
+        chosen = [choice.variable for choice in (*features, *([target] if target else []))]
+        group = self._group(_parent(chosen[-1].name))
+        assert group is not None
+        return layout_of(list(dict.fromkeys([*group.variables.values(), *chosen])), rows, group.attrs)
+
+    def identity(self) -> str:
+        return self._identity()
+
+    def close(self) -> None:
+        if self._close:
+            self._close()
+
+    def _columns(self, schema: Schema) -> Sequence[str] | None:
+        """A lone array has no name of its own, so it stands for whichever one array the model knows."""
+        stands_in = self._is_lone and len(schema.columns) == 1 and schema.target is None
+        return None if not schema.columns or (stands_in and "[" not in schema.columns[0]) else schema.columns
+
+    def choose(
+        self, features: Sequence[str] | None, target: str | None
+    ) -> tuple[list[Choice], Choice | None, dict[str, int]]:
+        """The features, the target, and the lengths of the row dimensions."""
+        aim = None if target is None else self.find(target)
+        if features is None:
+            chosen = self.default_features(aim)
+        else:
+            chosen = [self.find(name) for name in ([features] if isinstance(features, str) else features)]
+            _check_distinct(chosen, aim)
+        variables = [choice.variable for choice in chosen]
+        everything = [*variables, *([aim.variable] if aim else [])]
+        if any(choice.column is not None for choice in (*chosen, *([aim] if aim else []))):
+            # Naming a column says that the array's other axis holds the rows.
+            whole = aim.variable if aim else variables[0]
+            dims = parse_sample_dim(self._sample_dim, everything) if self._sample_dim else whole.dims[:1]
+        else:
+            dims = row_dims(variables, aim.variable if aim else None, self._sample_dim)
+        return chosen, aim, row_sizes(dims, everything)
+
+    def find(self, name: str) -> Choice:
+        """The array of that name, or for "X[3]" a column of one."""
+        path = str(name).strip("/")
+        if (variable := self._variable(path)) is not None:
+            return Choice(variable)
+        if self._is_lone and path.isdecimal():
+            path = f"{LONE_NAME}[{path}]"
+        match = re.fullmatch(r"(.+)\[(\d+)\]", path)
+        if match and (variable := self._variable(match[1])) is not None and variable.dims:
+            return Choice(variable, int(match[2]))
+        if self._is_lone:
+            raise NotFoundError(
+                f"There is no {name!r} in {self._label}, which is a single array. "
+                f"Name its columns as {LONE_NAME}[0], {LONE_NAME}[1] and so on, or open the group that holds it."
+            )
+        raise NotFoundError(f"There is no array {name!r} in {self._label}. {self._contents()}")
+
+    def default_features(self, target: Choice | None) -> list[Choice]:
+        """The numeric arrays beside the target that have all the row dimensions, without coordinates."""
+        aim = None if target is None else target.variable
+        group = self._group(_parent(aim.name) if aim else "")
+        assert group is not None
+        usable = [v for v in group.variables.values() if v.dims and v is not aim]
+        found = [v for v in usable if v.kind == "number" and not v.is_coordinate]
+        if self._is_lone and aim is None:
+            return [Choice(group.variables[LONE_NAME])]
+        own: list[Choice] = []
+        if aim is not None and target is not None and target.column is not None:
+            dims = parse_sample_dim(self._sample_dim, [aim]) if self._sample_dim else aim.dims[:1]
+            rows = {dim: aim.sizes[dim] for dim in dims}
+            target.shape(rows)
+            (width,) = aim.view(rows).sample_shape
+            own = [Choice(aim, column) for column in range(width) if column != target.column]
+        elif found and aim is None and self._sample_dim is None:
+            largest = max(found, key=lambda variable: variable.size)
+            dims = row_dims([v for v in found if largest.dims[0] in v.dims], None, None)
+        elif found:
+            dims = row_dims(found, aim, self._sample_dim)
+        chosen = own + [Choice(v) for v in (_with_rows(found, aim, dims) if found else [])]
+        if not chosen:
+            beside = "" if aim is None else f" with the rows of {aim}"
+            raise InputError(
+                f"{self._label} has no numeric array{beside} to use as a feature. {self._contents()} "
+                "Name the features (--features), or give the path of a group within."
+            )
+        return chosen
+
+    def _variable(self, path: str) -> Variable | None:
+        if path in self._groups[""].variables:
+            return self._groups[""].variables[path]
+        group = self._group(_parent(path))
+        return None if group is None else group.variables.get(path)
+
+    def _group(self, path: str) -> Group | None:
+        if path not in self._groups:
+            parent = self._group(_parent(path))
+            if parent is None or path not in parent.subgroups:
+                return None
+            self._groups[path] = parent.subgroups[path]()
+        return self._groups[path]
+
+    def _contents(self) -> str:
+        names: list[str] = []
+        pending = [""]
+        while pending and len(names) <= MOST_NAMES_SHOWN:
+            group = self._group(pending.pop(0))
+            assert group is not None
+            names += map(str, group.variables.values())
+            pending += group.subgroups
+        if not names:
+            return "It has no arrays."
+        more = ", and more" if len(names) > MOST_NAMES_SHOWN else ""
+        return f"Its arrays are: {', '.join(names[:MOST_NAMES_SHOWN])}{more}."
+
+
+def _parent(path: str) -> str:
+    return path.rpartition("/")[0]
+
+
+def _with_rows(found: Sequence[Variable], target: Variable | None, dims: Sequence[str]) -> list[Variable]:
+    """Without dimension names, only its length tells whether an array holds rows."""
+    found = [variable for variable in found if set(dims) <= set(variable.dims)]
+    if not found:
+        return []
+    model = target or max(found, key=lambda variable: variable.size)
+    length = model.sizes.get(dims[0], 0)
+    others = [v for v in found if not v.has_dim_names and v.sizes[dims[0]] != length]
+    for other in others:
+        # A length near that of the rows looks like an append that is under way, or that failed.
+        if len(others) == len(found) or length / 2 <= other.sizes[dims[0]] <= 2 * length:
+            raise lengths_differ(model, other)
+    if others:
+        warnings.warn(
+            f"Left out of the features, as their length is not {length:,}: {', '.join(map(str, others))}. "
+            "Name the features (--features) to choose for yourself.",
+            ItrimWarning,
+            stacklevel=2,
+        )
+    return [variable for variable in found if variable not in others]
+
+
+def _check_distinct(features: Sequence[Choice], target: Choice | None) -> None:
+    if not features:
+        raise InputError("The list of features is empty. Name at least one, or leave it out to use all.")
+    whole = {choice.variable for choice in features if choice.column is None}
+    for choice, count in Counter(features).items():
+        if count > 1 or (choice.column is not None and choice.variable in whole):
+            raise InputError(f"The feature {choice.name!r} is named more than once. Name it once.")
+    if target is not None and (target in features or target.variable in whole):
+        raise InputError(f"The target {target.name!r} is also among the features. Remove it from them.")

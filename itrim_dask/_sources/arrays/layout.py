@@ -1,0 +1,125 @@
+"""Describe a dataset's arrays for cleaning, which copies them without decoding them."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..base import RowLayout, StoredArray
+from .grid import Box, Reader
+from .rows import RowReader, RowView
+from .values import spell_fill, unmasked
+from .variables import ROW, Variable
+
+_TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+
+
+def layout_of(variables: Sequence[Variable], rows: Mapping[str, int], attrs: Mapping[str, Any]) -> RowLayout:
+    stems = [variable.name.rpartition("/")[2] for variable in variables]
+    variables = [
+        replace(variable, name=stem if stems.count(stem) == 1 else variable.name.replace("/", "_"))
+        for variable, stem in zip(variables, stems, strict=True)
+    ]
+    variables = [_fit_dims(variable, rows) for variable in variables]
+    along = [variable for variable in variables if set(variable.dims) & set(rows)]
+    coords = [v for v in variables if v.is_coordinate and set(v.dims) <= set(rows)]
+    # Flattened, a dimension's own coordinate stays one only if the arrays name it.
+    flattened = [v.name for v in coords if v.name in rows] if len(rows) > 1 else []
+    return RowLayout(
+        dims=tuple(rows),
+        shape=tuple(rows.values()),
+        coords=[_as_stored(variable) for variable in coords],
+        row_arrays=[_by_row(variable, rows, flattened) for variable in along],
+        other_arrays=[_as_stored(variable) for variable in variables if variable not in along],
+        attrs=_as_json(attrs),
+    )
+
+
+def _fit_dims(variable: Variable, rows: Mapping[str, int]) -> Variable:
+    """An array of another length does not hold these rows, whatever its dimension is called."""
+    sides = zip(variable.dims, variable.grid.shape, strict=True)
+    dims = tuple(dim if rows.get(dim, size) == size else f"{variable.name}_{dim}" for dim, size in sides)
+    if dims and not variable.has_dim_names and dims[0] == ROW and ROW not in rows:
+        dims = (f"{variable.name}_{ROW}", *dims[1:])
+    return replace(variable, dims=dims)
+
+
+def _by_row(variable: Variable, rows: Mapping[str, int], coordinates: Sequence[str]) -> StoredArray:
+    view = variable.view(rows)
+    first = next(iter(rows)) if len(rows) == 1 else ROW
+    stored = _as_stored(variable, view)
+    attrs = dict(stored.attrs)
+    if coordinates and not variable.is_coordinate:
+        attrs["coordinates"] = " ".join([*coordinates, *str(attrs.get("coordinates", "")).split()])
+    return replace(
+        stored,
+        dims=(first, *(variable.dims[axis] for axis in view.sample_axes)),
+        shape=(int(np.prod(view.row_shape)), *view.sample_shape),
+        attrs=attrs,
+    )
+
+
+def _as_stored(variable: Variable, view: RowView | None = None) -> StoredArray:
+    shape, attrs = variable.grid.shape, dict(variable.attrs)
+    dtype, fill = variable.grid.dtype, variable.fill_value
+    read: Reader = variable.grid.reader()
+    if fill is None and dtype.kind in "mMO":  # from Python, in a form that xarray would not store
+        read = _Encoded(read, _time_dtype(dtype) if dtype.kind != "O" else None)
+        attrs |= read.attrs
+        dtype = read.dtype
+    if attrs.get("_FillValue") is not None:
+        attrs["_FillValue"] = spell_fill(attrs["_FillValue"], dtype)
+    rows = RowReader(read, view or RowView.along_first_axis(shape), dtype) if shape else _Scalar(read)
+    return StoredArray(variable.name, variable.dims, shape, dtype, _as_json(attrs), fill, rows)
+
+
+def _time_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    unit = np.datetime_data(dtype)[0]
+    return np.dtype(f"{dtype.kind}8[{unit if unit in _TIME_UNITS else 's'}]")
+
+
+@dataclass(frozen=True)
+class _Scalar:
+    read: Reader
+
+    def __call__(self, start: int, stop: int) -> NDArray[Any]:
+        return self.read(())
+
+
+@dataclass(frozen=True)
+class _Encoded:
+    """Dates and durations as CF integers, or else objects as text."""
+
+    read: Reader
+    time: np.dtype[Any] | None
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtypes.StringDType() if self.time is None else np.dtype(np.int64)
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        if self.time is None:
+            return {}
+        units = _TIME_UNITS[np.datetime_data(self.time)[0]]
+        if self.time.kind == "m":
+            return {"units": units, "dtype": str(self.time)}
+        return {"units": f"{units} since 1970-01-01", "calendar": "proleptic_gregorian"}
+
+    def __call__(self, box: Box) -> NDArray[Any]:
+        values = unmasked(self.read(box))
+        if self.time is not None:
+            return values.astype(self.time).view(np.int64)
+        import pandas as pd
+
+        return np.where(pd.isna(values), "", values).astype(self.dtype)
+
+
+def _as_json(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    def plain(value: Any) -> Any:
+        return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
+
+    return json.loads(json.dumps({str(key): value for key, value in attrs.items()}, default=plain))

@@ -1,0 +1,218 @@
+"""Arrays that a caller holds in Python: NumPy, Dask, Zarr, xarray, and whatever converts to NumPy."""
+
+import math
+import os
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import zarr
+from dask.tokenize import tokenize
+
+from ...errors import DTypeError, InputError
+from ..base import Schema, Source
+from ..options import ReadOptions
+from .dask_grid import DaskGrid, has_unknown_chunks, with_known_chunks
+from .dataset import LONE_NAME, Arrays, Group
+from .grid import Grid, MemoryGrid, SlicedGrid
+from .npy import MappedGrid
+from .selection import Choice, select
+from .stored import open_node, origin_of, zarr_variable
+from .values import objects_as_floats, unmasked
+from .variables import Variable, row_dims, row_sizes
+
+
+def is_instance(value: object, module: str, *classes: str) -> bool:
+    """`isinstance`, without importing a library that the caller has not imported."""
+    loaded = sys.modules.get(module)
+    return loaded is not None and isinstance(value, tuple(getattr(loaded, name) for name in classes))
+
+
+def array_source(X: Any, y: Any, like: Schema | None, chunk_bytes: int) -> Source:
+    _check_indexes(X, y)
+    target_name = y.name if isinstance(getattr(y, "name", None), str) and _has_labels(y) else "y"
+    X, y = _without_frames(X), _without_frames(y)
+    setup_passes = int(has_unknown_chunks(X) or has_unknown_chunks(y))
+    if setup_passes:
+        X, y = with_known_chunks([X, y])
+    target = None if y is None else _variable(target_name, y)
+    named = isinstance(X, zarr.Group) or is_instance(X, "xarray", "Dataset", "DataTree")
+    if named:
+        features = _group_features(X, y, target, like)
+    else:
+        features = [Choice(_variable(LONE_NAME, X))]
+    rows, target = _rows([choice.variable for choice in features], target)
+    return select(
+        features,
+        None if target is None else Choice(target),
+        rows,
+        chunk_bytes=chunk_bytes,
+        like=like,
+        named=named,
+        setup_passes=setup_passes,
+    )
+
+
+def _group_features(X: Any, y: Any, target: Variable | None, like: Schema | None) -> list[Choice]:
+    dataset = open_object(X, ReadOptions())
+    if like is not None and like.columns:
+        return [dataset.find(name) for name in like.columns]
+    # `fit(dataset, dataset.y)` means the other arrays, as it does on the command line.
+    if isinstance(X, zarr.Group):
+        own = y.basename if isinstance(y, zarr.Array) and X.store_path / y.basename == y.store_path else None
+    else:
+        own = y.name if is_instance(y, "xarray", "DataArray") and y.name in X.data_vars else None
+        own = own if own is not None and X.variables[own] is y.variable else None
+    return dataset.choose(None, None if own is None else str(own))[0]
+
+
+def _rows(features: Sequence[Variable], target: Variable | None) -> tuple[dict[str, int], Variable | None]:
+    """The row dimensions, and the target with its dimensions named to match the features."""
+    if target is None or _share_dims(features, target):
+        dims = row_dims(features, target, None)
+        return row_sizes(dims, [*features, *([target] if target else [])]), target
+    rows = row_sizes(row_dims(features, None, None), features)
+    shape, wanted = target.grid.shape, tuple(rows.values())
+    if shape[: len(rows)] != wanted:
+        found = f"{shape[0]:,}" if len(rows) == 1 else f"shape {shape}"
+        cells = "" if len(rows) == 1 else f" in the shape {wanted}"
+        raise InputError(
+            f"The lengths differ: X has {math.prod(wanted):,} rows{cells}, but y has {found}. "
+            "Give one value of y for each row of X."
+        )
+    if math.prod(shape[len(rows) :]) != 1:
+        raise InputError(
+            f"y should be a 1d array or a single column, but has shape {shape}. Fit one at a time."
+        )
+    extra = (f"y axis {axis}" for axis in range(len(rows), len(shape)))
+    return rows, replace(target, dims=(*rows, *extra))
+
+
+def _share_dims(features: Sequence[Variable], target: Variable) -> bool:
+    """Whether names can match the target to the features. xarray's own dim_0 and so on mean nothing."""
+    known = {dim for variable in features if variable.has_dim_names for dim in variable.dims}
+    return target.has_dim_names and target.dims[0] in known and not target.dims[0].startswith("dim_")
+
+
+def _has_labels(value: object) -> bool:
+    return (
+        is_instance(value, "xarray", "DataArray")
+        or is_instance(value, "pandas", "Series")
+        or is_instance(value, "dask.dataframe", "Series")
+    )
+
+
+def _check_indexes(X: Any, y: Any) -> None:
+    if not (is_instance(X, "xarray", "DataArray", "Dataset") and is_instance(y, "xarray", "DataArray")):
+        return
+    for dim in y.dims:
+        if dim in X.indexes and dim in y.indexes and X.sizes[dim] == y.sizes[dim]:  # noqa: SIM102
+            if not X.indexes[dim].equals(y.indexes[dim]):
+                raise InputError(f"X and y have different {dim!r} coordinates. Match them with xarray.align.")
+
+
+def _without_frames(value: Any) -> Any:
+    """A pandas or Dask target as an array."""
+    if is_instance(value, "pandas", "Series", "DataFrame", "Index"):
+        return _series_values(value)
+    if is_instance(value, "dask.dataframe", "Series", "DataFrame"):
+        empty = _series_values(value._meta)
+        return value.map_partitions(_series_values, meta=empty)
+    return value
+
+
+def _series_values(series: Any) -> np.ndarray:
+    if series.ndim == 2:
+        return _series_values(series.iloc[:, 0])[:, None] if series.shape[1] == 1 else series.to_numpy()
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind != "O":
+        return series.to_numpy()
+    if series.dtype.kind in "mM":
+        return series.to_numpy(dtype=f"{series.dtype.kind}8[ns]", na_value=np.array("NaT", "M8[ns]")[()])
+    try:
+        return series.to_numpy(dtype=np.float64, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise DTypeError(f"y has dtype {series.dtype}, which is not numeric: {error}") from None
+
+
+def _variable(name: str, value: Any) -> Variable:
+    if isinstance(value, zarr.Array):
+        variable = zarr_variable(name, value, origin_of(value))
+    elif is_instance(value, "xarray", "DataArray", "Variable"):
+        variable = _xarray_variable(name, getattr(value, "variable", value))
+    else:
+        variable = Variable.unnamed(name, _grid(name, value))
+    if not variable.dims:
+        raise InputError(f"{name} is a single value ({type(value).__name__}), but must be an array of rows.")
+    return variable
+
+
+def _grid(name: str, value: Any) -> Grid:
+    if isinstance(value, da.Array):
+        if hasattr(value._meta, "nnz"):
+            raise DTypeError(f"{name} has sparse chunks, which are not supported. Make them dense.")
+        return DaskGrid(name, value)
+    if hasattr(value, "nnz"):
+        raise DTypeError(
+            f"{name} is sparse, and sparse data is not supported. Make it dense: {name}.toarray()."
+        )
+    if isinstance(value, str | os.PathLike):
+        raise DTypeError(
+            f"{name} is a path, but must be an array. Open it first, as with zarr.open_array(path), "
+            "or pass the path to clean() or `itrim fit`."
+        )
+    if is_instance(value, "h5py", "Dataset"):
+        return SlicedGrid(value, value.chunks)
+    try:
+        array = value if isinstance(value, np.ma.MaskedArray) else np.asarray(value)
+    except ValueError as error:
+        raise InputError(f"{name} cannot be made an array: {error}") from None
+    if array.dtype.kind == "O" and array.ndim:
+        array = objects_as_floats(name, unmasked(array))
+    return MappedGrid.of(array) or MemoryGrid(array)
+
+
+def _xarray_variable(name: str, variable: Any, is_coordinate: bool = False) -> Variable:
+    grid: Grid
+    if variable.chunks is not None:
+        grid = DaskGrid(name, variable.data)
+    elif variable._in_memory:
+        values = variable.to_numpy()
+        grid = MappedGrid.of(values) or MemoryGrid(values)
+    else:
+        stored = variable.encoding.get("preferred_chunks", {})
+        is_chunked = all(dim in stored for dim in variable.dims)
+        grid = SlicedGrid(variable, [stored[dim] for dim in variable.dims] if is_chunked else None)
+    return Variable(name, grid, tuple(map(str, variable.dims)), variable.attrs, is_coordinate=is_coordinate)
+
+
+def open_object(value: Any, options: ReadOptions) -> Arrays:
+    if isinstance(value, zarr.Array | zarr.Group):
+        return open_node(value, options)
+    if is_instance(value, "xarray", "DataTree"):
+        value = value.to_dataset()
+    attrs: Mapping[str, Any] = {}
+    setup_passes = int(has_unknown_chunks(value))
+    is_lone = not is_instance(value, "xarray", "Dataset")
+    if is_lone:
+        value = with_known_chunks([value])[0] if setup_passes else value
+        variables = [_variable(LONE_NAME, value)]
+    else:
+        variables = [_xarray_variable(str(name), array.variable) for name, array in value.data_vars.items()]
+        attrs = value.attrs
+    if is_instance(value, "xarray", "Dataset", "DataArray"):
+        variables += [
+            _xarray_variable(str(name), array.variable, True) for name, array in value.coords.items()
+        ]
+        auxiliary = " ".join(str(name) for name in value.coords if name not in value.dims)
+        attrs = {**attrs, "coordinates": auxiliary} if auxiliary else attrs
+    return Arrays(
+        f"the {type(value).__name__}",
+        Group({variable.name: variable for variable in variables}, attrs),
+        lambda: tokenize(value),
+        sample_dim=options.sample_dim,
+        is_lone=is_lone,
+        setup_passes=setup_passes,
+    )

@@ -1,0 +1,211 @@
+"""Open Zarr stores and `.npy` files. Only metadata is read."""
+
+import hashlib
+import json
+import os
+import posixpath
+import re
+import warnings
+import zipfile
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import fsspec
+import zarr
+from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
+from fsspec.implementations.local import LocalFileSystem
+from zarr.abc.store import Store
+from zarr.storage import FsspecStore, LocalStore, ZipStore
+
+from ..._stores.locations import resolve
+from ...errors import InputError, NotFoundError
+from ..options import ReadOptions
+from .dataset import LONE_NAME, MOST_NAMES_SHOWN, Arrays, Group
+from .files import Origin, stamp
+from .grid import Grid, SlicedGrid
+from .npy import NpyGrid
+from .variables import Variable, relate
+from .zarr_grid import ZarrGrid
+from .zarr_stores import innermost, listing
+
+_METADATA = ("zarr.json", ".zgroup", ".zarray")
+_DIMENSIONS = "_ARRAY_DIMENSIONS"
+
+
+def open_location(location: str, options: ReadOptions) -> Arrays:
+    origin = Origin.of(location, options.storage_options)
+    with origin.reading("the data", InputError):
+        fs, path = resolve(location, options.storage_options)
+        archive = re.fullmatch(r"(.*?\.zip)(?:/(.*))?", path, re.IGNORECASE)
+        if archive and fs.isfile(archive[1]):
+            return _open_zip(fs, archive[1], archive[2] or "", origin, options)
+        if path.partition("?")[0].lower().endswith(".npy") and fs.isfile(path):
+            return _open_npy(fs, path, origin, options)
+        if isinstance(fs, LocalFileSystem):
+            if os.path.isfile(path) and zipfile.is_zipfile(path):
+                return _open_zip(fs, path, "", origin, options)
+            store: Store | None = LocalStore(path, read_only=True) if os.path.isdir(path) else None
+        else:
+            store = FsspecStore.from_url(location, dict(options.storage_options or {}), read_only=True)
+        node = None if store is None else _open_node(store, "")
+        if node is None:
+            raise _not_zarr(fs, path, origin)
+        return open_node(node, options, origin)
+
+
+def _open_node(store: Store, path: str) -> Any:
+    """Consolidated metadata may be stale, so it is used only where a group cannot be listed."""
+    try:
+        node = zarr.open_group(store, path=path, mode="r", use_consolidated=False)
+    except (FileNotFoundError, zarr.errors.ContainsArrayError, zarr.errors.NodeTypeValidationError):
+        try:
+            return zarr.open_array(store, path=path, mode="r")
+        except FileNotFoundError:
+            return None
+    return node
+
+
+def _not_zarr(fs: Any, path: str, origin: Origin) -> InputError:
+    if not fs.exists(path):
+        return NotFoundError(
+            f"{origin} does not exist.{_neighbours(fs, posixpath.dirname(path), 'Beside it')}"
+        )
+    return InputError(
+        f"{origin} is not a Zarr array or group, nor a .npy, Parquet or CSV file."
+        f"{_neighbours(fs, path, 'In it') if fs.isdir(path) else ''}"
+    )
+
+
+def _neighbours(fs: Any, folder: str, where: str) -> str:
+    try:
+        names = sorted(posixpath.basename(name.rstrip("/")) for name in fs.ls(folder, detail=False))
+    except (OSError, ValueError):
+        return ""
+    names = [name for name in names if name != "zarr.json" and not name.startswith(".")]
+    more = ", and more" if len(names) > MOST_NAMES_SHOWN else ""
+    return f" {where} are: {', '.join(names[:MOST_NAMES_SHOWN])}{more}." if names else ""
+
+
+def _open_npy(fs: Any, path: str, origin: Origin, options: ReadOptions) -> Arrays:
+    grid = NpyGrid.open(fs, path, origin)
+
+    def identity() -> str:
+        with origin.reading("the file's details"):
+            fs.invalidate_cache(path)
+            return _digest([grid.shape, str(grid.dtype), stamp(fs.info(path))])
+
+    group = Group({LONE_NAME: Variable.unnamed(LONE_NAME, grid)})
+    return Arrays(str(origin), group, identity, sample_dim=options.sample_dim, is_lone=True)
+
+
+def _open_zip(fs: Any, archive: str, inner: str, origin: Origin, options: ReadOptions) -> Arrays:
+    with fs.open(archive) as file, zipfile.ZipFile(file) as opened:
+        names = set(opened.namelist())
+    # Zipping a store's folder, rather than its contents, puts everything one level down.
+    roots = {posixpath.dirname(name) for name in names if posixpath.basename(name) in _METADATA}
+    tops = sorted(root for root in roots if "/" not in root)
+    if inner not in roots and "" not in roots and len(tops) == 1:
+        inner = posixpath.join(tops[0], inner).rstrip("/")
+    if inner not in roots:
+        found = f"It has: {', '.join(sorted(roots - {''})[:MOST_NAMES_SHOWN])}." if roots else "It has none."
+        raise NotFoundError(f"There is no Zarr array or group at {origin}. {found}")
+    store: Store
+    if isinstance(fs, LocalFileSystem):
+        store = ZipStore(archive, mode="r")
+    else:
+        protocol = fs.protocol if isinstance(fs.protocol, str) else fs.protocol[0]
+        zipped = fsspec.filesystem(
+            "zip", fo=archive, target_protocol=protocol, target_options=fs.storage_options
+        )
+        store = FsspecStore(AsyncFileSystemWrapper(zipped, asynchronous=True), read_only=True, path="")
+    return open_node(_open_node(store, inner), options, origin, close=store.close)
+
+
+def origin_of(node: Any) -> Origin:
+    store = innermost(node.store)
+    if isinstance(store, FsspecStore):
+        protocol = store.fs.protocol if isinstance(store.fs.protocol, str) else store.fs.protocol[0]
+        url = store.path if "://" in store.path else f"{protocol}://{store.path}"
+        return Origin.of(url, store.fs.storage_options)
+    if isinstance(store, LocalStore | ZipStore):
+        return Origin(os.fspath(store.root if isinstance(store, LocalStore) else store.path))
+    return Origin(f"a {type(store).__name__}")
+
+
+def open_node(
+    node: Any, options: ReadOptions, origin: Origin | None = None, close: Callable[[], None] | None = None
+) -> Arrays:
+    """An array or group. `origin` is given for a store that was opened here, and not by the caller."""
+    if options.absent_chunks not in ("fill", "missing", "error"):
+        raise InputError(
+            f'absent_chunks must be "fill", "missing" or "error", not {options.absent_chunks!r}.'
+        )
+    place = origin or origin_of(node)
+    variable = partial(zarr_variable, origin=place, absent_chunks=options.absent_chunks, peek=bool(origin))
+    is_lone = isinstance(node, zarr.Array)
+    root = (
+        Group({LONE_NAME: variable(LONE_NAME, node)}) if is_lone else _read_group(node, "", variable, place)
+    )
+    # The lengths at opening count too, as rows appended since then are left out.
+    opened = [(v.name, v.grid.shape, str(v.grid.dtype), v.dims, v.attrs) for v in root.variables.values()]
+
+    def identity() -> str:
+        with place.reading("the listing"):
+            return _digest([opened, listing(node.store, node.path)])
+
+    return Arrays(str(place), root, identity, sample_dim=options.sample_dim, is_lone=is_lone, close=close)
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()
+
+
+def _read_group(node: Any, prefix: str, variable: Callable[[str, Any], Variable], origin: Origin) -> Group:
+    with origin.reading("the Zarr metadata", InputError):
+        members = {f"{prefix}{name}": member for name, member in _members(node)}
+        arrays = [variable(name, array) for name, array in members.items() if isinstance(array, zarr.Array)]
+    subgroups = {
+        name: partial(_read_group, member, f"{name}/", variable, origin)
+        for name, member in sorted(members.items())
+        if isinstance(member, zarr.Group)
+    }
+    attrs = dict(node.attrs)
+    return Group(relate(arrays, attrs), attrs, subgroups)
+
+
+def _members(node: Any) -> list[tuple[str, Any]]:
+    """The members as they are now. Consolidated metadata adds only names that cannot be listed."""
+    reopen = partial(zarr.open_group, node.store, path=node.path, mode="r")
+    fresh = node if node.metadata.consolidated_metadata is None else reopen(use_consolidated=False)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Object at .* is not recognized")
+        try:
+            members = list(fresh.members()) if node.store.supports_listing else []
+        except (FileNotFoundError, NotImplementedError):
+            members = []
+    if members:
+        return members
+    known = reopen().metadata.consolidated_metadata
+    return [(name, fresh[name]) for name in (known.metadata if known else ()) if name in fresh]
+
+
+def zarr_variable(
+    name: str, array: Any, origin: Origin, absent_chunks: str = "fill", peek: bool = False
+) -> Variable:
+    grid: Grid
+    try:
+        array.chunks  # noqa: B018 (raises if the chunks differ in size)
+    except NotImplementedError:
+        grid = SlicedGrid(array, array.write_chunk_sizes)
+    else:
+        grid = ZarrGrid(name, array, origin, absent_chunks, peek=peek)
+    attrs = dict(array.attrs)
+    dims = attrs.pop(_DIMENSIONS, None)
+    if array.metadata.zarr_format == 3:
+        dims = array.metadata.dimension_names or dims
+    elif dims is not None and array.fill_value is not None:
+        attrs["_FillValue"] = array.fill_value  # format 2 has one field for both, in xarray's convention
+    if dims is None or len(dims) != array.ndim or None in dims:
+        return Variable.unnamed(name, grid, attrs, array.fill_value)
+    return Variable(name, grid, tuple(dims), attrs, array.fill_value)

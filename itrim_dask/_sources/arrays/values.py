@@ -1,0 +1,159 @@
+"""Stored values as numbers: masks, dates, and the CF conventions by which xarray packs data."""
+
+import base64
+import math
+import re
+import struct
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...errors import DTypeError, InputError
+
+Kind = Literal["number", "date", "duration", "text", "other"]
+
+_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+_DATE_UNITS = re.compile(r"\s*[A-Za-z]+\s+since\s+[-+]?\d")
+_KINDS: dict[str, Kind] = {"M": "date", "m": "duration"}
+_KINDS.update(dict.fromkeys("biuf", "number"))
+_KINDS.update(dict.fromkeys("OSTU", "text"))
+
+
+def kind_of(dtype: np.dtype[Any], attrs: Mapping[str, Any]) -> Kind:
+    if dtype.kind in "iuf":
+        if _DATE_UNITS.match(str(attrs.get("units", ""))):
+            return "date"
+        if "units" in attrs and str(attrs.get("dtype", "")).startswith("timedelta64"):
+            return "duration"
+    return _KINDS.get(dtype.kind, "other")
+
+
+def require_numbers(name: str, dtype: np.dtype[Any]) -> None:
+    if dtype.kind == "c":
+        raise DTypeError(
+            f"Complex data not supported: {name} has dtype {dtype}. "
+            "Pass its real and imaginary parts as separate columns."
+        )
+    if dtype.names:
+        raise DTypeError(
+            f"{name} has a structured dtype with the fields {', '.join(dtype.names)}, which is not numeric. "
+            "Make a table of it with pandas.DataFrame."
+        )
+    if dtype.kind not in "biufmMO":
+        raise DTypeError(
+            f"{name} has dtype {dtype}, which is not numeric. Convert it to numbers, or leave it out."
+        )
+
+
+def unmasked(values: NDArray[Any]) -> NDArray[Any]:
+    """A plain array in which the masked entries are NaN, NaT or None."""
+    data = np.asarray(np.ma.getdata(values))
+    if not np.ma.is_masked(values):
+        return data
+    mask = np.ma.getmaskarray(values)
+    if data.dtype.kind in "mM":
+        return np.where(mask, np.array("NaT", data.dtype), data)
+    if data.dtype.kind in "biuf":
+        return np.where(mask, np.nan, data)
+    return np.where(mask, np.array(None), data.astype(object))
+
+
+def objects_as_floats(name: str, values: NDArray[Any]) -> NDArray[Any]:
+    try:
+        return values.astype(np.float64)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise DTypeError(f"{name} holds objects that are not numeric: {error}") from None
+
+
+def as_seconds(values: NDArray[Any]) -> NDArray[Any]:
+    """Durations as seconds, and dates as seconds since 1970-01-01. NaT becomes NaN."""
+    if np.datetime_data(values.dtype)[0] in ("Y", "M", "generic"):
+        values = values.astype(f"{values.dtype.kind}8[s]")
+    unit, count = np.datetime_data(values.dtype)
+    tick, second = np.timedelta64(count, unit), np.timedelta64(1, "s")  # type: ignore[call-overload]
+    ticks = values.astype(np.int64)
+    if tick >= second:
+        seconds = ticks * (tick / second)
+    else:
+        # Whole seconds are split off first, so that they are exact in every unit.
+        whole, part = np.divmod(ticks, int(second // tick))
+        seconds = whole + part / (second / tick) if second % tick == 0 * tick else ticks * (tick / second)
+    return np.where(np.isnat(values), np.nan, seconds)
+
+
+@dataclass(frozen=True)
+class Decoder:
+    """Turns stored values into real numbers, with NaN for the missing ones."""
+
+    name: str
+    packing: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, name: str, dtype: np.dtype[Any], attrs: Mapping[str, Any]) -> "Decoder":
+        require_numbers(name, dtype)
+        if dtype.kind not in "iuf":
+            return cls(name)
+        keys = _PACKING if kind_of(dtype, attrs) == "number" else (*_PACKING, "units", "calendar", "dtype")
+        packing = {key: attrs[key] for key in keys if attrs.get(key) is not None}
+        for key in ("_FillValue", "missing_value"):
+            if isinstance(packing.get(key), str):
+                packing[key] = _parse_fill(name, key, packing[key])
+            if isinstance(packing.get(key), float | np.floating) and math.isnan(packing[key]):
+                del packing[key]  # NaN is missing already, and decoding would copy the data
+        return cls(name, packing)
+
+    def __call__(self, values: NDArray[Any]) -> NDArray[Any]:
+        if self.packing:
+            decoded = self._unpack(np.ma.filled(values, 0))
+            values = np.ma.array(decoded, mask=np.ma.getmask(values))
+        values = unmasked(values)
+        if values.dtype.kind in "mM":
+            return as_seconds(values)
+        if values.dtype.kind == "O":
+            return objects_as_floats(self.name, values)
+        require_numbers(self.name, values.dtype)
+        return values
+
+    def _unpack(self, values: NDArray[Any]) -> NDArray[Any]:
+        import xarray as xr
+
+        attrs = dict(self.packing)
+        is_duration = kind_of(values.dtype, attrs) == "duration"
+        packed = xr.Dataset({self.name: ("cell", values.ravel(), attrs)})
+        try:
+            dataset = xr.decode_cf(
+                packed,
+                decode_times=xr.coders.CFDatetimeCoder(use_cftime=False, time_unit="s"),
+                decode_timedelta=is_duration,
+                decode_coords=False,
+            )
+            return dataset[self.name].to_numpy().reshape(values.shape)
+        except (ValueError, TypeError, OverflowError) as error:
+            raise InputError(
+                f"Cannot decode {self.name} by its attributes {attrs}. Correct them, or leave it out. "
+                f"Dates need the standard calendar. xarray says: {error}"
+            ) from None
+
+
+def _parse_fill(name: str, key: str, text: str) -> float:
+    """A fill value that is stored as text: xarray's base64 of a double, or a number spelled out."""
+    try:
+        if text.endswith("="):
+            return struct.unpack("<d", base64.standard_b64decode(text))[0]
+        return float(text)
+    except (ValueError, struct.error):
+        raise InputError(f"The {key} of {name} is {text!r}, which is not a number. Correct it.") from None
+
+
+def spell_fill(value: Any, dtype: np.dtype[Any]) -> Any:
+    """A `_FillValue` attribute as xarray writes it in Zarr format 3."""
+    if dtype.kind == "f" and not isinstance(value, str):
+        return base64.standard_b64encode(struct.pack("<d", float(value))).decode()
+    if dtype.kind == "c" and not isinstance(value, list):
+        return [spell_fill(part, np.dtype(float)) for part in (value.real, value.imag)]
+    if isinstance(value, bytes):
+        return base64.standard_b64encode(value).decode()
+    return value.item() if isinstance(value, np.generic) else value

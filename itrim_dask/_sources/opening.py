@@ -1,0 +1,28 @@
+"""The two ways in: Python objects become a `Source`, and stored data becomes a `Dataset`."""
+
+import os
+from typing import Any
+
+from . import tables
+from .arrays.objects import array_source, is_instance, open_object
+from .arrays.stored import open_location
+from .base import CHUNK_BYTES, Dataset, Schema, Source
+from .options import ReadOptions
+
+
+def as_source(X: Any, y: Any = None, *, like: Schema | None = None, chunk_bytes: int = CHUNK_BYTES) -> Source:
+    """Any array or data frame, with its target. `like` is the schema of the model that will be applied."""
+    if any(is_instance(X, module, "DataFrame", "Series") for module in ("pandas", "dask.dataframe")):
+        from .tables.frames import frame_source
+
+        return frame_source(X, y, like=like, chunk_bytes=chunk_bytes)
+    return array_source(X, y, like, chunk_bytes)
+
+
+def open_dataset(location: Any, options: ReadOptions) -> Dataset:
+    """A path or fsspec URL, an open Zarr array or group, an xarray object, an array or a data frame."""
+    if tables.is_table(location, options):
+        return tables.open_table(location, options)
+    if isinstance(location, str | os.PathLike):
+        return open_location(os.fspath(location), options)
+    return open_object(location, options)

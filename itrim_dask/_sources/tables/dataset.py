@@ -19,7 +19,7 @@ from . import categories
 from .encoder import Encoder, Field, conform, table_and_block
 from .names import find_columns, listed
 from .tally import Tally, add_tallies, tally_column
-from .values import Kind, as_arrow
+from .values import Kind
 
 # A part is read whole unless its used columns are larger than this, as each slice decodes it from its start.
 MOST_PART_BYTES = 512 * 2**20
@@ -84,6 +84,7 @@ class ArrowDataset(TableDataset):
     """Added to the message about a column that does not exist."""
     lazy = True
     companion = Companion((), {}, ())
+    _clean_text: Callable[[pa.Array], pa.Array] | None = None
 
     @abstractmethod
     def _parts(self, keys: Sequence[str] | None) -> Parts:
@@ -104,8 +105,8 @@ class ArrowDataset(TableDataset):
         """The name under which a column is read. Raises if the column cannot be used."""
         if self.columns[column].kind is Kind.OTHER:
             raise DTypeError(
-                f"Column {self._label(column)!r} holds {self.columns[column].type_name}, which is not numeric. "
-                "Use columns of numbers, dates or categories."
+                f"Column {self._label(column)!r} holds {self.columns[column].type_name}, "
+                "which is not numeric. Use columns of numbers, dates or categories."
             )
         return column
 
@@ -165,7 +166,8 @@ class ArrowDataset(TableDataset):
         if like is None:
             kinds = {name: self.columns[name].kind for name in features}
             kinds = {name: kind for name, kind in kinds.items() if kind in (Kind.TEXT, Kind.CATEGORY)}
-            fields = [Field(name, self._key(name, as_number=name not in kinds)) for name in features]
+            keys = {name: self._key(name, as_number=name not in kinds) for name in features}
+            fields = [Field(name, key, None, self._clean_text) for name, key in keys.items()]
         else:
             kinds, fields = {}, self._fields_like(features, like)
         encoder = Encoder(tuple(fields), goal)
@@ -199,7 +201,8 @@ class ArrowDataset(TableDataset):
         fields = []
         for name, column in zip(names, features, strict=True):
             key = self._key(column, as_number=name not in like.levels)
-            fields.append(Field(name, key, tuple(like.levels[name]) if name in like.levels else None))
+            levels = tuple(like.levels[name]) if name in like.levels else None
+            fields.append(Field(name, key, levels, self._clean_text))
         return fields
 
     def _survey(
@@ -289,7 +292,7 @@ _Survey = tuple[list[int], dict[str, Tally]]
 
 def _survey_tables(text: Mapping[Field, Kind], tables: Sequence[pa.Table]) -> _Survey:
     tallies = [
-        {one.name: tally_column(one.name, as_arrow(table[one.key]), kind) for one, kind in text.items()}
+        {one.name: tally_column(one.name, one.labels(table), kind) for one, kind in text.items()}
         for table in tables
     ]
     return [sum(map(len, tables))], add_tallies(tallies)

@@ -23,6 +23,12 @@ class Field:
     key: str
     """Its name in the tables that are read."""
     levels: tuple[str, ...] | None = None
+    clean: Callable[[pa.Array], pa.Array] | None = None
+    """Applied to a column of categories."""
+
+    def labels(self, table: pa.Table) -> pa.Array:
+        array = as_arrow(table[self.key])
+        return self.clean(array) if self.clean else array
 
     @property
     def width(self) -> int:
@@ -60,12 +66,11 @@ class Encoder:
         unseen, at = {}, 0
         unmarked = np.zeros(len(x), dtype=bool)
         for field in self.features:
-            array = as_arrow(table[field.key])
             if field.levels is None:
-                x[:, at] = numbers(field.name, array, start)
+                x[:, at] = numbers(field.name, as_arrow(table[field.key]), start)
             else:
-                indicators = x[:, at : at + field.width]
-                missing, unseen[field.name] = categories.write_indicators(array, field.levels, indicators)
+                labels, out = field.labels(table), x[:, at : at + field.width]
+                missing, unseen[field.name] = categories.write_indicators(labels, field.levels, out)
                 if not field.width:
                     unmarked |= missing
             at += field.width

@@ -39,7 +39,7 @@ class Target:
         if not self.lazy:
             return Companion([], {}, [len(self.values)])
         values = self.values.optimize() if hasattr(self.values, "divisions") else self.values
-        lengths = values.chunks[0] if hasattr(values, "chunks") else (np.nan,)
+        lengths: Any = values.chunks[0] if hasattr(values, "chunks") else (np.nan,)
         keys = list(flatten(values.__dask_keys__())) if hasattr(values, "chunks") else values.__dask_keys__()
         return Companion(keys, dict(values.__dask_graph__()), None if np.isnan(lengths).any() else lengths)
 

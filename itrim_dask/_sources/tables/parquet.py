@@ -60,14 +60,14 @@ def row_group_parts(groups: Sequence[RowGroup], keys: Sequence[str] | None) -> P
     return Parts(len(groups), [group.n_rows for group in groups], read)
 
 
-def _shown(fs: fsspec.AbstractFileSystem, path: str) -> str:
+def shown_file(fs: fsspec.AbstractFileSystem, path: str) -> str:
     return path if isinstance(fs, LocalFileSystem) else shown(fs.unstrip_protocol(path))
 
 
 def _reason(error: Exception, fs: fsspec.AbstractFileSystem, path: str) -> str:
     if not isinstance(fs, LocalFileSystem) and not isinstance(error, pa.ArrowException):
         return type(error).__name__  # a client's message may quote a signed URL
-    return " ".join(str(error).replace(path, _shown(fs, path)).split()).rstrip(".")
+    return " ".join(str(error).replace(path, shown_file(fs, path)).split()).rstrip(".")
 
 
 @lru_cache(maxsize=2)
@@ -91,9 +91,9 @@ def _opened(fs: fsspec.AbstractFileSystem, path: str) -> Iterator[pq.ParquetFile
 
 
 def _read(spans: Sequence[tuple[RowGroup, Span]], keys: Sequence[str] | None) -> list[pa.Table]:
-    tables = []
+    tables: list[pa.Table] = []
     for file, pairs in groupby(spans, key=lambda pair: pair[0].file):
-        name = _shown(file.fs, file.path)
+        name = shown_file(file.fs, file.path)
         try:
             with _opened(file.fs, file.path) as reader:
                 if reader.metadata.num_rows != file.n_rows:
@@ -154,7 +154,7 @@ def _read_footer(fs: fsspec.AbstractFileSystem, path: str) -> _Footer:
             return _Footer(reader.schema_arrow, [group.num_rows for group in groups], size)
     except (OSError, pa.ArrowException) as error:
         raise InputError(
-            f"Cannot read {_shown(fs, path)} as Parquet: {_reason(error, fs, path)}. "
+            f"Cannot read {shown_file(fs, path)} as Parquet: {_reason(error, fs, path)}. "
             "If it is corrupt or unfinished, restore or remove it."
         ) from None
 
@@ -235,7 +235,7 @@ class ParquetDataset(ArrowDataset):
         if column in self._lacking:
             raise InputError(
                 f"Column {column!r} is in some files of {self.name} but not in "
-                f"{_shown(self._listing.fs, self._lacking[column])}. "
+                f"{shown_file(self._listing.fs, self._lacking[column])}. "
                 "Leave the column out with --features, or the file with a glob."
             )
         return super()._key(column, as_number=as_number)

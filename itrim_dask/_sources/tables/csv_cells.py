@@ -1,0 +1,245 @@
+"""The cells of one CSV column as numbers, and a summary of what they spell."""
+
+import re
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..._kernels.block import Floats, Ints, Mask
+from .tally import Mix
+from .values import NOT_A_NUMBER, as_floats, matches
+
+OTHER_MARK = {".": ",", ",": "."}
+ISO_DATE = r"[0-9]{4}-[0-9]{2}-[0-9]{2}(?:[T ][0-9]{2}:[0-9]{2}[0-9:.]*(?: ?(?:Z|UTC|[+-][0-9:]{2,5}))?)?"
+LOCAL_DATE = r"[0-9]{1,4}[./-][0-9]{1,2}[./-][0-9]{2,4}(?:[T ].*)?|[0-9]{4}/[0-9]{1,2}/[0-9]"
+# Not read, since the sign changes the value or its unit, but not a category either.
+DECORATED = (
+    r"[-−+(<>'= \"]*(?:[$€£¥₹] ?)?[-−]?"
+    r"[0-9]+(?:[.,' ][0-9]{3})*(?:[.,][0-9]+)?"
+    '[ \u00a0]?[%$€£¥₹]?[-)"]?'
+)
+# In a column of text only these mean "missing": "None" and "-" may well be levels.
+NOT_A_LEVEL = ("", "na", "n/a", "nan", "null", "<na>", "#n/a", "\\n")
+
+_GROUP_MARKS = " '’\u00a0\u202f\u2009"
+_EXACT_DIGITS = 15  # a float holds every integer of this many digits
+_INT64_LIMIT = 2.0**63 - 2**11
+_PROBE_CELLS = 256
+
+Place = tuple[str, int, str]
+"""A file, a line and the cell there."""
+
+
+@cache
+def number_pattern(decimal: str, thousands: str | None = None) -> str:
+    """Valid in both Python's and Arrow's regular expressions."""
+    marks = _GROUP_MARKS + OTHER_MARK[decimal] if thousands is None else thousands
+    marks += "\u00a0\u202f\u2009" if thousands == " " else ""
+    grouped = "".join(rf"|[1-9][0-9]{{0,2}}(?:[{m}][0-9]{{2}})*(?:[{m}][0-9]{{3}})+" for m in marks)
+    digits = rf"(?:[0-9]+{grouped})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+"
+    return rf"[-−+]?(?:(?:{digits})(?:[eE][-−+]?[0-9]+)?|(?i:inf|infinity))"
+
+
+_VALUE = re.compile("|".join([number_pattern("."), number_pattern(","), ISO_DATE, LOCAL_DATE, DECORATED]))
+
+
+def is_value(cell: str) -> bool:
+    """Whether a trimmed cell is a number or a date in some spelling, and so hardly a name."""
+    return _VALUE.fullmatch(cell) is not None
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """How a file writes numbers."""
+
+    decimal: str
+    thousands: str | None
+    """None accepts the usual separators."""
+    na_values: tuple[str, ...]
+
+
+@dataclass
+class Summary:
+    """What the cells of a column spell. Missing cells are not counted."""
+
+    n_cells: int = 0
+    counts: Counter[str] = field(default_factory=Counter)
+    """Cells of each form: "number", "boolean", "date" and "local date"."""
+    first_not: dict[str, Place] = field(default_factory=dict)
+    """For each form, the first cell that does not have it."""
+    mix: Mix = field(default_factory=Mix)
+    """Its numbers are those of any spelling."""
+    proves: set[str] = field(default_factory=set)
+    """The decimal marks that some cell needs."""
+    doubtful: dict[str, Place] = field(default_factory=dict)
+    """For each mark, the first cell such as 1,234, where it may be decimal or separate thousands."""
+    traits: set[str] = field(default_factory=set)
+    """ "fraction", "long" (an integer that no float holds) and "code" (digits that no number keeps)."""
+    gaps: set[str] = field(default_factory=set)
+    """The spellings of "missing" that occur."""
+
+    def add(self, later: "Summary") -> None:
+        self.n_cells += later.n_cells
+        self.counts += later.counts
+        self.first_not = later.first_not | self.first_not
+        self.mix += later.mix
+        self.proves |= later.proves
+        self.doubtful = later.doubtful | self.doubtful
+        self.traits |= later.traits
+        self.gaps |= later.gaps
+
+    def all_are(self, form: str) -> bool:
+        return self.counts[form] == self.n_cells
+
+    def most_are(self, form: str) -> bool:
+        return 2 * self.counts[form] >= max(self.n_cells, 1)
+
+
+def _mask(array: pa.Array) -> Mask:
+    return array.to_numpy(zero_copy_only=False)
+
+
+def _matching(text: pa.Array, pattern: str) -> Mask:
+    return _mask(matches(text, pattern))
+
+
+def _among(text: pa.Array, words: tuple[str, ...]) -> Mask:
+    return _mask(pc.is_in(text, pa.array(words, text.type)))
+
+
+def level_text(na_values: tuple[str, ...], text: pa.Array) -> pa.Array:
+    """Cells as the levels of a category."""
+    text = pc.utf8_trim_whitespace(text)
+    missing = _among(pc.ascii_lower(text), NOT_A_LEVEL) | _among(text, na_values)
+    return pc.if_else(missing, None, text)
+
+
+def parse_column(cells: pa.Array, lines: Ints, name: str, spelling: Spelling) -> tuple[Floats, Summary]:
+    """The cells' values, NaN where there is none, and their summary."""
+
+    def place(row: int) -> Place:
+        return name, int(lines[row]), cells[row].as_py().strip()
+
+    values, summary = _parse_plain(cells, spelling, place) or _parse_any(cells, spelling, place)
+    if codes := _numeric_gaps(spelling):
+        values = np.where(np.isin(values, codes), np.nan, values)
+    return values, summary
+
+
+@cache
+def _numeric_gaps(spelling: Spelling) -> list[float]:
+    """With -999 among the `na_values`, -999.0 is missing too."""
+    words = (word.replace(spelling.decimal, ".") for word in spelling.na_values)
+    return [float(word) for word in words if re.fullmatch(number_pattern(".", ""), word.replace("−", "?"))]
+
+
+def _parse_plain(
+    cells: pa.Array, spelling: Spelling, place: Callable[[int], Place]
+) -> tuple[Floats, Summary] | None:
+    """The quick way, for cells that are all bare numbers or empty. It agrees with `_parse_any`."""
+    probe = cells[:_PROBE_CELLS]
+    gap = _among(cells, ("", "NA", *spelling.na_values))
+    if not (_matching(probe, number_pattern(spelling.decimal, "")) | gap[:_PROBE_CELLS]).all():
+        return None
+    text = cells.filter(~gap) if gap.any() else cells
+    if spelling.decimal == ",":
+        if pc.any(pc.match_substring(text, ".")).as_py():
+            return None
+        text = pc.replace_substring(text, ",", ".")
+    try:
+        numbers = text.cast(pa.float64()).to_numpy()
+    except pa.ArrowInvalid:
+        return None
+    if not len(numbers) or np.isnan(numbers).any():
+        return None
+    summary = Summary(len(text), Counter(number=len(text)), mix=Mix.of(text, text[:0]))
+    summary.traits = _traits(text, numbers)
+    if "fraction" in summary.traits:
+        if _matching(probe.filter(~gap[:_PROBE_CELLS]), number_pattern(OTHER_MARK[spelling.decimal])).all():
+            return None  # each cell must be looked at for a proof of the decimal mark
+        summary.proves = {spelling.decimal}
+    summary.first_not = dict.fromkeys(("boolean", "date", "local date"), place(int(np.argmin(gap))))
+    summary.gaps = set(pc.unique(cells.filter(gap)).to_pylist())
+    values = np.full(len(cells), np.nan)
+    values[~gap] = numbers
+    return values, summary
+
+
+def _traits(text: pa.Array, numbers: Floats) -> set[str]:
+    """`text` spells `numbers` with a decimal point and no separators."""
+    whole = numbers == np.floor(numbers)
+    text, numbers = text.filter(whole), np.abs(numbers[whole])
+    digits = pc.ascii_ltrim(text, "+-")
+    integer = _mask(pc.ascii_is_decimal(digits))
+    padded = _mask(pc.starts_with(digits, "0")) & (_mask(pc.binary_length(digits)) > 1)
+    found = {
+        "fraction": not (whole.all() and integer.all()),
+        "long": (integer & (numbers >= 10**_EXACT_DIGITS)).any(),
+        "code": (integer & (padded | (numbers > _INT64_LIMIT) | _mask(pc.starts_with(text, "+")))).any(),
+    }
+    return {trait for trait, present in found.items() if present}
+
+
+def bare_numbers(text: pa.Array, decimal: str) -> pa.Array:
+    """Valid numbers without their separators, and with a decimal point."""
+    text = pc.replace_substring_regex(text, f"[{_GROUP_MARKS}_{OTHER_MARK[decimal]}]", "")
+    return pc.replace_substring(pc.replace_substring(text, "−", "-"), ",", ".")
+
+
+def _parse_any(cells: pa.Array, spelling: Spelling, place: Callable[[int], Place]) -> tuple[Floats, Summary]:
+    """Works on the distinct cells, which are in order of first appearance."""
+    encoded = pc.utf8_trim_whitespace(cells).dictionary_encode()
+    text, codes = encoded.dictionary, encoded.indices.to_numpy()
+    repeats = np.bincount(codes, minlength=len(text))
+    lower = pc.ascii_lower(text)
+    filled = ~(_among(lower, NOT_A_NUMBER) | _among(text, spelling.na_values))
+    summary = Summary(int(repeats[filled].sum()), gaps=set(text.filter(~filled).to_pylist()))
+
+    def first(mask: Mask) -> Place:
+        return place(int(np.argmax(codes == np.argmax(mask))))
+
+    values = np.full(len(text), np.nan)
+    number = filled & _matching(text, number_pattern(spelling.decimal, spelling.thousands))
+    bare = bare_numbers(text.filter(number), spelling.decimal)
+    values[number] = as_floats(bare)
+    summary.traits = _traits(bare, values[number])
+    boolean = filled & _among(lower, ("true", "false"))
+    values[boolean] = _among(lower.filter(boolean), ("true",))
+    date = filled & _matching(text, ISO_DATE)
+    if date.any():
+        values[date] = _seconds(text.filter(date))
+        date &= ~np.isnan(values)
+    local_date = filled & ~number & ~date & _matching(text, LOCAL_DATE)
+    for form, mask in {"number": number, "boolean": boolean, "date": date, "local date": local_date}.items():
+        summary.counts[form] = int(repeats[mask].sum())
+        if (filled & ~mask).any():
+            summary.first_not[form] = first(filled & ~mask)
+
+    fits = {mark: filled & _matching(text, number_pattern(mark)) for mark in OTHER_MARK}
+    for mark, other in OTHER_MARK.items():
+        if (fits[mark] & ~fits[other]).any():
+            summary.proves.add(mark)
+        if (doubtful := fits[mark] & fits[other] & _mask(pc.match_substring(text, mark))).any():
+            summary.doubtful[mark] = first(doubtful)
+    loose = number | fits["."] | fits[","] | (filled & ~local_date & _matching(text, DECORATED))
+    mix = Mix.of(text.filter(loose), text.filter(filled & ~loose))
+    n_loose = int(repeats[loose].sum())
+    summary.mix = Mix(n_loose, summary.n_cells - n_loose, mix.numbers, mix.words)
+    return values[codes], summary
+
+
+def _seconds(text: pa.Array) -> Floats:
+    import pandas as pd
+
+    cells = pc.replace_substring_regex(text, " ?UTC$", "Z").to_numpy(zero_copy_only=False)
+    zoned = _matching(text, r".{13}.*[Z+C-].*")
+    seconds = np.empty(len(text))
+    for part in (zoned, ~zoned):  # some versions of pandas carry a zone over to the cells that have none
+        dates = pd.to_datetime(cells[part], format="ISO8601", utc=True, errors="coerce")
+        seconds[part] = as_floats(pa.array(dates))
+    return seconds

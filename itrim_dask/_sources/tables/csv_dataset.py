@@ -1,0 +1,290 @@
+"""CSV and TSV files as a table. They are parsed once, and every pass reads the spilled result."""
+
+import codecs
+import re
+import warnings
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ...errors import DTypeError, InputError, ItrimWarning
+from ..base import CHUNK_BYTES, Schema, Source
+from ..options import ReadOptions
+from .csv_cells import DECORATED, NOT_A_LEVEL, OTHER_MARK, Place, Summary, level_text, number_pattern
+from .csv_file import CsvFile, Parsed, number_key, text_key
+from .csv_layout import Layout
+from .csv_records import SPACES
+from .csv_text import open_text
+from .dataset import ArrowDataset, Column, Parts, model_columns
+from .listing import Listing
+from .names import distinct, find_columns, folded
+from .parquet import RowGroup, partition_values, row_group_parts, shown_file
+from .spill import Spill
+from .values import Kind, as_arrow, excerpt, kind_of
+
+_DELIMITER_NAMES = {"\\t": "\t", "tab": "\t", "space": SPACES, "\\s+": SPACES, "comma": ",", "semicolon": ";"}
+_UNNAMED = re.compile(r"Unnamed: \d+(\.\d+)?")
+
+
+def checked(options: ReadOptions) -> ReadOptions:
+    """The CSV options in their plain form."""
+    delimiter = _DELIMITER_NAMES.get((options.delimiter or "").lower(), options.delimiter)
+    if delimiter is not None and not re.fullmatch(r'(?![\w"\r\n])[\x01-\x7f]', delimiter):
+        raise InputError(f"--delimiter must be one punctuation mark, 'tab' or 'space', not {delimiter!r}.")
+    if options.decimal not in (None, *OTHER_MARK):
+        raise InputError(f"--decimal must be '.' or ',', not {options.decimal!r}.")
+    if options.thousands not in (None, "", *".,' _’\u00a0\u202f"):
+        raise InputError(f"--thousands must be one of . , ' _ or a space, not {options.thousands!r}.")
+    if options.decimal and options.decimal == options.thousands:
+        raise InputError("--decimal and --thousands must differ.")
+    if options.skip_rows is not None and (not isinstance(options.skip_rows, int) or options.skip_rows < 0):
+        raise InputError(f"--skip-rows must be a number of lines, 0 or more, not {options.skip_rows!r}.")
+    try:
+        "".encode(codecs.lookup(options.encoding or "utf-8").name)
+    except LookupError:
+        raise InputError(
+            f"--encoding {options.encoding!r} is unknown. Try utf-8, utf-16 or cp1252."
+        ) from None
+    words = [options.na_values] if isinstance(options.na_values, str) else options.na_values or ()
+    return replace(options, delimiter=delimiter, na_values=tuple(str(word).strip() for word in words))
+
+
+class CsvDataset(ArrowDataset):
+    def __init__(self, listing: Listing, options: ReadOptions) -> None:
+        self.name = listing.name
+        self._listing, self._options = listing, checked(options)
+        self._partitions = partition_values(listing)
+        self._clean_text = partial(_level_text, self._options.na_values)
+        self._spill: Spill | None = None
+
+    def select(
+        self, features: Sequence[str] | None, target: str | None, *, chunk_bytes: int = CHUNK_BYTES
+    ) -> Source:
+        self._load([*(features or ()), *([] if target is None else [target])])
+        return super().select(features, target, chunk_bytes=chunk_bytes)
+
+    def select_like(self, schema: Schema, *, chunk_bytes: int = CHUNK_BYTES) -> Source:
+        self._load([*(model_columns(schema) if schema.columns else ()), *filter(None, [schema.target])])
+        return super().select_like(schema, chunk_bytes=chunk_bytes)
+
+    def identity(self) -> str:
+        return self._listing.digest(replace(self._options, spill_dir=None))
+
+    def close(self) -> None:
+        if self._spill:
+            self._spill.close()
+        self._spill = None
+
+    def _load(self, wanted: Sequence[str]) -> None:
+        """Parse the files, unless that is done. A wrong name in `wanted` is refused at the header."""
+        if self._spill:
+            return
+        self._spill = Spill(self._options)
+        self.repeated: set[str] = set()
+        self._numbers: dict[str, int] = {}  # column -> its number in the spilled files
+        self._summaries: dict[str, Summary] = {}
+        self._doubts: dict[str, Place] = {}
+        self._headers: dict[str, Sequence[str]] = {}  # file -> its columns
+        self._groups: list[RowGroup] = []
+        try:
+            parsed = [
+                self._load_file(at, path, wanted, self._spill) for at, path in enumerate(self._listing.files)
+            ]
+            if not self._groups:
+                raise InputError(f"There are no rows in {self.name}.")
+        except BaseException:
+            self.close()
+            raise
+        self.row_bytes = 16 * len(self._numbers) + sum(parsed) / sum(group.n_rows for group in self._groups)
+        self.columns = {
+            name: _describe(name, summary)
+            for name, summary in self._summaries.items()
+            if summary.n_cells or not _UNNAMED.fullmatch(name)  # a delimiter at the end of each line
+        }
+        for name, values in self._partitions.items():
+            self.columns.setdefault(name, Column(kind_of(values.type), False, str(values.type)))
+
+    def _load_file(self, at: int, path: str, wanted: Sequence[str], spill: Spill) -> int:
+        """Returns the size of its rows as text."""
+        name = shown_file(self._listing.fs, path)
+        size = self._listing.files[path].get("size")
+        decimal = None
+        while True:
+            with open_text(self._listing.fs, path, name, self._options.encoding, size) as text:
+                file = CsvFile(text, self._options)
+                if file.layout is None:
+                    return 0
+                columns = self._name_columns(file.layout, name, wanted)
+                used = decimal or file.first_decimal()
+                parsed = file.parse([self._numbers[column] for column in columns], used, spill)
+            if decimal or (decimal := file.final_decimal(parsed.summaries, used)) == used:
+                break
+            spill.discard(parsed.files)  # rare: the first rows had no fractions, and the usual mark was wrong
+        messages = parsed.remarks.messages(name)
+        if text.guessed_code_page:
+            messages.append(f"{name} is not UTF-8, so it was read as Windows-1252. If not, pass --encoding.")
+        for message in messages:
+            warnings.warn(message, ItrimWarning, stacklevel=2)
+        if parsed.files:
+            self._add(at, name, columns, parsed, file.doubts(parsed.summaries, used))
+        return parsed.n_bytes
+
+    def _name_columns(self, layout: Layout, name: str, wanted: Sequence[str]) -> list[str]:
+        """The file's columns, spelled as in the files before it."""
+        first = next(iter(self._headers.values()), ())
+        if layout.names is not None:
+            own = [" ".join(cell.splitlines()) or f"Unnamed: {at}" for at, cell in enumerate(layout.names)]
+            hint = f" Line {layout.header_line} was read as the header: see --skip-rows and --delimiter."
+        elif len(first) == layout.width:  # one file that was split
+            own, hint = list(first), self.name_hint
+        else:
+            own = [f"column_{at + 1}" for at in range(layout.width)]
+            hint = " No header was found: see --header, --skip-rows and --delimiter."
+        self.name_hint = hint
+        self.repeated.update(column for column, count in Counter(own).items() if count > 1)
+        own = distinct(own)
+        spare = {folded(column): column for column in self._numbers.keys() - set(own)}
+        columns = [column if column in self._numbers else spare.pop(folded(column), column) for column in own]
+        find_columns(wanted, list(dict.fromkeys([*columns, *self._partitions])), self.repeated, name, hint)
+        for column in columns:
+            self._numbers.setdefault(column, len(self._numbers))
+        return columns
+
+    def _add(
+        self, at: int, name: str, columns: Sequence[str], parsed: Parsed, doubts: Sequence[Place | None]
+    ) -> None:
+        self._headers[name] = columns
+        for column, summary, doubt in zip(columns, parsed.summaries, doubts, strict=True):
+            self._summaries.setdefault(column, Summary()).add(summary)
+            if doubt:
+                self._doubts.setdefault(column, doubt)
+        partition = {_partition_key(key): values[at] for key, values in self._partitions.items()}
+        self._groups += [
+            RowGroup(replace(file, partition=partition), 0, file.n_rows) for file in parsed.files
+        ]
+
+    def _key(self, column: str, *, as_number: bool) -> str:
+        if column not in self._summaries:
+            return _partition_key(column)
+        for name, columns in self._headers.items():
+            if column not in columns:
+                raise InputError(
+                    f"Column {column!r} is in some files of {self.name} but not in {name}. "
+                    "Leave the column out with --features, or the file with a glob."
+                )
+        if not as_number:
+            return text_key(self._numbers[column])
+        _check_numbers(column, self._summaries[column], self._doubts.get(column))
+        return number_key(self._numbers[column])
+
+    def _parts(self, keys: Sequence[str] | None) -> Parts:
+        return row_group_parts(self._groups, keys)
+
+    def _arrow_schema(self) -> pa.Schema:
+        return pa.schema(
+            (name, _stored_type(self._summaries[name], name in self._doubts))
+            if name in self._summaries
+            else (name, self._partitions[name].type)
+            for name in self.columns
+        )
+
+    def _restorer(self, schema: pa.Schema) -> Callable[[pa.Table], pa.Table]:
+        # "NA" may be Namibia. It is null in a text column only if the file's numbers show that it means that.
+        seen = {
+            gap
+            for one in self._summaries.values()
+            if one.n_cells and one.all_are("number")
+            for gap in one.gaps
+        }
+        gaps = ("", *self._options.na_values, *sorted(gap for gap in seen if gap.lower() in NOT_A_LEVEL))
+        numbers = {name: self._numbers[name] for name in self._summaries}
+        return partial(_restore, schema, numbers, gaps)
+
+
+def _partition_key(column: str) -> str:
+    return f"partition {column}"
+
+
+def _level_text(na_values: tuple[str, ...], array: pa.Array) -> pa.Array:
+    return level_text(na_values, array) if kind_of(array.type) is Kind.TEXT else array
+
+
+def _describe(name: str, summary: Summary) -> Column:
+    """A column with a stray word keeps its kind, so that using it reports the word."""
+    if summary.most_are("date") or summary.most_are("local date"):
+        return Column(Kind.DATE, False, "dates")
+    if summary.mix.mostly_numbers or summary.all_are("boolean"):
+        is_index = name.startswith("Unnamed: 0")
+        return Column(Kind.NUMBER, summary.n_cells > 0 and not is_index, "numbers")
+    return Column(Kind.CATEGORY, False, "text")
+
+
+def _check_numbers(column: str, summary: Summary, doubt: Place | None) -> None:
+    def at(place: Place) -> str:
+        return f"Line {place[1]} of {place[0]} has {excerpt(place[2])} in column {column!r}"
+
+    if doubt and summary.all_are("number"):
+        mark = "," if "," in doubt[2] else "."
+        raise InputError(
+            f"{at(doubt)}, where {mark!r} may be the decimal mark or separate thousands. "
+            f"Pass --decimal '{mark}' or --thousands '{mark}'."
+        )
+    if any(map(summary.all_are, ("number", "boolean", "date"))):
+        return
+    if summary.most_are("date") or summary.most_are("local date"):
+        raise DTypeError(
+            f"{at(summary.first_not['date'])}, which is not a date of the form 2024-01-31 or "
+            "2024-01-31T12:00:00. Write it so, or if it means missing, pass it to --na-values."
+        )
+    place = summary.first_not["boolean" if summary.most_are("boolean") else "number"]
+    raise DTypeError(f"{at(place)}, which should hold numbers. {_remedy(place[2])}")
+
+
+def _remedy(cell: str) -> str:
+    if any(re.fullmatch(number_pattern(mark), cell) for mark in OTHER_MARK):
+        return "Other numbers there are written differently: correct it, or see --decimal and --thousands."
+    if re.fullmatch(DECORATED, cell):
+        return "Write bare numbers, without currency, percent or other signs."
+    return (
+        "Correct it, pass it to --na-values if it means missing, or leave the column out with --features. "
+        "If that line is the header, see --skip-rows."
+    )
+
+
+def _stored_type(summary: Summary, in_doubt: bool) -> pa.DataType:
+    """The narrowest type that loses nothing of the column."""
+    if summary.n_cells and summary.all_are("boolean"):
+        return pa.bool_()
+    if not summary.n_cells:
+        return pa.float64() if all(gap.lower() in NOT_A_LEVEL for gap in summary.gaps) else pa.string()
+    if in_doubt or not summary.all_are("number") or "code" in summary.traits:
+        return pa.string()
+    if "fraction" not in summary.traits:
+        return pa.int64()
+    return pa.string() if "long" in summary.traits else pa.float64()
+
+
+def _restore(schema: pa.Schema, numbers: Mapping[str, int], gaps: Sequence[str], table: pa.Table) -> pa.Table:
+    present, columns = set(table.column_names), []
+    for name, dtype in zip(schema.names, schema.types, strict=True):
+        if name not in numbers:
+            columns.append(table[_partition_key(name)])
+        elif text_key(numbers[name]) not in present:
+            columns.append(pa.nulls(len(table), dtype))
+        else:
+            text, values = (as_arrow(table[key(numbers[name])]) for key in (text_key, number_key))
+            columns.append(_restore_column(text, values, dtype, gaps))
+    return pa.Table.from_arrays(columns, schema=schema)
+
+
+def _restore_column(text: pa.Array, values: pa.Array, dtype: pa.DataType, gaps: Sequence[str]) -> pa.Array:
+    if dtype == pa.string():
+        return pc.if_else(pc.is_in(pc.utf8_trim_whitespace(text), pa.array(gaps, dtype)), None, text)
+    missing = pc.is_nan(values)
+    if dtype == pa.int64() and pc.any(pc.greater_equal(pc.abs(values), 2.0**53)).as_py():
+        values = pc.replace_substring_regex(pc.replace_substring(text, "−", "-"), "[^-0-9]", "")
+    return pc.if_else(missing, None, values).cast(dtype)

@@ -13,11 +13,13 @@ from .rows import Rows
 
 # A row is off a hyperplane when it is this many of the largest ignored deviations away from it.
 OFF_PLANE = 30.0
+# Such rows come after all others, but stay in order: a round may need some of them to keep h rows.
+OFF_PLANE_LOSS = 1e100
 
 
 @dataclass(frozen=True)
 class Ellipsoid(Estimate):
-    """A location and a covariance. If that is singular, rows off its hyperplane have infinite loss."""
+    """A location and a covariance. If that is singular, rows off its hyperplane have a huge loss."""
 
     location: Floats
     covariance: Floats
@@ -62,7 +64,8 @@ class Ellipsoid(Estimate):
             part = losses[at : at + step]
             part[:] = square_norms(z[:, : self.rank])
             if len(self.tolerance):
-                part[~(np.abs(z[:, self.rank :]) <= self.tolerance).all(axis=1)] = np.inf
+                off = ~(np.abs(z[:, self.rank :]) <= self.tolerance).all(axis=1)
+                part[off] = OFF_PLANE_LOSS * (1 + part[off])
         return losses
 
     def beyond(self, earlier: "Ellipsoid", factor: float) -> "Ellipsoid | None":

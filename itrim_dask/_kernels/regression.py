@@ -66,6 +66,7 @@ class LeastSquares:
     def __init__(self, moments: Moments, fit_intercept: bool) -> None:
         self.count = moments.count
         self.mean = moments.mean[:-1]
+        self.spread = np.sqrt(np.abs(np.diag(moments.products)[:-1]) / self.count)
         self.factor = moments.factor(len(self.mean))
         self.undetermined: Ints = self.factor.dependent
         """The columns whose coefficients these rows say nothing about."""
@@ -75,7 +76,7 @@ class LeastSquares:
             self.constant = np.append(np.zeros_like(self.mean), 1.0)
             return
         null = self.factor.null
-        size = np.abs(self.mean) + np.sqrt(np.diag(moments.products)[:-1] / self.count)
+        size = np.abs(self.mean) + self.spread
         nonzero = np.flatnonzero(np.abs(self.mean @ null) > CANCELLED * (size @ np.abs(null)))
         if len(nonzero):
             combination = null[:, nonzero[0]]
@@ -170,15 +171,14 @@ class RegressionLoss(Loss[Plane]):
         vector = reference + solver.solve(moments.scatter()[-1, :-1], moments.mean[-1])
         plane = Plane(vector[:-1], float(vector[-1]))
 
-        sizes = np.append(
-            np.abs(moments.frame.centre) + np.sqrt(np.abs(np.diag(moments.products)) / moments.count), 0
-        )
-        terms = float(sizes[:-2] @ np.abs(plane.coef) + abs(plane.intercept))
-        if sizes[-2] <= EXACT * terms:
-            return Plane(plane.coef, plane.intercept, slack=ROUNDING * terms)
-        if np.sqrt(self.total(moments, plane) / moments.count) < np.sqrt(CANCELLED) * sizes[-2]:
+        sizes = np.abs(moments.frame.centre) + np.sqrt(np.abs(np.diag(moments.products)) / moments.count)
+        terms = float(sizes[:-1] @ np.abs(plane.coef) + abs(plane.intercept))
+        before, after = sizes[-1], np.sqrt(self.total(moments, plane) / moments.count)
+        if before > EXACT * terms and after < np.sqrt(CANCELLED) * before:
             vector[np.abs(vector) < CANCELLED * np.abs(reference)] = 0  # or a true zero is never reached
             return Plane(vector[:-1], float(vector[-1]), rough=True)
+        if min(before, after) <= EXACT * terms:
+            return Plane(plane.coef, plane.intercept, slack=ROUNDING * terms)
         return plane
 
     def total(self, moments: Moments, estimate: Plane) -> float:

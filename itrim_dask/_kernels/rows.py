@@ -1,7 +1,7 @@
 """Valid rows with their global row numbers, and the hash that sampling and fingerprints share."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .block import Floats, Ints, Mask
+from .block import Floats, Ints, Mask, tile_rows
 
 Words = NDArray[np.uint64]
 
@@ -50,6 +50,11 @@ class Rows:
         # "clip" skips the bounds check, and is the faster mode.
         y = None if self.y is None else self.y.take(index, mode="clip")
         return Rows(self.x.take(index, axis=0, mode="clip"), y, self.number.take(index, mode="clip"))
+
+    def tiles_of(self, which: Mask) -> Iterator["Rows"]:
+        """Copies of some rows, in pieces of cache size."""
+        index, step = np.flatnonzero(which), tile_rows(self.x.shape[1])
+        return (self.take(index[at : at + step]) for at in range(0, len(index), step))
 
     def spread(self, most: int) -> "Rows":
         """At most `most` rows, evenly spaced."""

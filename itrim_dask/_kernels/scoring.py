@@ -70,7 +70,7 @@ class Scorer:
     threshold: Rank
     final: Estimate
     law: Law
-    cutoff: float
+    cutoff: float = np.inf
     """The score above which a row is an outlier."""
 
     def flags(self, block: Block, start: int) -> Flags:

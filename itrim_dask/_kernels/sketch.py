@@ -67,9 +67,5 @@ def _bin_starts(keys: Ints, least_shift: int) -> tuple[Ints, int]:
     return np.append(0, np.flatnonzero(differences >= 1 << shift) + 1), shift
 
 
-def key_of(loss: float) -> int:
-    return int(np.float64(loss).view(np.int64))
-
-
 def loss_of(key: int) -> float:
     return float(np.int64(key).view(np.float64))

@@ -1,0 +1,178 @@
+"""Passes over the data: run them, count them, report them, and check that each saw the same rows."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Generic, TypeVar
+
+import dask.local
+import dask.threaded
+import numpy as np
+from dask.base import get_scheduler
+
+from .._execution import reduce_tasks
+from .._kernels.block import WORD, Block, Floats, tile_checksum
+from .._kernels.moments import Frame, Moments
+from .._kernels.rows import Rank, Rows, numbered, valid_mask
+from .._kernels.sketch import Sketch
+from .._progress import Listener, ProgressEvent
+from .._sources.base import Source
+from .._stores.checkpoint import Checkpoint
+from ..errors import SourceChangedError
+
+R = TypeVar("R")
+Tile = tuple[int, Floats, Floats | None]
+
+# Tasks that a pass over held rows is cut into: enough to keep a machine's cores level.
+HELD_TASKS = 32
+
+
+class Pass(ABC, Generic[R]):
+    """A request for one pass. Subclasses are frozen dataclasses, so that a checkpoint can digest them."""
+
+    result_types: tuple[type, ...] = ()
+
+    @abstractmethod
+    def of_rows(self, tiles: Iterable[Rows]) -> R:
+        """The result for one chunk's valid rows."""
+
+    @abstractmethod
+    def merge(self, parts: list[R]) -> R:
+        """The result for consecutive chunks."""
+
+    def of_tiles(self, tiles: Iterable[Tile], complete: bool) -> R:
+        """`complete` says that no row is missing, so that none needs checking."""
+        return self.of_rows(numbered(at, x, y, None if complete else valid_mask(x, y)) for at, x, y in tiles)
+
+
+@dataclass(frozen=True)
+class _Checked:
+    result: Any
+    checksum: int
+
+
+def _read_chunk(request: Pass[Any], complete: bool, block: Block, start: int, stop: int) -> _Checked:
+    if len(block) != stop - start:
+        raise SourceChangedError(
+            f"The chunk that should hold rows {start:,} to {stop:,} has {len(block):,} rows. The data changed "
+            "during the fit, or its declared chunk sizes are wrong. Store it first, and fit the stored copy."
+        )
+    checksum = 0
+
+    def tiles() -> Iterator[Tile]:
+        nonlocal checksum
+        for tile in block.tiles(start):
+            checksum += tile_checksum(*tile)
+            yield tile
+
+    with np.errstate(all="ignore"):  # overflows become infinite losses or moments, which the client judges
+        return _Checked(request.of_tiles(tiles(), complete), checksum % WORD)
+
+
+def _merge_checked(request: Pass[Any], parts: list[_Checked]) -> _Checked:
+    with np.errstate(all="ignore"):
+        return _Checked(request.merge([p.result for p in parts]), sum(p.checksum for p in parts) % WORD)
+
+
+def _read_held(request: Pass[Any], tiles: Callable[[], Iterable[Rows]]) -> _Checked:
+    with np.errstate(all="ignore"):
+        return _Checked(request.of_rows(tiles()), 0)
+
+
+@dataclass(frozen=True)
+class _Verify(Pass[None]):
+    """Reads the data for its checksum alone."""
+
+    def of_rows(self, tiles: Iterable[Rows]) -> None:
+        for _ in tiles:
+            pass
+
+    def merge(self, parts: list[None]) -> None:
+        return None
+
+
+class StaleCheckpointError(Exception):
+    """The data is not what the stored passes read."""
+
+
+class Reader:
+    def __init__(self, source: Source, listener: Listener | None, checkpoint: Checkpoint | None) -> None:
+        self.source = source
+        self.stage = "survey"
+        self.n_passes = source.setup_passes
+        """Reads of the data so far. A pass replayed from the checkpoint is none."""
+        self.checksum: int | None = None
+        self.complete = False
+        """Set once it is known that no row is missing."""
+        self.held: Sequence[Rows] | None = None
+        """All valid rows, once it is known that they fit in memory."""
+        self._listener = listener
+        self._checkpoint = checkpoint
+        self._requests = 0
+        self._unverified = False
+        self._event = ProgressEvent(self.stage, 0, 0, len(source.chunks))
+
+    def run(self, request: Pass[R]) -> R:
+        if self.held is not None:
+            return self._run_held(request, self.held)
+        self._requests += 1
+        types = (_Checked, Frame, Moments, Rank, Rows, Sketch, *request.result_types)
+        stored = self._checkpoint.load(self._requests, request, types) if self._checkpoint else None
+        if stored is not None and self.checksum in (None, stored.checksum):
+            self._unverified |= self.checksum is None
+            self.checksum = stored.checksum
+            return stored.result
+        fresh = self._read(request)
+        if self._checkpoint:
+            self._checkpoint.store(self._requests, request, fresh)
+        self._report(chunks_done=len(self.source.chunks))
+        return fresh.result
+
+    def verify(self) -> None:
+        """If every pass came from the checkpoint, read the data once to see that it is still the same."""
+        if self._unverified:
+            self._read(_Verify())
+            self._report(chunks_done=len(self.source.chunks))
+
+    def report_round(self, number: int, objective: float) -> None:
+        self._report(stage=self.stage, round=number, objective=objective)
+
+    def _report(self, **changes: Any) -> None:
+        self._event = replace(self._event, **changes)
+        if self._listener:
+            self._listener(self._event)
+
+    def _chunks_done(self, done: int) -> None:
+        if done < len(self.source.chunks):  # the last is reported once the pass is safe in the checkpoint
+            self._report(chunks_done=done)
+
+    def _read(self, request: Pass[Any]) -> _Checked:
+        self.n_passes += 1
+        self._report(stage=self.stage, pass_number=self.n_passes, chunks_done=0)
+        fresh = reduce_tasks(
+            partial(_read_chunk, request, self.complete),
+            [(chunk.read, chunk.start, chunk.stop) for chunk in self.source.chunks],
+            partial(_merge_checked, request),
+            graph=self.source.graph,
+            on_done=self._chunks_done if self._listener else None,
+        )
+        if self.checksum not in (None, fresh.checksum):
+            if self._unverified:
+                raise StaleCheckpointError
+            raise SourceChangedError(
+                f"The data changed between passes: pass {self.n_passes} read other values than the passes "
+                "before it. Fit again when nothing writes to it. If it is computed with unseeded random "
+                "numbers or in no fixed row order, store it first."
+            )
+        self.checksum, self._unverified = fresh.checksum, False
+        return fresh
+
+    def _run_held(self, request: Pass[R], held: Sequence[Rows]) -> R:
+        # Held rows are on the client, where threads reach them without a copy.
+        get = dask.local.get_sync if get_scheduler() is dask.local.get_sync else dask.threaded.get
+        step = -(-len(held) // HELD_TASKS)
+        groups = [(partial(iter, held[at : at + step]),) for at in range(0, len(held), step)]
+        return reduce_tasks(
+            partial(_read_held, request), groups, partial(_merge_checked, request), get=get
+        ).result

@@ -1,0 +1,110 @@
+"""The first pass: count and check the rows, draw the sample, and reduce the classical statistics."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._kernels.block import Floats, Ints, tile_rows
+from .._kernels.linalg import column_range
+from .._kernels.loss import AnyLoss
+from .._kernels.moments import Moments, add
+from .._kernels.rows import Rows, join, numbered, scramble, valid_mask
+from .reader import Pass, Tile
+
+
+@dataclass(frozen=True)
+class Survey:
+    n_valid: int
+    first_missing: list[int] | None
+    """Row and column of the first value that is not finite. The target is the last column."""
+    low: Floats
+    """Each column's least value over the valid rows, the target last."""
+    high: Floats
+    sample: list[Rows]
+    moments: Moments | None
+
+    @property
+    def n_sampled(self) -> int:
+        return sum(map(len, self.sample))
+
+
+def sampled_rows(start: int, stop: int, stride: float, seed: int) -> Ints:
+    """One row, chosen by a hash, of every `stride` consecutive ones. It does not depend on chunking,
+    and in sorted data it has less error than a simple random sample."""
+    strata = np.arange(max(0, int(start / stride) - 1), int(stop / stride) + 2)
+    first = (strata * stride).astype(np.int64)
+    size = ((strata + 1) * stride).astype(np.int64) - first
+    rows = first + (scramble(strata, seed) % size.astype(np.uint64)).astype(np.int64)
+    return rows[(rows >= start) & (rows < stop)]
+
+
+@dataclass(frozen=True)
+class SurveyPass(Pass[Survey]):
+    loss: AnyLoss
+    stride: float
+    """1 keeps every row."""
+    seed: int
+    classical: bool
+    """Whether to reduce the moments of all rows."""
+
+    result_types = (Survey,)
+
+    def of_rows(self, tiles: Iterable[Rows]) -> Survey:
+        raise NotImplementedError("the survey needs the missing rows too")
+
+    def of_tiles(self, tiles: Iterable[Tile], complete: bool) -> Survey:
+        return self.merge([self._of_tile(*tile) for tile in tiles])
+
+    def _of_tile(self, start: int, x: Floats, y: Floats | None) -> Survey:
+        stop = start + len(x)
+        rows, first_missing = numbered(start, x, y), None
+        low, high = _ranges(rows)
+        if not (np.isfinite(low).all() and np.isfinite(high).all()):
+            valid = valid_mask(x, y)
+            assert valid is not None
+            at = int(np.argmin(valid))
+            values = x[at] if y is None else np.append(x[at], y[at])
+            first_missing = [start + at, int(np.argmin(np.isfinite(values)))]
+            rows = rows.take(valid)
+            if not len(rows):
+                return Survey(
+                    0, first_missing, np.full_like(low, np.inf), np.full_like(low, -np.inf), [], None
+                )
+            low, high = _ranges(rows)
+
+        sample = rows
+        if self.stride > 1:
+            wanted = sampled_rows(start, stop, self.stride, self.seed)
+            sample = rows.take(wanted - start if first_missing is None else np.isin(rows.number, wanted))
+        moments = self.loss.moments(rows, self.loss.frame(rows)) if self.classical else None
+        return Survey(len(rows), first_missing, low, high, [sample] if len(sample) else [], moments)
+
+    def merge(self, parts: list[Survey]) -> Survey:
+        moments = [part.moments for part in parts if part.moments is not None]
+        return Survey(
+            n_valid=sum(part.n_valid for part in parts),
+            first_missing=next((part.first_missing for part in parts if part.first_missing), None),
+            low=np.minimum.reduce([part.low for part in parts]),
+            high=np.maximum.reduce([part.high for part in parts]),
+            sample=_packed([piece for part in parts for piece in part.sample]),
+            moments=add(moments) if moments else None,
+        )
+
+
+def _ranges(rows: Rows) -> tuple[Floats, Floats]:
+    low, high = column_range(rows.x)
+    return (low, high) if rows.y is None else (np.append(low, rows.y.min()), np.append(high, rows.y.max()))
+
+
+def _packed(pieces: list[Rows]) -> list[Rows]:
+    """Join neighbours up to the size of a tile. Full tiles stay as they are, uncopied."""
+    groups: list[list[Rows]] = []
+    room = 0
+    for piece in pieces:
+        if len(piece) > room:
+            groups.append([])
+            room = tile_rows(piece.x.shape[1])
+        groups[-1].append(piece)
+        room -= len(piece)
+    return [join(group) for group in groups]

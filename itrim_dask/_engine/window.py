@@ -1,0 +1,57 @@
+"""Which rows a band holds: those nearest to where the threshold is expected."""
+
+import sys
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._kernels.block import Floats, Ints
+from .._kernels.loss import Gauge
+from .._kernels.rows import Rank, Rows, scramble
+
+# Priorities of ties start here. Whole numbers below it are exact in float64.
+TIES_FIRST = -(2.0**52)
+_THINNING_SEED = 1
+
+
+@dataclass(frozen=True)
+class Window:
+    """Gives each row a priority, and the band holds the rows whose priority is below some cut.
+
+    First come ties with the pivot, nearest row number first; then the rows with losses from `low`
+    to `high`; then the others by their gap: how far their distance lies outside that range, per
+    unit of leverage. So a cut above zero is how far the estimate may drift before a row outside the
+    band can reach the range.
+
+    A gap below `reach` is multiplied by a uniform random number. The band then also holds a thinned
+    tail of farther rows, each with probability cut / gap, which predicts where a longer step ends.
+    """
+
+    pivot: Rank
+    """Rows outside the band count as kept up to here."""
+    low: float
+    high: float
+    gauge: Gauge | None = None
+    reach: float = 0.0
+
+    def gaps(self, rows: Rows, losses: Floats) -> Floats:
+        distances = np.sqrt(losses)
+        gaps = np.maximum(
+            np.sqrt(self.low) - distances, distances - np.sqrt(min(self.high, sys.float_info.max))
+        )
+        if self.gauge is not None:
+            gaps /= self.gauge.leverage(rows.x)
+        gaps[np.isnan(gaps)] = np.inf
+        return np.maximum(gaps, 0, out=gaps)
+
+    def priorities(self, gaps: Floats, losses: Floats, numbers: Ints) -> Floats:
+        priorities = gaps.copy()
+        if self.reach:
+            near = np.flatnonzero(gaps < self.reach)
+            priorities[near] *= (scramble(numbers[near], _THINNING_SEED) >> np.uint64(11)) * 2.0**-53
+        within = np.flatnonzero((losses >= self.low) & (losses <= self.high))
+        off = np.abs(losses[within] - self.pivot.loss)
+        ties = TIES_FIRST + np.minimum(np.abs(numbers[within] - self.pivot.row), -TIES_FIRST / 2)
+        near_first = -1 / (1 + np.minimum(off / (self.pivot.loss or 1.0), 1e300))
+        priorities[within] = np.where(losses[within] == self.pivot.loss, ties, near_first)
+        return priorities

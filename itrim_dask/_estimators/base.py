@@ -1,0 +1,275 @@
+"""What the three estimators share: fitting through the engine, judging rows, and saving."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
+
+from .._cluster import check_workers
+from .._engine.fit import Fit, Plan, Start, fit
+from .._kernels.block import Block
+from .._kernels.loss import AnyLoss
+from .._kernels.scoring import Scorer
+from .._progress import Listener, listening
+from .._sources.base import CHUNK_BYTES, Schema, Source
+from .._sources.opening import as_source
+from .._stores import model_file
+from .._stores.checkpoint import Checkpoint, digest
+from .._stores.locations import Location, shown
+from ..errors import ItrimWarning
+from .parameters import check_parameters, check_rate, memory_bytes, seed_of
+from .rowwise import map_rows
+
+FALSE_ALARM_RATE = 0.001
+# These say how a fit was run, not what it is. They are not saved, and may hold secrets.
+RUN_PARAMETERS = ("progress", "checkpoint", "storage_options")
+COMMON_ATTRIBUTES = (
+    "n_samples_",
+    "n_missing_",
+    "n_kept_",
+    "threshold_",
+    "objective_",
+    "n_iter_",
+    "n_passes_",
+    "converged_",
+    "history_",
+)
+MOST_NAMES = 10
+
+
+class NotConvergedWarning(ItrimWarning, ConvergenceWarning):
+    """The rounds stopped short of a fixed point."""
+
+
+def warn(message: str, category: type[Warning] = ItrimWarning) -> None:
+    warnings.warn(message, category, stacklevel=5)
+
+
+def named(schema: Schema, columns: Sequence[int] | NDArray[Any]) -> str:
+    names = ", ".join(schema.name(int(column)) for column in columns[:MOST_NAMES])
+    more = f" and {len(columns) - MOST_NAMES:,} more" if len(columns) > MOST_NAMES else ""
+    return f"column{'s' * (len(columns) > 1)} {names}{more}"
+
+
+def _flag(scorer: Scorer, name: str, block: Block, start: int) -> NDArray[Any]:
+    return getattr(scorer.flags(block, start), name)
+
+
+class TrimmedEstimator(BaseEstimator, ABC):
+    _method: ClassVar[str]
+    _attributes: ClassVar[tuple[str, ...]]
+    """The fitted attributes of this estimator, beside the common ones."""
+
+    alpha: float
+    init: Any
+    max_iter: int
+    threshold: str
+    rank_error: float
+    memory: str | int
+    nan_policy: str
+    random_state: Any
+    progress: bool | Listener | None
+    checkpoint: Location | None
+    storage_options: Mapping[str, Any] | None
+
+    _schema: Schema
+    _judge: Scorer
+    _checksum: int | None
+
+    def __init__(
+        self,
+        alpha: float = 0.8,
+        *,
+        init: Any = "robust",
+        max_iter: int = 1000,
+        threshold: str = "exact",
+        rank_error: float = 1e-4,
+        memory: str | int = "256MB",
+        nan_policy: str = "omit",
+        random_state: Any = 0,
+        progress: bool | Listener | None = None,
+        checkpoint: Location | None = None,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._set_parameters(locals())
+
+    def _set_parameters(self, arguments: Mapping[str, Any]) -> None:
+        """scikit-learn reads the parameters off each `__init__`, which must store them unchanged."""
+        vars(self).update((name, value) for name, value in arguments.items() if name != "self")
+
+    @abstractmethod
+    def _loss(self, schema: Schema) -> AnyLoss: ...
+
+    @abstractmethod
+    def _start(self, schema: Schema) -> Start:
+        """The start that an array `init` describes."""
+
+    @abstractmethod
+    def _adopt(self, result: Fit, schema: Schema) -> Scorer:
+        """Set this estimator's own attributes, warn of what is wrong with the data, and give the scorer."""
+
+    @abstractmethod
+    def summary(self) -> str:
+        """The fit as readable text."""
+
+    def _target(self, y: Any) -> Any:
+        """As scikit-learn asks, estimators without a target accept `y` so that they work in a pipeline."""
+        return None
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit to `X`, whose rows are on axis 0, on the active Dask scheduler."""
+        return self._fit_source(as_source(X, self._target(y), chunk_bytes=self._chunk_bytes()))
+
+    def _fit_rounds(self, X: Any, y: Any) -> Self:
+        """`fit` for a caller who asked for `max_iter` rounds, and so needs no warning when they run out."""
+        return self._fit_source(
+            as_source(X, self._target(y), chunk_bytes=self._chunk_bytes()), to_the_end=False
+        )
+
+    def _chunk_bytes(self) -> int:
+        check_parameters(self.get_params(deep=False))
+        return min(CHUNK_BYTES, memory_bytes(self.memory))
+
+    def _fit_source(
+        self, source: Source, *, identity: str = "", keep_checkpoint: bool = False, to_the_end: bool = True
+    ) -> Self:
+        check_parameters(self.get_params(deep=False))
+        check_workers()
+        plan = self._plan(source.schema)
+        checkpoint = None
+        if self.checkpoint is not None:
+            description = {
+                **self._stored_parameters(),
+                "method": self._method,
+                "random_state": plan.seed,
+                "source": digest([identity, source.n_rows, repr(source.schema)]),
+            }
+            checkpoint = Checkpoint(self.checkpoint, model_file.plain(description), self.storage_options)
+        with listening(self.progress) as listener:
+            result = fit(source, plan, listener, checkpoint)
+        if checkpoint and not keep_checkpoint:
+            checkpoint.remove()
+
+        raw = result.raw.trim
+        self.n_samples_, self.n_missing_, self.n_kept_ = result.n, source.n_rows - result.n, raw.count
+        self.threshold_, self.objective_ = raw.threshold.loss, raw.objective
+        self.n_iter_, self.n_passes_, self.history_ = len(result.history), result.n_passes, result.history
+        self.converged_ = result.raw.converged and (result.reweighted or result.raw).converged
+        self._restore(source.schema, self._adopt(result, source.schema), result.checksum)
+        if to_the_end and not self.converged_:
+            what = (
+                "The reweighting"
+                if result.raw.converged
+                else f"After max_iter={self.max_iter} rounds, the fit"
+            )
+            warn(f"{what} has not converged to a fixed point. Raise max_iter.", NotConvergedWarning)
+        return self
+
+    def _plan(self, schema: Schema) -> Plan:
+        return Plan(
+            loss=self._loss(schema),
+            alpha=self.alpha,
+            start=None if isinstance(self.init, str) else self._start(schema),
+            robust=isinstance(self.init, str) and self.init == "robust",
+            max_iter=int(self.max_iter),
+            rank_error=self.rank_error if self.threshold == "approx" else None,
+            memory=memory_bytes(self.memory),
+            omit_missing=self.nan_policy == "omit",
+            seed=seed_of(self.random_state),
+            reweight=bool(getattr(self, "reweight", False)),
+        )
+
+    def _restore(self, schema: Schema, judge: Scorer, checksum: int | None) -> None:
+        self._schema, self._judge, self._checksum = schema, judge, checksum
+        self.n_features_in_ = int(np.prod(schema.sample_shape))
+        if schema.feature_names:
+            self.feature_names_in_ = np.array(schema.feature_names, dtype=object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_judge")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.nan_policy == "omit"
+        return tags
+
+    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
+        parameters = self.get_params(deep=False)
+        if self.storage_options:
+            parameters["storage_options"] = dict.fromkeys(self.storage_options, "...")
+        if isinstance(self.checkpoint, str):
+            parameters["checkpoint"] = shown(self.checkpoint)
+        return BaseEstimator.__repr__(type(self)(**parameters), N_CHAR_MAX)
+
+    def _scorer(self, false_alarm_rate: float = FALSE_ALARM_RATE) -> Scorer:
+        check_is_fitted(self)
+        return replace(self._judge, cutoff=self._judge.law.cutoff(check_rate(false_alarm_rate)))
+
+    def _source_like_fitted(self, X: Any, y: Any) -> Source:
+        check_is_fitted(self)
+        return as_source(X, y, like=self._schema)
+
+    def _flags(self, X: Any, y: Any, name: str, dtype: type, rate: float = FALSE_ALARM_RATE) -> Any:
+        function = partial(_flag, self._scorer(rate), name)
+        return map_rows(self._source_like_fitted(X, self._target(y)), function, dtype)
+
+    def is_kept(self, X: Any, y: Any = None) -> Any:
+        """Whether each row is in the raw fit's kept set. On the fitted data, `n_kept_` rows are.
+
+        Trimming drops `1 - alpha` of the rows even of clean data: to clean, use `is_outlier`.
+        """
+        return self._flags(X, y, "kept", bool)
+
+    def outlier_score(self, X: Any, y: Any = None) -> Any:
+        """How strange each row is, in standard deviations. NaN for a missing row."""
+        return self._flags(X, y, "score", float)
+
+    def is_outlier(self, X: Any, y: Any = None, false_alarm_rate: float = FALSE_ALARM_RATE) -> Any:
+        """Whether each row is stranger than all but `false_alarm_rate` of clean Gaussian rows.
+
+        False for a missing row. Like the other row-wise methods, it is lazy if `X` is.
+        """
+        return self._flags(X, y, "outlier", bool, false_alarm_rate)
+
+    def save(self, path: Location, storage_options: Mapping[str, Any] | None = None) -> None:
+        """Write the fitted model as JSON to a path or fsspec URL, for `load_model`."""
+        model_file.write(self._to_dict(), path, storage_options)
+
+    def _stored_parameters(self) -> dict[str, Any]:
+        parameters = {k: v for k, v in self.get_params(deep=False).items() if k not in RUN_PARAMETERS}
+        if not isinstance(self.init, str):
+            parameters["init"] = np.asarray(self.init, dtype=np.float64)
+        if not isinstance(self.random_state, int | np.integer):
+            parameters["random_state"] = None
+        return parameters
+
+    def _fitted(self) -> dict[str, Any]:
+        check_is_fitted(self)
+        return {name[:-1]: getattr(self, name) for name in (*self._attributes, *COMMON_ATTRIBUTES)}
+
+    def _to_dict(self) -> dict[str, Any]:
+        attributes, judge = self._fitted(), self._judge
+        scoring = {
+            "raw": asdict(judge.raw),
+            "threshold": judge.threshold._asdict(),
+            "final": None if judge.final is judge.raw else asdict(judge.final),
+            "law": asdict(judge.law),
+        }
+        sections = (self._method, self._stored_parameters(), asdict(self._schema), attributes, scoring)
+        return model_file.sealed(dict(zip(model_file.SECTIONS, sections, strict=True)))
+
+    def _results(self) -> dict[str, Any]:
+        attributes, names = self._fitted(), list(self._schema.feature_names)
+        about = {"method": self._method, "features": names, "target": self._schema.target}
+        seen = {"n_features_in": self.n_features_in_, "feature_names_in": names}
+        return model_file.plain({**about, **attributes, **seen}, non_finite=False)

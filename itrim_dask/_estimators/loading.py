@@ -1,0 +1,78 @@
+"""Rebuild an estimator from its saved form."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._kernels.covariance import Ellipsoid
+from .._kernels.loss import Estimate
+from .._kernels.mean import Point
+from .._kernels.regression import Plane
+from .._kernels.rows import Rank
+from .._kernels.scoring import FittedLaw, GaussianLaw, Scorer
+from .._sources.base import Schema
+from .._stores import model_file
+from .._stores.locations import Location, shown
+from .base import COMMON_ATTRIBUTES
+from .covariance import TrimmedCovariance
+from .mean import TrimmedMean
+from .regression import TrimmedRegression
+
+Model = TrimmedMean | TrimmedRegression | TrimmedCovariance
+
+_KINDS: dict[str, tuple[type[Model], type[Estimate], type[FittedLaw | GaussianLaw]]] = {
+    "mean": (TrimmedMean, Point, FittedLaw),
+    "regression": (TrimmedRegression, Plane, GaussianLaw),
+    "covariance": (TrimmedCovariance, Ellipsoid, GaussianLaw),
+}
+
+
+def load_model(path: Location, storage_options: Mapping[str, Any] | None = None) -> Model:
+    """The fitted estimator that `save` wrote to a path or fsspec URL. The file is JSON; no code is run."""
+    return model_from_dict(model_file.read(path, storage_options), f"The model file {shown(path)}")
+
+
+def model_from_dict(document: Any, name: str = "The stored model") -> Model:
+    document = model_file.verified(document, name)
+    try:
+        return _rebuilt(document)
+    except (KeyError, TypeError, ValueError) as error:
+        raise model_file.damaged(name, f"its content is not a model's ({error!r})") from None
+
+
+def _rebuilt(document: Mapping[str, Any]) -> Model:
+    kind, estimate, law = _KINDS[document["method"]]
+    parameters, attributes, scoring = document["parameters"], document["attributes"], document["scoring"]
+    init = parameters["init"]
+    model = kind(**{**parameters, "init": init if isinstance(init, str) else _number(init)})
+    for name in (*kind._attributes, *COMMON_ATTRIBUTES):
+        stored = attributes[name[:-1]]
+        setattr(model, name, [_numbers(entry) for entry in stored] if name == "history_" else _number(stored))
+
+    raw = estimate(**_numbers(scoring["raw"]))
+    final = raw if scoring["final"] is None else estimate(**_numbers(scoring["final"]))
+    judge = Scorer(raw, Rank(**_numbers(scoring["threshold"])), final, law(**_numbers(scoring["law"])))
+    stored = document["schema"]
+    schema = Schema(
+        columns=tuple(stored["columns"]),
+        feature_names=tuple(stored["feature_names"]),
+        sample_shape=tuple(stored["sample_shape"]),
+        target=stored["target"],
+        levels={column: tuple(levels) for column, levels in stored["levels"].items()},
+    )
+    model._restore(schema, judge, None)
+    return model
+
+
+def _number(value: Any, dtype: type = np.float64) -> Any:
+    if isinstance(value, list):
+        return np.array(value, dtype=dtype)
+    return float(value) if isinstance(value, str) else value
+
+
+def _numbers(fields: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        name: _number(value, np.int64 if name == "independent" else np.float64)
+        for name, value in fields.items()
+    }

@@ -1,0 +1,106 @@
+"""The trimmed mean, and the paper's Algorithm 1."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from .._engine.fit import Fit, Start
+from .._kernels.calibration import fit_chi2
+from .._kernels.mean import MeanLoss, Point
+from .._kernels.scoring import FittedLaw, Scorer
+from .._sources.base import Schema
+from . import text
+from .base import TrimmedEstimator, named, warn
+from .parameters import paper_options, start_array
+
+# At this ratio of spreads, the narrower column adds a ten-thousandth to a distance.
+MOST_SPREAD_RATIO = 100.0
+# Spreads are compared on at most this many values, and on no fewer rows than this.
+SPREAD_VALUES, SPREAD_ROWS = 200_000, 20
+
+
+class TrimmedMean(TrimmedEstimator):
+    """The mean of the `ceil(alpha * n)` rows that lie nearest to it.
+
+    Distances are Euclidean, so the columns should share a unit; if they do not, use
+    `TrimmedCovariance`. Axes after the first are one sample, such as an image.
+
+    Parameters
+    ----------
+    alpha : share of the rows to keep, in (0, 1].
+    init : "robust" searches many starts on a sample. "classical" starts from the plain estimate and
+        makes the paper's rounds exactly, as does an array with the shape of `location_`.
+    max_iter : most rounds. Stopping short of a fixed point warns.
+    threshold : "exact" keeps exactly `ceil(alpha * n)` rows. "approx" may miss that count by
+        `rank_error * n` where that saves a pass.
+    rank_error : see `threshold`.
+    memory : budget for the rows held between passes.
+    nan_policy : "omit" leaves out rows with NaN, infinity or null; "raise" names the first.
+    random_state : seeds the sample and the starts.
+    progress : True for a bar, or a callable that receives events.
+    checkpoint : folder or URL from which an interrupted fit resumes.
+    storage_options : fsspec options for `checkpoint`.
+
+    Attributes
+    ----------
+    location_ : the estimate, in the shape of one sample.
+    n_samples_, n_missing_, n_kept_ : valid, omitted and kept rows.
+    threshold_, objective_ : the largest kept loss, and the sum of the kept losses.
+    n_iter_, n_passes_, converged_, history_ : rounds, reads of the data, and a record of each round.
+    """
+
+    _method = "mean"
+    _attributes = ("location_",)
+
+    def _loss(self, schema: Schema) -> MeanLoss:
+        return MeanLoss(int(np.prod(schema.sample_shape)))
+
+    def _start(self, schema: Schema) -> Start:
+        point = Point(start_array(self.init, {schema.sample_shape: "a location"}).ravel())
+        return lambda sample: point
+
+    def _adopt(self, result: Fit, schema: Schema) -> Scorer:
+        raw = result.raw.trim
+        assert isinstance(raw.estimate, Point)
+        self.location_ = raw.estimate.location.reshape(schema.sample_shape).copy()
+        if len(schema.sample_shape) == 1:
+            _check_spreads(result, schema)
+        law = FittedLaw(0.0, 1.0, raw.threshold.loss, raw.count)
+        if raw.threshold.loss:
+            losses, counts = result.sketch.as_losses()
+            mean, freedom = fit_chi2(law.comparable(losses), counts, raw.threshold.loss, raw.count / result.n)
+            law = replace(law, mean=mean, freedom=freedom)
+        return Scorer(raw.estimate, raw.threshold, raw.estimate, law)
+
+    def summary(self) -> str:
+        """The fit as readable text."""
+        check_is_fitted(self)
+        return text.summary(
+            "Trimmed mean", self, text.labels(self._schema), {"location": self.location_.ravel()}
+        )
+
+
+def _check_spreads(result: Fit, schema: Schema) -> None:
+    x = result.guide.spread(max(SPREAD_ROWS, SPREAD_VALUES // len(result.ranges))).x
+    if len(x) < SPREAD_ROWS:
+        return
+    with np.errstate(all="ignore"):
+        spreads = np.median(np.abs(x - np.median(x, axis=0)), axis=0)
+    varying = np.flatnonzero(spreads > 0)
+    if len(varying) and spreads.max() > MOST_SPREAD_RATIO * spreads[varying].min():
+        wide, narrow = int(spreads.argmax()), int(varying[spreads[varying].argmin()])
+        warn(
+            f"The scale of {named(schema, [wide])} is {spreads[wide] / spreads[narrow]:.3g} times that of "
+            f"{named(schema, [narrow])}, so the mean's distances all but ignore the second. For columns in "
+            "different units, use TrimmedCovariance (--method covariance)."
+        )
+
+
+def itm(X: Any, alpha: float = 0.8, rounds: int = 20, **options: Any) -> TrimmedMean:
+    """Iterative Trimmed Mean: Algorithm 1 of Yuan and Liang (2020), as printed.
+
+    Starts from the plain mean and makes `rounds` rounds. `options` are those of `TrimmedMean`.
+    """
+    return TrimmedMean(alpha, **paper_options(rounds, options))._fit_rounds(X, None)

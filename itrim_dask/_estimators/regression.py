@@ -1,0 +1,230 @@
+"""Least trimmed squares regression, and the paper's Algorithm 2."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import special
+from sklearn.base import RegressorMixin
+from sklearn.utils.validation import check_is_fitted
+
+from .._engine.band import Trim
+from .._engine.fit import Fit, Start
+from .._engine.reweight import first_rule, settled_rule
+from .._engine.rules import Plausible
+from .._execution import reduce_tasks
+from .._kernels.block import Block, Floats
+from .._kernels.calibration import consistency
+from .._kernels.covariance import CovarianceLoss
+from .._kernels.moments import Moments, add
+from .._kernels.regression import LeastSquares, Plane, RegressionLoss
+from .._kernels.rows import numbered, valid_mask
+from .._kernels.scoring import GaussianLaw, Scorer
+from .._progress import Listener
+from .._sources.base import Schema
+from .._stores.locations import Location
+from ..errors import InputError
+from . import text
+from .base import TrimmedEstimator, named, warn
+from .parameters import paper_options, start_array
+from .rowwise import map_rows
+
+
+class TrimmedRegression(RegressorMixin, TrimmedEstimator):
+    """Least trimmed squares: the fit whose `ceil(alpha * n)` smallest squared residuals have the least sum.
+
+    Parameters
+    ----------
+    fit_intercept : whether to fit one.
+    reweight : refit on every row within 2.5 sigma of the fit, which is more precise than the raw fit.
+        With `alpha=1` nothing is trimmed, and the result is least squares.
+    init : as for `TrimmedMean`. An array holds the coefficients, optionally after the intercept.
+
+    The other parameters, and the counts and history, are those of `TrimmedMean`.
+
+    Attributes
+    ----------
+    coef_, intercept_ : the estimate.
+    raw_coef_, raw_intercept_ : the estimate before reweighting.
+    scale_ : standard deviation of the clean rows' noise.
+    stderr_, intercept_stderr_ : standard errors that allow for the trimming. NaN for a coefficient
+        that the data does not determine.
+    """
+
+    _method = "regression"
+    _attributes = (
+        "coef_",
+        "intercept_",
+        "raw_coef_",
+        "raw_intercept_",
+        "scale_",
+        "stderr_",
+        "intercept_stderr_",
+    )
+
+    fit_intercept: bool
+    reweight: bool
+
+    def __init__(
+        self,
+        alpha: float = 0.8,
+        *,
+        fit_intercept: bool = True,
+        reweight: bool = True,
+        init: Any = "robust",
+        max_iter: int = 1000,
+        threshold: str = "exact",
+        rank_error: float = 1e-4,
+        memory: str | int = "256MB",
+        nan_policy: str = "omit",
+        random_state: Any = 0,
+        progress: bool | Listener | None = None,
+        checkpoint: Location | None = None,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._set_parameters(locals())
+
+    def _target(self, y: Any) -> Any:
+        if y is None:
+            raise InputError("Regression requires y to be passed, but the target y is None. Pass it after X.")
+        return y
+
+    def _loss(self, schema: Schema) -> RegressionLoss:
+        return RegressionLoss(int(np.prod(schema.sample_shape)), bool(self.fit_intercept))
+
+    def _start(self, schema: Schema) -> Start:
+        width = self._loss(schema).width
+        shapes: dict[tuple[int, ...], str] = {(width,): "the coefficients"}
+        if self.fit_intercept:
+            shapes[width + 1,] = "the intercept, then the coefficients"
+        values = start_array(self.init, shapes)
+        plane = Plane(values[-width:], float(values[0]) if len(values) > width else 0.0)
+        return lambda sample: plane
+
+    def _adopt(self, result: Fit, schema: Schema) -> Scorer:
+        loss = self._loss(schema)
+        raw, final = result.raw.trim, (result.reweighted or result.raw).trim
+        assert isinstance(raw.estimate, Plane) and isinstance(final.estimate, Plane)
+        self.raw_coef_, self.raw_intercept_ = raw.estimate.coef.copy(), raw.estimate.intercept
+        self.coef_, self.intercept_ = final.estimate.coef.copy(), final.estimate.intercept
+
+        solver = LeastSquares(final.moments, loss.fit_intercept)
+        freedom = max(final.count - solver.rank, 1)
+        inside = loss.total(final.moments, final.estimate) / freedom
+        variance = inside if raw.count == result.n else _clean_variance(loss, result, final)
+        self.scale_ = float(np.sqrt(variance))
+        # Rows near the cutoff cross it as the fit moves, which amplifies its error. For Gaussian noise
+        # the factor equals the one by which trimming shrinks the variance.
+        amplified = (
+            consistency(1, final.threshold.loss / variance) if raw.count < result.n and inside else 1.0
+        )
+        errors = np.sqrt(inside) * amplified * solver.unit_errors()
+        self.stderr_, self.intercept_stderr_ = errors[:-1], float(errors[-1])
+        _warn_undetermined(solver, result, schema)
+        return Scorer(raw.estimate, raw.threshold, final.estimate, GaussianLaw(variance, 1, freedom))
+
+    def predict(self, X: Any) -> Any:
+        """The fitted value of each row; NaN for a missing row. Lazy if `X` is."""
+        source = self._source_like_fitted(X, None)
+        return map_rows(source, partial(_predict, Plane(self.coef_, self.intercept_)), float)
+
+    def score(self, X: Any, y: Any) -> float:
+        """R squared over the valid rows, outliers included, in one pass."""
+        source = self._source_like_fitted(X, self._target(y))
+        work = partial(_score_moments, Plane(self.coef_, self.intercept_))
+        arguments = [(chunk.read,) for chunk in source.chunks]
+        parts = reduce_tasks(work, arguments, _add_all, graph=source.graph) if arguments else []
+        if not parts:
+            raise InputError("There are no valid rows to score. Check the data for NaN.")
+        (moments,) = parts
+        scatter = np.diag(moments.scatter())
+        unexplained = scatter[1] + moments.count * moments.mean[1] ** 2
+        return float(1 - unexplained / scatter[0]) if scatter[0] > 0 else float(not unexplained)
+
+    def summary(self) -> str:
+        """The coefficients with standard errors, p-values and 95% intervals, as readable text."""
+        check_is_fitted(self)
+        names, values, errors = text.labels(self._schema), self.coef_, self.stderr_
+        if self.fit_intercept:
+            names = ["(intercept)", *names]
+            values, errors = np.append(self.intercept_, values), np.append(self.intercept_stderr_, errors)
+        freedom = self._judge.law.freedom
+        with np.errstate(all="ignore"):
+            t = values / errors
+        margin = special.stdtrit(freedom, 0.975) * errors
+        columns = {
+            "coef": values,
+            "std err": errors,
+            "t": np.round(t, 2),
+            "p": np.round(2 * special.stdtr(freedom, -np.abs(t)), 4),
+            "95% from": values - margin,
+            "to": values + margin,
+        }
+        title = f"Trimmed regression of {self._schema.target or 'y'}"
+        return text.summary(title, self, names, columns, [f"scale      {self.scale_:,.6g}"])
+
+
+def _clean_variance(loss: RegressionLoss, result: Fit, final: Trim) -> float:
+    """Without reweighting, the scale is still iterated, on the raw fit's residuals."""
+    if isinstance(final.rule, Plausible):
+        return final.rule.variance(final.count, loss.total(final.moments, final.estimate))
+    rule = settled_rule(first_rule(loss, final, result.n), final, result.sketch)
+    losses, counts = result.sketch.as_losses()
+    inside = losses <= rule.cutoff
+    return rule.variance(counts[inside].sum(), float(losses[inside] @ counts[inside]))
+
+
+def _warn_undetermined(solver: LeastSquares, result: Fit, schema: Schema) -> None:
+    columns = solver.undetermined
+    constant = result.ranges[columns] == 0
+    if constant.any():
+        warn(
+            f"No coefficient can be estimated for the constant {named(schema, columns[constant])}. "
+            "Predictions are not affected. Leave constant columns out."
+        )
+    if not constant.all():
+        null = solver.factor.null[:, np.isin(solver.factor.dependent, columns[~constant])]
+        size = np.abs(null) * solver.spread[:, None]
+        partners = np.setdiff1d(np.flatnonzero((size > 1e-6 * size.max(axis=0)).any(axis=1)), columns)
+        cause = f"duplicate or collinear with {named(schema, partners)}" if len(partners) else "constant"
+        warn(
+            f"Among the kept rows, {named(schema, columns[~constant])}: {cause}. Such a coefficient is not "
+            "determined and has no standard error, but predictions for rows like the kept ones are right. "
+            'Leave the column out; if it marks a rare category that was trimmed whole, use init="robust".'
+        )
+
+
+def _predict(plane: Plane, block: Block, start: int) -> Floats:
+    parts = []
+    for _, x, _ in block.tiles(start):
+        with np.errstate(all="ignore"):
+            fitted = -plane.residuals(x, np.zeros(len(x)))
+        valid = valid_mask(x, None)
+        parts.append(fitted + 0.0 if valid is None else np.where(valid, fitted, np.nan))
+    return np.concatenate(parts)
+
+
+def _score_moments(plane: Plane, block: Block) -> list[Moments]:
+    loss, parts = CovarianceLoss(2), []
+    for _, x, y in block.tiles(0):
+        rows = numbered(0, x, y, valid_mask(x, y))
+        if len(rows):
+            pairs = numbered(0, np.column_stack([rows.target, plane.residuals(rows.x, rows.target)]), None)
+            parts.append([loss.moments(pairs, loss.frame(pairs))])
+    return _add_all(parts)
+
+
+def _add_all(parts: list[list[Moments]]) -> list[Moments]:
+    moments = [each for part in parts for each in part]
+    return [add(moments)] if moments else []
+
+
+def itsm(X: Any, y: Any, alpha: float = 0.8, rounds: int = 20, **options: Any) -> TrimmedRegression:
+    """Iterative Trimmed Squares Minimization: Algorithm 2 of Yuan and Liang (2020), as printed.
+
+    Starts from least squares and makes `rounds` rounds, with no intercept and no reweighting.
+    `options` are those of `TrimmedRegression`.
+    """
+    parameters = paper_options(rounds, options, fit_intercept=False, reweight=False)
+    return TrimmedRegression(alpha, **parameters)._fit_rounds(X, y)

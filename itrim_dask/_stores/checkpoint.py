@@ -1,0 +1,154 @@
+"""A fit's checkpoint: the result of each finished pass, so that a rerun replays them.
+
+The engine is deterministic. Given the same results it asks for the same passes again, so no solver
+state is stored. A result is used only for a request with the same digest.
+"""
+
+import dataclasses
+import hashlib
+import io
+import json
+import posixpath
+import re
+import warnings
+import zipfile
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, ItrimWarning
+from .locations import Location, resolve, shown, write_whole
+
+FORMAT_VERSION = 1
+MANIFEST = "itrim-checkpoint.json"
+_OURS = re.compile(r"(itrim-checkpoint\.json|itrim-pass-\d+\.npz)(\.\w+\.partial)?")
+
+
+def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
+    """A JSON tree, whose arrays are indices into `arrays`."""
+    if isinstance(value, np.ndarray):
+        arrays.append(value)
+        return {"array": len(arrays) - 1}
+    if dataclasses.is_dataclass(value) or hasattr(value, "_fields"):
+        names = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value)]
+        return {
+            "type": type(value).__name__,
+            "fields": {n: _encode(getattr(value, n), arrays) for n in names},
+        }
+    if isinstance(value, list | tuple):
+        return [_encode(item, arrays) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _decode(tree: Any, arrays: Mapping[str, np.ndarray], types: Mapping[str, type]) -> Any:
+    if isinstance(tree, list):
+        return [_decode(item, arrays, types) for item in tree]
+    if not isinstance(tree, dict):
+        return tree
+    if "array" in tree:
+        return arrays[f"arr_{tree['array']}"]
+    return types[tree["type"]](
+        **{name: _decode(item, arrays, types) for name, item in tree["fields"].items()}
+    )
+
+
+def digest(request: Any) -> str:
+    arrays: list[np.ndarray] = []
+    hasher = hashlib.sha256(json.dumps(_encode(request, arrays)).encode())
+    for array in arrays:
+        hasher.update(array.tobytes())
+    return hasher.hexdigest()
+
+
+class Checkpoint:
+    """`fit` describes the parameters and the source. Stored passes of another fit are discarded."""
+
+    def __init__(
+        self, location: Location, fit: Mapping[str, Any], storage_options: Mapping[str, Any] | None = None
+    ) -> None:
+        self._fs, self._path = resolve(location, storage_options)
+        self._shown = shown(location)
+        self._manifest = {"format_version": FORMAT_VERSION, "fit": json.loads(json.dumps(fit))}
+        if self._fs.isfile(self._path):
+            raise InputError(
+                f"The checkpoint {self._shown} is a file. Give a folder, or a path that is free."
+            )
+        stored = self._stored_fit()
+        if stored is None:
+            self.restart(None)
+        elif changed := [name for name, value in self._manifest["fit"].items() if stored.get(name) != value]:
+            self.restart(f"was made with a different {', '.join(changed)}")
+
+    def _file(self, name: str) -> str:
+        return posixpath.join(self._path, name)
+
+    def _stored_fit(self) -> dict[str, Any] | None:
+        try:
+            manifest = json.loads(self._fs.cat_file(self._file(MANIFEST)))
+            version, fit = int(manifest["format_version"]), dict(manifest["fit"])
+        except FileNotFoundError:
+            return None
+        except (ValueError, KeyError, TypeError):
+            self._warn("is damaged")
+            return None
+        if version > FORMAT_VERSION:
+            raise InputError(
+                f"The checkpoint {self._shown} has format_version {version}, and this release reads up to "
+                f"{FORMAT_VERSION}. Upgrade itrim_dask, or choose another checkpoint."
+            )
+        return fit
+
+    def _warn(self, reason: str) -> None:
+        message = (
+            f"The checkpoint {self._shown} {reason}, so the fit does not resume from it and starts afresh."
+        )
+        warnings.warn(message, ItrimWarning, stacklevel=2)
+
+    def restart(self, reason: str | None) -> None:
+        """Forget the stored passes, with a warning if there is a reason to give."""
+        if reason:
+            self._warn(reason)
+        self._delete_files()
+        write_whole(self._fs, self._file(MANIFEST), json.dumps(self._manifest).encode())
+
+    def load(self, number: int, request: Any, types: Iterable[type]) -> Any:
+        """The stored result of pass `number`, or None if there is none for this request."""
+        try:
+            content = self._fs.cat_file(self._file(f"itrim-pass-{number}.npz"))
+        except FileNotFoundError:
+            return None
+        try:
+            with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
+                stored = json.loads(arrays["tree"].tobytes())
+                if stored["request"] != digest(request):
+                    return None
+                return _decode(stored["result"], arrays, {kind.__name__: kind for kind in types})
+        except (zipfile.BadZipFile, EOFError, OSError, ValueError, KeyError, TypeError):
+            message = f"Pass {number} in the checkpoint {self._shown} is damaged, so it is run again."
+            warnings.warn(message, ItrimWarning, stacklevel=2)
+            return None
+
+    def store(self, number: int, request: Any, result: Any) -> None:
+        arrays: list[np.ndarray] = []
+        tree = json.dumps({"request": digest(request), "result": _encode(result, arrays)})
+        buffer = io.BytesIO()
+        np.savez(buffer, *arrays, tree=np.frombuffer(tree.encode(), dtype=np.uint8))
+        write_whole(self._fs, self._file(f"itrim-pass-{number}.npz"), buffer.getvalue())
+
+    def _delete_files(self) -> None:
+        self._fs.invalidate_cache(self._path)
+        with suppress(FileNotFoundError):
+            paths = self._fs.ls(self._path, detail=False)
+            # The manifest goes last, so that stored passes are never without their description.
+            for path in sorted(paths, key=lambda path: path.endswith(MANIFEST)):
+                if _OURS.fullmatch(posixpath.basename(path)):
+                    self._fs.rm_file(path)
+
+    def remove(self) -> None:
+        """Delete our files, and the folder if it held nothing else."""
+        self._delete_files()
+        if "file" in self._fs.protocol:
+            with suppress(OSError):
+                self._fs.rmdir(self._path)

@@ -4,7 +4,7 @@ import os
 from typing import Any
 
 from . import tables
-from .arrays.objects import array_source, is_instance, open_object
+from .arrays.objects import array_source, open_object
 from .arrays.stored import open_location
 from .base import CHUNK_BYTES, Dataset, Schema, Source
 from .options import ReadOptions
@@ -12,7 +12,7 @@ from .options import ReadOptions
 
 def as_source(X: Any, y: Any = None, *, like: Schema | None = None, chunk_bytes: int = CHUNK_BYTES) -> Source:
     """Any array or data frame, with its target. `like` is the schema of the model that will be applied."""
-    if any(is_instance(X, module, "DataFrame", "Series") for module in ("pandas", "dask.dataframe")):
+    if tables.is_frame(X):
         from .tables.frames import frame_source
 
         return frame_source(X, y, like=like, chunk_bytes=chunk_bytes)

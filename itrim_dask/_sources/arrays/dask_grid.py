@@ -12,8 +12,9 @@ import dask.array as da
 import numpy as np
 from dask._task_spec import convert_legacy_graph
 from dask.core import flatten
-from dask.highlevelgraph import HighLevelGraph
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode, Task, TaskRef
+from dask.typing import Key
 from numpy.typing import NDArray
 
 from ...errors import DTypeError, InputError
@@ -91,8 +92,12 @@ def _assemble(name: str, shape: tuple[int, ...], places: Sequence[Any], *chunks:
 
 def _compute(array: da.Array, box: Box) -> NDArray[Any]:
     # Persisted chunks live on a cluster; any others are computed in the calling task.
-    is_persisted = any(isinstance(task, TaskRef) for task in array.dask.values())
-    return np.asanyarray(array[box].compute(scheduler=None if is_persisted else "sync"))
+    return np.asanyarray(array[box].compute(scheduler=None if _futures(array.dask) else "sync"))
+
+
+def _futures(graph: HighLevelGraph) -> dict[Key, TaskRef]:
+    layers = (layer for layer in graph.layers.values() if isinstance(layer, MaterializedLayer))
+    return {key: task for layer in layers for key, task in layer.items() if isinstance(task, TaskRef)}
 
 
 def joint_graph(grids: Sequence[DaskGrid]) -> Graph:
@@ -102,10 +107,8 @@ def joint_graph(grids: Sequence[DaskGrid]) -> Graph:
     arrays = [grid.array for grid in grids]
     keys = list(flatten([array.__dask_keys__() for array in arrays]))
     merged = HighLevelGraph.merge(*(array.__dask_graph__() for array in arrays))
-    original = dict(da.Array.__dask_optimize__(merged, keys))
-    tasks = convert_legacy_graph(original)
-    # The futures of a persisted array keep its chunks alive on the cluster.
-    tasks.update({key: task for key, task in original.items() if key not in tasks})
+    tasks = convert_legacy_graph(dict(da.Array.__dask_optimize__(merged, keys)))
+    tasks.update(_futures(merged))  # they keep persisted chunks alive, even if the caller drops the array
     uses = Counter(keys)
     for task in tasks.values():
         uses.update(getattr(task, "dependencies", ()))

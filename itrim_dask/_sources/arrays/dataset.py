@@ -46,7 +46,10 @@ class Arrays(ArrayDataset):
         self, features: Sequence[str] | None, target: str | None, *, chunk_bytes: int = CHUNK_BYTES
     ) -> Source:
         return select(
-            *self.choose(features, target), chunk_bytes=chunk_bytes, setup_passes=self._setup_passes
+            *self.choose(features, target),
+            chunk_bytes=chunk_bytes,
+            categories=not self._is_lone,
+            setup_passes=self._setup_passes,
         )
 
     def select_like(self, schema: Schema, *, chunk_bytes: int = CHUNK_BYTES) -> Source:
@@ -105,7 +108,7 @@ class Arrays(ArrayDataset):
         if self._is_lone:
             raise NotFoundError(
                 f"There is no {name!r} in {self._label}, which is a single array. "
-                f"Name its columns as {LONE_NAME}[0], {LONE_NAME}[1] and so on, or open the group that holds it."
+                f"Its columns are {LONE_NAME}[0], {LONE_NAME}[1] and so on. For others, open its group."
             )
         raise NotFoundError(f"There is no array {name!r} in {self._label}. {self._contents()}")
 

@@ -40,11 +40,8 @@ def array_source(X: Any, y: Any, like: Schema | None, chunk_bytes: int) -> Sourc
         X, y = with_known_chunks([X, y])
     target = None if y is None else _variable(target_name, y)
     named = isinstance(X, zarr.Group) or is_instance(X, "xarray", "Dataset", "DataTree")
-    if named:
-        features = _group_features(X, y, target, like)
-    else:
-        features = [Choice(_variable(LONE_NAME, X))]
-    rows, target = _rows([choice.variable for choice in features], target)
+    features = _group_features(X, y, like) if named else [Choice(_variable(LONE_NAME, X))]
+    rows, target = _rows([choice.variable for choice in features], target, like)
     return select(
         features,
         None if target is None else Choice(target),
@@ -56,7 +53,7 @@ def array_source(X: Any, y: Any, like: Schema | None, chunk_bytes: int) -> Sourc
     )
 
 
-def _group_features(X: Any, y: Any, target: Variable | None, like: Schema | None) -> list[Choice]:
+def _group_features(X: Any, y: Any, like: Schema | None) -> list[Choice]:
     dataset = open_object(X, ReadOptions())
     if like is not None and like.columns:
         return [dataset.find(name) for name in like.columns]
@@ -69,12 +66,24 @@ def _group_features(X: Any, y: Any, target: Variable | None, like: Schema | None
     return dataset.choose(None, None if own is None else str(own))[0]
 
 
-def _rows(features: Sequence[Variable], target: Variable | None) -> tuple[dict[str, int], Variable | None]:
+def _rows(
+    features: Sequence[Variable], target: Variable | None, like: Schema | None
+) -> tuple[dict[str, int], Variable | None]:
     """The row dimensions, and the target with its dimensions named to match the features."""
-    if target is None or _share_dims(features, target):
+    if target is not None and _share_dims(features, target):
         dims = row_dims(features, target, None)
-        return row_sizes(dims, [*features, *([target] if target else [])]), target
-    rows = row_sizes(row_dims(features, None, None), features)
+        for variable in features:
+            # Otherwise `predict`, which has no target to go by, would take other rows than `fit`.
+            is_row = [dim in dims for dim in variable.dims]
+            if is_row != sorted(is_row, reverse=True):
+                raise InputError(
+                    f"The rows of y lie along {', '.join(dims)}, which must come first in {variable}. "
+                    f"Use X.transpose({', '.join(map(repr, dims))}, ...)."
+                )
+        return row_sizes(dims, [*features, target]), target
+    rows = row_sizes(_dims_without_target(features, like), features)
+    if target is None:
+        return rows, None
     shape, wanted = target.grid.shape, tuple(rows.values())
     if shape[: len(rows)] != wanted:
         found = f"{shape[0]:,}" if len(rows) == 1 else f"shape {shape}"
@@ -89,6 +98,22 @@ def _rows(features: Sequence[Variable], target: Variable | None) -> tuple[dict[s
         )
     extra = (f"y axis {axis}" for axis in range(len(rows), len(shape)))
     return rows, replace(target, dims=(*rows, *extra))
+
+
+def _dims_without_target(features: Sequence[Variable], like: Schema | None) -> tuple[str, ...]:
+    """A model may have been fitted on cells, which only its number of features still shows."""
+    usual, largest = row_dims(features, None, None), max(features, key=lambda variable: variable.size)
+    if like is None or not largest.has_dim_names:
+        return usual
+
+    def fits(dims: Sequence[str]) -> bool:
+        shapes = [[size for dim, size in v.sizes.items() if dim not in dims] for v in features]
+        indicators = sum(len(levels) - 2 for levels in like.levels.values())
+        return sum(map(math.prod, shapes)) + indicators == math.prod(like.sample_shape)
+
+    leading = (largest.dims[:count] for count in range(1, len(largest.dims) + 1))
+    # A model of one column fits any array cell by cell, so it takes names to justify that.
+    return next(filter(fits, (usual, *leading)), usual) if like.columns else usual
 
 
 def _share_dims(features: Sequence[Variable], target: Variable) -> bool:
@@ -153,7 +178,10 @@ def _grid(name: str, value: Any) -> Grid:
     if isinstance(value, da.Array):
         if hasattr(value._meta, "nnz"):
             raise DTypeError(f"{name} has sparse chunks, which are not supported. Make them dense.")
-        return DaskGrid(name, value)
+        stored = _zarr_behind(value)
+        return (
+            DaskGrid(name, value) if stored is None else zarr_variable(name, stored, origin_of(stored)).grid
+        )
     if hasattr(value, "nnz"):
         raise DTypeError(
             f"{name} is sparse, and sparse data is not supported. Make it dense: {name}.toarray()."
@@ -172,6 +200,16 @@ def _grid(name: str, value: Any) -> Grid:
     if array.dtype.kind == "O" and array.ndim:
         array = objects_as_floats(name, unmasked(array))
     return MappedGrid.of(array) or MemoryGrid(array)
+
+
+def _zarr_behind(array: da.Array) -> Any:
+    """The Zarr array of an untouched `dask.array.from_zarr`, which is much cheaper to read directly."""
+    layers, key = getattr(array.dask, "layers", {}), f"original-{array.name}"
+    if not array.name.startswith("from-zarr-") or set(layers) != {array.name, key}:
+        return None
+    stored = layers[key].get(key)
+    is_same = isinstance(stored, zarr.Array) and (stored.shape, stored.dtype) == (array.shape, array.dtype)
+    return stored if is_same and not any(layer.annotations for layer in layers.values()) else None
 
 
 def _xarray_variable(name: str, variable: Any, is_coordinate: bool = False) -> Variable:
@@ -203,9 +241,9 @@ def open_object(value: Any, options: ReadOptions) -> Arrays:
         variables = [_xarray_variable(str(name), array.variable) for name, array in value.data_vars.items()]
         attrs = value.attrs
     if is_instance(value, "xarray", "Dataset", "DataArray"):
-        variables += [
-            _xarray_variable(str(name), array.variable, True) for name, array in value.coords.items()
-        ]
+        taken = {variable.name for variable in variables}
+        coords = {str(name): array.variable for name, array in value.coords.items() if name not in taken}
+        variables += [_xarray_variable(name, variable, True) for name, variable in coords.items()]
         auxiliary = " ".join(str(name) for name in value.coords if name not in value.dims)
         attrs = {**attrs, "coordinates": auxiliary} if auxiliary else attrs
     return Arrays(

@@ -1,8 +1,9 @@
 """Cut arrays of equal length into the chunks of a source, so that a pass reads each stored chunk once."""
 
+import math
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import reduce
 from itertools import pairwise
 from typing import Any
@@ -10,10 +11,11 @@ from typing import Any
 import numpy as np
 from dask.core import flatten
 from dask.task_spec import Task, TaskRef
+from dask.typing import Key
 from dask.utils import format_bytes
 from numpy.typing import NDArray
 
-from ..._kernels.block import Block, Ints
+from ..._kernels.block import Block, Ints, Mask
 from ...errors import ItrimWarning
 from ..base import CHUNK_BYTES, Chunk, Schema, Source
 from .dask_grid import DaskGrid, joint_graph
@@ -29,16 +31,24 @@ TASK_BYTES = 256 * 2**20
 STORED_CHUNKS_HELD = 4
 
 
+@dataclass
+class Findings:
+    """What making the columns of one block turned up."""
+
+    unseen: dict[str, dict[str, int]] = field(default_factory=dict)
+    missing: list[Mask] = field(default_factory=list)
+    """Rows that lack a category of one level, which has no column of its own to hold a NaN."""
+
+
 @dataclass(frozen=True)
 class Pick:
-    """Columns of a block that come from one of the arrays."""
+    """Columns of a block that come from one of the arrays: all of its columns, or those listed."""
 
     array: int
-    expand: Callable[[NDArray[Any]], NDArray[Any]] | None = None
-    """Makes the block's columns from the array's. None takes them as they are."""
+    columns: tuple[int, ...] | None = None
 
-    def __call__(self, arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
-        return arrays[self.array] if self.expand is None else self.expand(arrays[self.array])
+    def __call__(self, arrays: Sequence[NDArray[Any]], findings: Findings) -> NDArray[Any]:
+        return arrays[self.array] if self.columns is None else arrays[self.array].take(self.columns, axis=1)
 
 
 def build_source(
@@ -53,23 +63,40 @@ def build_source(
     lazy = any(arrays[pick.array].grid.lazy for pick in features)
     if not len(arrays[0]):
         return Source((), schema, lazy=lazy, setup_passes=setup_passes)
+    width = max(sum(rows.width for rows in arrays), math.prod(schema.sample_shape))
+    spans, graph = span_tasks(arrays, width, chunk_bytes)
+    picks = _merged(features)
+    chunks = [Chunk(start, stop, Task(None, _block, picks, target, *tasks)) for start, stop, tasks in spans]
+    return Source(chunks, schema, graph, lazy, setup_passes)
+
+
+def span_tasks(
+    arrays: Sequence[Rows], width: int, chunk_bytes: int
+) -> tuple[list[tuple[int, int, list[Task]]], dict[Key, Any]]:
+    """Each chunk's first row, its end and a task for each array; and the graph that those refer to."""
     row_bytes = sum(rows.row_bytes for rows in arrays)
     borders = [rows.borders(max(2, SHARD_BYTES // row_bytes)) for rows in arrays]
-    # Whatever is stored, a row is worked on as float64.
-    width = max(sum(rows.width for rows in arrays), int(np.prod(schema.sample_shape)))
-    cuts = _cuts(arrays, borders, 8 * width, chunk_bytes)
-
+    cuts = _cuts(arrays, borders, 8 * width, chunk_bytes)  # whatever is stored, rows become float64
     graph = joint_graph([rows.grid for rows in arrays if isinstance(rows.grid, DaskGrid)])
     for rows in arrays:
         if isinstance(rows.grid, DaskGrid) and None in rows.view.row_axes:  # repeated, so read many times
             graph.private.difference_update(flatten(rows.grid.array.__dask_keys__()))
     readers = _readers(arrays, borders, cuts, graph)
-    picks = tuple(features)
-    chunks = [
-        Chunk(start, stop, Task(None, _block, picks, target, *(read(start, stop) for read in readers)))
-        for start, stop in pairwise(cuts.tolist())
+    spans = [
+        (start, stop, [read(start, stop) for read in readers]) for start, stop in pairwise(cuts.tolist())
     ]
-    return Source(chunks, schema, graph.tasks, lazy, setup_passes)
+    return spans, graph.tasks
+
+
+def _merged(picks: Sequence[Pick]) -> tuple[Pick, ...]:
+    """Neighbouring columns of one array are taken in one sweep."""
+    merged: list[Pick] = []
+    for pick in picks:
+        if merged and merged[-1].array == pick.array and merged[-1].columns and pick.columns:
+            merged[-1] = Pick(pick.array, merged[-1].columns + pick.columns)
+        else:
+            merged.append(pick)
+    return tuple(merged)
 
 
 def _cuts(arrays: Sequence[Rows], borders: Sequence[Ints | None], row_bytes: int, chunk_bytes: int) -> Ints:
@@ -86,7 +113,8 @@ def _cuts(arrays: Sequence[Rows], borders: Sequence[Ints | None], row_bytes: int
     if _longest(common) <= max(wanted, _longest(cuts)):
         cuts = common
     most_bytes = max(TASK_BYTES, chunk_bytes, STORED_CHUNKS_HELD * leader.grid.chunk_bytes)
-    return _split(group(cuts, wanted), max(1, most_bytes // sum(rows.row_bytes for rows in arrays)))
+    made = row_bytes - 8 * sum(rows.width for rows in arrays)  # indicator columns
+    return _split(group(cuts, wanted), max(1, most_bytes // (made + sum(rows.row_bytes for rows in arrays))))
 
 
 def _longest(borders: Ints) -> int:
@@ -159,12 +187,16 @@ class _SpanReader:
 
 
 def _block(features: Sequence[Pick], target: Pick | None, *arrays: NDArray[Any]) -> Block:
-    y = None if target is None else target(arrays)[:, 0]
-    pieces = [pick(arrays) for pick in features]
+    findings = Findings()
+    y = None if target is None else target(arrays, findings)[:, 0]
+    pieces = [pick(arrays, findings) for pick in features]
     if len(pieces) == 1:
-        return Block(pieces[0], y)
+        return Block(pieces[0], y, findings.unseen)
     width = sum(piece.shape[1] for piece in pieces)
     dtype = np.result_type(*{piece.dtype for piece in pieces})
     # Single columns are copied fastest into columns.
     x = np.empty((len(pieces[0]), width), dtype, order="F" if 2 * len(pieces) > width else "C")
-    return Block(np.concatenate(pieces, axis=1, out=x), y)
+    np.concatenate(pieces, axis=1, out=x)
+    for missing in findings.missing:
+        x[missing] = np.nan
+    return Block(x, y, findings.unseen)

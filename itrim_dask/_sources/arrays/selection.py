@@ -3,17 +3,20 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from ...errors import InputError
 from ..base import Schema, Source
+from ..tables.categories import indicator_names
+from .indicators import Indicators, as_labels, find_levels
 from .plan import Pick, build_source
 from .rows import Rows
 from .values import Decoder
 from .variables import Variable
 from .zarr_grid import report_absent_chunks
+
+Levels = Mapping[str, tuple[str, ...]]
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,9 @@ class Choice:
             raise InputError(f"There is no column {self.name}: a row of {self.variable} has shape {shape}.")
         return ()
 
-    def feature_names(self, rows: Mapping[str, int]) -> list[str]:
+    def feature_names(self, rows: Mapping[str, int], levels: Levels) -> list[str]:
+        if self.name in levels:
+            return indicator_names(self.name, levels[self.name])
         shape = self.shape(rows)
         return (
             [f"{self.name}[{','.join(map(str, at))}]" for at in np.ndindex(shape)] if shape else [self.name]
@@ -51,57 +56,84 @@ def select(
     chunk_bytes: int,
     like: Schema | None = None,
     named: bool = True,
+    categories: bool = False,
     setup_passes: int = 0,
 ) -> Source:
-    """`rows` gives the row dimensions and their lengths. Without `named`, the schema has no names."""
-    if target is not None and math.prod(target.shape(rows)) != 1:
-        raise InputError(
-            f"The target must have one value for each row, but {target.variable} has "
-            f"{math.prod(target.shape(rows))} along {', '.join(rows)}. Fit one column at a time."
-        )
+    """`rows` gives the row dimensions and their lengths.
+
+    Without `named` the schema has no names, and without `categories` text is an error.
+    """
     chosen = [*features, *([] if target is None else [target])]
+    _check_shapes(features, target, rows)
+    levels: Levels = {} if like is None else like.levels
+    if like is None and categories:
+        text = {choice.name for choice in features if choice.variable.kind == "text"}
+    else:
+        text = set(levels) & {choice.name for choice in features}
     variables = list(dict.fromkeys(choice.variable for choice in chosen))
-    arrays = [_as_rows(variable, rows) for variable in variables]
-    for array in arrays:
-        if not array.width:
-            raise InputError(
-                f"{array.name} has 0 feature(s) (shape={array.grid.shape}) while a minimum of 1 is required."
-            )
-    schema = _schema(features, target, rows, named)
-    if like is not None:
-        schema = _conform(schema, like, features)
+    arrays = [_as_rows(variable, rows, variable.name in text) for variable in variables]
     report_absent_chunks([variable.grid for variable in variables])
-    picks = [Pick(variables.index(choice.variable), _taker(choice)) for choice in chosen]
+    if like is None and text:
+        levels = find_levels([array for array in arrays if array.name in text], chunk_bytes)
+        setup_passes += 1
+    levels = {name: found for name, found in levels.items() if name in text}
+    schema = _schema(features, target, rows, levels, named)
+    picks = [_pick(variables.index(choice.variable), choice, levels) for choice in chosen]
     return build_source(
         arrays,
         picks[: len(features)],
         None if target is None else picks[-1],
-        schema,
+        schema if like is None else _conform(schema, like, features),
         chunk_bytes=chunk_bytes,
         setup_passes=setup_passes,
     )
 
 
-def _as_rows(variable: Variable, rows: Mapping[str, int]) -> Rows:
-    decoder = Decoder.of(variable.name, variable.grid.dtype, variable.attrs)
-    return Rows(variable.name, variable.grid, variable.view(rows), decoder)
+def _check_shapes(features: Sequence[Choice], target: Choice | None, rows: Mapping[str, int]) -> None:
+    if target is not None and math.prod(target.shape(rows)) != 1:
+        raise InputError(
+            f"The target must have one value for each row, but {target.variable} has "
+            f"{math.prod(target.shape(rows))}, with rows along {', '.join(rows)}. "
+            f"Name one of its columns, such as {target.name}[0]."
+        )
+    for choice in features:
+        if not math.prod(choice.shape(rows)):
+            raise InputError(
+                f"{choice.name} has 0 feature(s) (shape={choice.variable.grid.shape}) "
+                "while a minimum of 1 is required."
+            )
 
 
-def _taker(choice: Choice) -> partial[np.ndarray] | None:
-    return None if choice.column is None else partial(np.take, indices=[choice.column], axis=1)
+def _as_rows(variable: Variable, rows: Mapping[str, int], is_category: bool) -> Rows:
+    is_text = is_category and variable.kind == "text"
+    convert = as_labels if is_text else Decoder.of(variable.name, variable.grid.dtype, variable.attrs)
+    return Rows(variable.name, variable.grid, variable.view(rows), convert)
+
+
+def _pick(array: int, choice: Choice, levels: Levels) -> Pick:
+    if choice.name in levels:
+        return Indicators(array, name=choice.name, levels=levels[choice.name])
+    return Pick(array, None if choice.column is None else (choice.column,))
 
 
 def _schema(
-    features: Sequence[Choice], target: Choice | None, rows: Mapping[str, int], named: bool
+    features: Sequence[Choice], target: Choice | None, rows: Mapping[str, int], levels: Levels, named: bool
 ) -> Schema:
-    shapes = [choice.shape(rows) or (1,) for choice in features]
+    shapes = [
+        (len(levels[choice.name]) - 1,) if choice.name in levels else choice.shape(rows) or (1,)
+        for choice in features
+    ]
+    if not any(map(math.prod, shapes)):
+        raise InputError(
+            f"The features ({', '.join(levels)}) have one level each, so there is nothing to fit."
+        )
+    listed = features if named else ()
     return Schema(
-        columns=tuple(choice.name for choice in features) if named else (),
-        feature_names=tuple(name for choice in features for name in choice.feature_names(rows))
-        if named
-        else (),
+        columns=tuple(choice.name for choice in listed),
+        feature_names=tuple(name for choice in listed for name in choice.feature_names(rows, levels)),
         sample_shape=shapes[0] if len(shapes) == 1 else (sum(map(math.prod, shapes)),),
         target=None if target is None else target.name,
+        levels=levels,
     )
 
 

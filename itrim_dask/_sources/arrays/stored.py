@@ -34,9 +34,10 @@ _DIMENSIONS = "_ARRAY_DIMENSIONS"
 
 
 def open_location(location: str, options: ReadOptions) -> Arrays:
-    origin = Origin.of(location, options.storage_options)
+    origin = Origin(location, options.storage_options)
     with origin.reading("the data", InputError):
         fs, path = resolve(location, options.storage_options)
+        fs.invalidate_cache()
         archive = re.fullmatch(r"(.*?\.zip)(?:/(.*))?", path, re.IGNORECASE)
         if archive and fs.isfile(archive[1]):
             return _open_zip(fs, archive[1], archive[2] or "", origin, options)
@@ -48,6 +49,7 @@ def open_location(location: str, options: ReadOptions) -> Arrays:
             store: Store | None = LocalStore(path, read_only=True) if os.path.isdir(path) else None
         else:
             store = FsspecStore.from_url(location, dict(options.storage_options or {}), read_only=True)
+            store.fs.invalidate_cache()
         node = None if store is None else _open_node(store, "")
         if node is None:
             raise _not_zarr(fs, path, origin)
@@ -57,13 +59,12 @@ def open_location(location: str, options: ReadOptions) -> Arrays:
 def _open_node(store: Store, path: str) -> Any:
     """Consolidated metadata may be stale, so it is used only where a group cannot be listed."""
     try:
-        node = zarr.open_group(store, path=path, mode="r", use_consolidated=False)
+        return zarr.open_group(store, path=path, mode="r", use_consolidated=False)
     except (FileNotFoundError, zarr.errors.ContainsArrayError, zarr.errors.NodeTypeValidationError):
         try:
             return zarr.open_array(store, path=path, mode="r")
         except FileNotFoundError:
             return None
-    return node
 
 
 def _not_zarr(fs: Any, path: str, origin: Origin) -> InputError:
@@ -127,7 +128,7 @@ def origin_of(node: Any) -> Origin:
     if isinstance(store, FsspecStore):
         protocol = store.fs.protocol if isinstance(store.fs.protocol, str) else store.fs.protocol[0]
         url = store.path if "://" in store.path else f"{protocol}://{store.path}"
-        return Origin.of(url, store.fs.storage_options)
+        return Origin(url, store.fs.storage_options)
     if isinstance(store, LocalStore | ZipStore):
         return Origin(os.fspath(store.root if isinstance(store, LocalStore) else store.path))
     return Origin(f"a {type(store).__name__}")
@@ -204,7 +205,7 @@ def zarr_variable(
     dims = attrs.pop(_DIMENSIONS, None)
     if array.metadata.zarr_format == 3:
         dims = array.metadata.dimension_names or dims
-    elif dims is not None and array.fill_value is not None:
+    elif dims is not None and array.fill_value is not None and grid.dtype.kind in "iuf":
         attrs["_FillValue"] = array.fill_value  # format 2 has one field for both, in xarray's convention
     if dims is None or len(dims) != array.ndim or None in dims:
         return Variable.unnamed(name, grid, attrs, array.fill_value)

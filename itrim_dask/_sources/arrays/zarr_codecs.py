@@ -58,7 +58,7 @@ class PlainCodec:
             return _zstd_size(data[:18].tobytes())
         if name != "blosc":
             return None
-        size, _, stored = struct.unpack_from("<III", data, 4)
+        size, _, stored = struct.unpack("<III", data[4:16].tobytes())
         if stored > len(data):  # Blosc would read past the end
             raise ValueError(f"it is cut short at {len(data)} of {stored} bytes")
         return size

@@ -203,10 +203,6 @@ def _keys_in(box: Box, shape: Sequence[int]) -> Box:
     )
 
 
-def _read_box(reader: ChunkReader, box: Box, absent: Mask | None) -> NDArray[Any]:
-    return reader(box, absent)
-
-
 @dataclass(frozen=True)
 class _AnyBox:
     reader: ChunkReader
@@ -243,6 +239,7 @@ class ZarrGrid(Grid):
         )
         self.edges = edges_of(self.shape, self.chunks.stored_shape)
         self.inner_edges = None if index is None else edges_of(self.shape, chunk_shape)
+        self._metadata_key = "zarr.json" if array.metadata.zarr_format == 3 else ".zarray"
         self._peek = peek or isinstance(store, Folder)
         self._is_heavy = isinstance(innermost(array.store), MemoryStore | ZipStore)
 
@@ -250,8 +247,12 @@ class ZarrGrid(Grid):
     def absent(self) -> Mask:
         """Which keys the store lacks."""
         counts = [len(axis) - 1 for axis in self.edges or ()]
-        with self.chunks.origin.reading(f"the array {self.chunks.name!r}"):
-            present = self.chunks.store.has(map(self.chunks.key, itertools.product(*map(range, counts))))
+        reader = self.chunks
+        keys = map(reader.key, itertools.product(*map(range, counts)))
+        with reader.origin.reading(f"the array {reader.name!r}"):
+            *present, is_there = reader.store.has([*keys, self._metadata_key])
+        if not is_there and not all(present):
+            raise RunError(f"The array {reader.name!r} in {reader.origin} is no longer there. Restore it.")
         return ~np.array(present, bool).reshape(counts)
 
     def reader(self) -> Reader:
@@ -260,7 +261,7 @@ class ZarrGrid(Grid):
     def task(self, box: Box, graph: Graph) -> Any:
         absent = _view(self.absent, _keys_in(box, self.chunks.stored_shape))
         reader = graph.hold(self.chunks) if self._is_heavy else self.chunks
-        return Task(None, _read_box, reader, box, absent if absent.any() else None)
+        return Task(None, ChunkReader.__call__, reader, box, absent if absent.any() else None)
 
     @cached_property
     def census(self) -> tuple[int, int, str | None]:

@@ -3,6 +3,7 @@
 `values` is an Arrow array, or anything that converts to one, such as a NumPy text array.
 """
 
+import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -85,8 +86,11 @@ def write_indicators(
     out[rows, place[rows] - 1] = 1
     out[missing] = np.nan
     unknown, counts = np.unique(codes[missing], return_counts=True)
-    pairs = zip(labels.take(unknown).to_pylist(), counts.tolist(), strict=True)
-    return missing, _capped({label: count for label, count in pairs if label})
+    unseen: Counter[str] = Counter()
+    for label, count in zip(labels.take(unknown).to_pylist(), counts.tolist(), strict=True):
+        if label:
+            unseen[label] += count
+    return missing, _capped(unseen)
 
 
 def merge_unseen(parts: Iterable[Unseen]) -> dict[str, dict[str, int]]:
@@ -123,6 +127,7 @@ def _capped(counts: Mapping[str, int]) -> dict[str, int]:
 def _factorize(values: Any) -> tuple[Any, NDArray[Any]]:
     """Labels as Arrow text, the last of them null, and each row's place among them."""
     import pyarrow as pa
+    import pyarrow.compute as pc
 
     from .values import as_arrow, as_text
 
@@ -130,4 +135,7 @@ def _factorize(values: Any) -> tuple[Any, NDArray[Any]]:
     if not pa.types.is_dictionary(array.type):
         array = as_text(array).dictionary_encode()
     labels = pa.concat_arrays([as_text(array.dictionary), pa.nulls(1, pa.large_string())])
+    if not pc.all(pc.string_is_ascii(labels), min_count=0).as_py():  # an accent may be a character of its own
+        composed = [label and unicodedata.normalize("NFC", label) for label in labels.to_pylist()]
+        labels = pa.array(composed, labels.type)
     return labels, array.indices.cast(pa.int64()).fill_null(len(labels) - 1).to_numpy()

@@ -15,8 +15,16 @@ from .tally import Mix
 from .values import NOT_A_NUMBER, as_floats, matches
 
 OTHER_MARK = {".": ",", ",": "."}
-ISO_DATE = r"[0-9]{4}-[0-9]{2}-[0-9]{2}(?:[T ][0-9]{2}:[0-9]{2}[0-9:.]*(?: ?(?:Z|UTC|[+-][0-9:]{2,5}))?)?"
-LOCAL_DATE = r"[0-9]{1,4}[./-][0-9]{1,2}[./-][0-9]{2,4}(?:[T ].*)?|[0-9]{4}/[0-9]{1,2}/[0-9]"
+ISO_DATE = (
+    r"[0-9]{4}(?:-[0-9]{2}-|/[0-9]{2}/)[0-9]{2}"
+    r"(?:[T ][0-9]{2}:[0-9]{2}[0-9:.]*(?: ?(?:Z|UTC|[+-][0-9:]{2,5}))?)?"
+)
+# Not read, since the order of day and month and their language are open, but not a category either.
+_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+LOCAL_DATE = (
+    r"(?:[0-9]{1,2}[./-][0-9]{1,2}[./-](?:[0-9]{2}){1,2}|[0-9]{4}[./-][0-9]{1,2}[./-][0-9]{1,2}"
+    rf"|[0-9]{{1,2}}[ ./-]+{_MONTH}[ ,/-]+[0-9]{{2,4}}|{_MONTH} [0-9]{{1,2}},? [0-9]{{4}})(?:[T ,].*)?"
+)
 # Not read, since the sign changes the value or its unit, but not a category either.
 DECORATED = (
     r"[-−+(<>'= \"]*(?:[$€£¥₹] ?)?[-−]?"
@@ -114,7 +122,7 @@ def _among(text: pa.Array, words: tuple[str, ...]) -> Mask:
 
 def level_text(na_values: tuple[str, ...], text: pa.Array) -> pa.Array:
     """Cells as the levels of a category."""
-    text = pc.utf8_trim_whitespace(text)
+    text = pc.utf8_trim_whitespace(pc.ascii_rtrim(text, "\0"))  # fixed-width exports pad with zero bytes
     missing = _among(pc.ascii_lower(text), NOT_A_LEVEL) | _among(text, na_values)
     return pc.if_else(missing, None, text)
 
@@ -236,7 +244,8 @@ def _parse_any(cells: pa.Array, spelling: Spelling, place: Callable[[int], Place
 def _seconds(text: pa.Array) -> Floats:
     import pandas as pd
 
-    cells = pc.replace_substring_regex(text, " ?UTC$", "Z").to_numpy(zero_copy_only=False)
+    plain = pc.replace_substring(pc.replace_substring_regex(text, " ?UTC$", "Z"), "/", "-")
+    cells = plain.to_numpy(zero_copy_only=False)
     zoned = _matching(text, r".{13}.*[Z+C-].*")
     seconds = np.empty(len(text))
     for part in (zoned, ~zoned):  # some versions of pandas carry a zone over to the cells that have none

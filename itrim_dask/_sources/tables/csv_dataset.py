@@ -164,7 +164,7 @@ class CsvDataset(ArrowDataset):
                 self._doubts.setdefault(column, doubt)
         partition = {_partition_key(key): values[at] for key, values in self._partitions.items()}
         self._groups += [
-            RowGroup(replace(file, partition=partition), 0, file.n_rows) for file in parsed.files
+            RowGroup(replace(file, partition=partition), 0, file.shape.n_rows) for file in parsed.files
         ]
 
     def _key(self, column: str, *, as_number: bool) -> str:

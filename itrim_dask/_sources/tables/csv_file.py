@@ -63,8 +63,8 @@ class CsvFile:
         self._text, self._options = text, options
         data, line = self._skip(options.skip_rows or 0)
         data, final = self._fill(data)
-        if b"\0" in data:
-            raise not_text(text.name, line + data.count(b"\n", 0, data.index(b"\0")))
+        if re.match(rb"[^\r\n\0]*+\0", data):
+            raise not_text(text.name, line)
         if declared := re.match(rb'"?sep=([^\w\r\n"])"?[,;\t]*(\r\n?|\n)', data):  # a hint for spreadsheets
             options = replace(options, delimiter=options.delimiter or declared[1].decode())
             data, line = data[declared.end() :], line + 1

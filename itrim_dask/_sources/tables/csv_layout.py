@@ -60,9 +60,7 @@ class _Reading:
         self.records, self.delimiter, self.options, self.name = records, delimiter, options, name
         self.rows = _sample(records, delimiter)
         valued = [row for row in self.rows if not row.is_comment and any(map(is_value, row.cells))]
-        widths = Counter(len(row.cells) for row in valued or self.rows)
-        # A preamble may have more lines than a small table, but hardly more cells.
-        self.width = max(widths, key=lambda width: (widths[width] * min(width, 3), width), default=0)
+        self.width = _table_width(self.rows, valued)
         self.regular = [row for row in self.rows if len(row.cells) == self.width]
         body = [row.cells for row in valued or self.rows if len(row.cells) == self.width]
         columns = [[cell for cell in column if not self._is_gap(cell)] for column in zip(*body, strict=True)]
@@ -244,15 +242,23 @@ class _Reading:
             )
 
 
+def _table_width(rows: Sequence[_Row], valued: Sequence[_Row]) -> int:
+    """A preamble may have more lines than a small table, but hardly more cells, nor a header of its own."""
+    widths = Counter(len(row.cells) for row in valued or rows)
+    headed = {len(row.cells) for row in rows if not any(map(is_value, row.cells))}
+    return max(widths, key=lambda width: widths[width] * width * (2 if width in headed else 1), default=0)
+
+
 def _sample(records: Records, delimiter: str) -> list[_Row]:
     rows: list[_Row] = []
-    n_cells = 0
+    n_cells = n_comments = 0
     for index in range(len(records)):
         cells = [cell.strip() for cell in split_cells(records.text(index), delimiter)]
         if any(cells):
             rows.append(_Row(index, int(records.lines[index]), cells[: MOST_COLUMNS + 1]))
             n_cells += len(cells)
-        if len(rows) >= SAMPLE_RECORDS or (n_cells > SAMPLE_CELLS and len(rows) > 5):
+            n_comments += rows[-1].is_comment
+        if len(rows) - n_comments >= SAMPLE_RECORDS or (n_cells > SAMPLE_CELLS and len(rows) > 5):
             break
     return rows
 

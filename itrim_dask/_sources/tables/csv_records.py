@@ -15,6 +15,8 @@ MOST_LINE_BYTES = 2**20
 SPACES = " "
 """As a delimiter, any run of spaces and tabs."""
 
+# What a crash leaves where lines were. Shorter runs pad the cells of fixed-width exports.
+_HOLE = bytes(256)
 _LF, _CR, _QUOTE = b'\n\r"'
 
 
@@ -134,8 +136,8 @@ def batches(
         elif len(further) < size // 4:
             further += beyond
         records = find_records(data, delimiter, line, name, final=final)
-        if b"\0" in records.data:
-            at = np.searchsorted(records.bounds, records.data.index(b"\0"), side="right") - 1
+        if b"\0" in records.data and _HOLE in records.data:
+            at = np.searchsorted(records.bounds, records.data.index(_HOLE), side="right") - 1
             raise not_text(name, records.lines[at])
         yield records, final
         if final:

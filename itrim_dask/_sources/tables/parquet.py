@@ -2,6 +2,7 @@
 
 import os
 import re
+import zlib
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -9,7 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 import fsspec
 import pyarrow as pa
@@ -33,13 +34,30 @@ BUFFER_BYTES = 2**16
 _INDEX_NAME = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
 
+class Shape(NamedTuple):
+    """What must stay the same for a file's chunks to be read at all. The checksum catches the rest."""
+
+    n_rows: int
+    n_groups: int
+    names: int
+    """A digest."""
+
+    @classmethod
+    def of(cls, n_rows: int, n_groups: int, names: Sequence[str]) -> "Shape":
+        return cls(n_rows, n_groups, zlib.crc32("\0".join(names).encode()))
+
+
+def _shape(reader: pq.ParquetFile) -> Shape:
+    return Shape.of(reader.metadata.num_rows, reader.num_row_groups, reader.schema_arrow.names)
+
+
 @dataclass(frozen=True)
 class File:
     """What a task must know to read a file."""
 
     fs: fsspec.AbstractFileSystem = field(repr=False)
     path: str = field(repr=False)
-    n_rows: int
+    shape: Shape
     renamed: Mapping[str, str] = field(default_factory=dict)
     """Its spelling of a column -> the table's, where they differ."""
     partition: Mapping[str, pa.Scalar] = field(default_factory=dict)
@@ -96,7 +114,7 @@ def _read(spans: Sequence[tuple[RowGroup, Span]], keys: Sequence[str] | None) ->
         name = shown_file(file.fs, file.path)
         try:
             with _opened(file.fs, file.path) as reader:
-                if reader.metadata.num_rows != file.n_rows:
+                if _shape(reader) != file.shape:
                     raise SourceChangedError(f"{name} was rewritten during the job. Run again.")
                 tables += _read_file(reader, file, list(pairs), keys)
         except FileNotFoundError:
@@ -212,7 +230,8 @@ class ParquetDataset(ArrowDataset):
         self._first = self._first or (path, footer.schema)
         for name, dtype in types.items():
             self._types.setdefault(name, {})[dtype] = None
-        file = File(self._listing.fs, path, sum(footer.lengths), renamed, partition)
+        shape = Shape.of(sum(footer.lengths), len(footer.lengths), footer.schema.names)
+        file = File(self._listing.fs, path, shape, renamed, partition)
         self._groups += [RowGroup(file, index, length) for index, length in enumerate(footer.lengths)]
 
     def _describe(self, pandas: Mapping[str, Any]) -> None:

@@ -15,7 +15,7 @@ from fsspec.implementations.local import LocalFileSystem
 from ..._stores.locations import resolve, shown
 from ...errors import InputError, RunError
 from ..options import ReadOptions
-from .parquet import File
+from .parquet import File, Shape
 
 _WHEN_ABSENT = (
     "It holds parsed CSV rows, which every worker must be able to read. "
@@ -48,7 +48,7 @@ class Spill:
                 )
         except OSError as error:
             raise RunError(self._cannot_write(error)) from None
-        return File(self._fs, path, len(table), when_absent=_WHEN_ABSENT)
+        return File(self._fs, path, Shape.of(len(table), 1, table.column_names), when_absent=_WHEN_ABSENT)
 
     def discard(self, files: Sequence[File]) -> None:
         for file in files:

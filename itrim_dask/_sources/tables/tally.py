@@ -12,7 +12,8 @@ from .values import NUMBER, Kind, as_text, count_true, excerpt, first_true, kind
 
 # Many different numbers beside this few different words are measurements with gaps, however common the words.
 FEW_WORDS = 3
-MANY_NUMBERS = 20
+MANY_NUMBERS = 5
+_PROBE_CELLS = 4096
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Mix:
 
     @classmethod
     def of(cls, numbers: pa.Array, words: pa.Array) -> "Mix":
-        some_numbers = pc.unique(numbers[: 50 * MANY_NUMBERS])[:MANY_NUMBERS].to_pylist()
+        some_numbers = pc.unique(numbers[:_PROBE_CELLS])[:MANY_NUMBERS].to_pylist()
         some_words = pc.unique(words)[: FEW_WORDS + 1].to_pylist()
         return cls(len(numbers), len(words), frozenset(some_numbers), frozenset(some_words))
 

@@ -202,7 +202,7 @@ def test_bad_input(x, y, error, message):
 def test_new_data_must_be_like_the_fitted():
     like = as_source(numbers(5, 4)).schema
     with pytest.raises(
-        InputError, match=r"X has 1 features, but .* is expecting 4 features as input. Reshape"
+        InputError, match=r"X has 1 features, but \w+ is expecting 4 features as input. Reshape"
     ):
         as_source(Y, like=like)
     with pytest.raises(InputError, match="same order"):

@@ -199,6 +199,14 @@ def test_an_array_of_a_very_different_length_is_no_default_feature():
         assert_rows(opened(write_group({}, X=X, y=Y, truth=X[0])).select(None, "y"), X, Y)
 
 
+def test_a_store_object():
+    store = MemoryStore()
+    with pytest.raises(NotFoundError, match="no Zarr array or group"):
+        opened(store)
+    write_group(store, X=X, y=Y)
+    assert_rows(opened(store).select(None, "y"), X, Y)
+
+
 def test_bad_paths(tmp_path):
     write_group(tmp_path / "data.zarr", X=X)
     with pytest.raises(NotFoundError, match=r"does not exist.*data.zarr"):

@@ -11,8 +11,9 @@ import dask.array as da
 import numpy as np
 import zarr
 from dask.tokenize import tokenize
+from zarr.abc.store import Store
 
-from ...errors import DTypeError, InputError
+from ...errors import DTypeError, InputError, NotFoundError
 from ..base import Schema, Source
 from ..options import ReadOptions
 from .dask_grid import DaskGrid, has_unknown_chunks, with_known_chunks
@@ -20,7 +21,7 @@ from .dataset import LONE_NAME, Arrays, Group
 from .grid import Grid, MemoryGrid, SlicedGrid
 from .npy import MappedGrid
 from .selection import Choice, select
-from .stored import open_node, origin_of, zarr_variable
+from .stored import node_at, open_node, origin_of, zarr_variable
 from .values import objects_as_floats, unmasked
 from .variables import Variable, row_dims, row_sizes
 
@@ -227,6 +228,10 @@ def _xarray_variable(name: str, variable: Any, is_coordinate: bool = False) -> V
 
 
 def open_object(value: Any, options: ReadOptions) -> Arrays:
+    if isinstance(value, Store):
+        value, store = node_at(value, ""), value
+        if value is None:
+            raise NotFoundError(f"There is no Zarr array or group in the {type(store).__name__}.")
     if isinstance(value, zarr.Array | zarr.Group):
         return open_node(value, options)
     if is_instance(value, "xarray", "DataTree"):

@@ -146,9 +146,8 @@ def _conform(found: Schema, like: Schema, features: Sequence[Choice]) -> Schema:
             hint = " Reshape your data with X.reshape(1, -1) if it is a single row."
         elif any(choice.variable.has_dim_names for choice in features):
             hint = " If it was fitted with sample_dim (--sample-dim), give the same here."
-        raise InputError(
-            f"X has {width} features, but the model is expecting {wanted} features as input.{hint}"
-        )
+        # scikit-learn's checks want exactly one word before "is expecting".
+        raise InputError(f"X has {width} features, but itrim is expecting {wanted} features as input.{hint}")
     if found.sample_shape != like.sample_shape and min(len(found.sample_shape), len(like.sample_shape)) > 1:
         raise InputError(
             f"A row of X has shape {found.sample_shape}, but the model was fitted on {like.sample_shape}. "

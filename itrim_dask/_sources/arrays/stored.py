@@ -50,13 +50,13 @@ def open_location(location: str, options: ReadOptions) -> Arrays:
         else:
             store = FsspecStore.from_url(location, dict(options.storage_options or {}), read_only=True)
             store.fs.invalidate_cache()
-        node = None if store is None else _open_node(store, "")
+        node = None if store is None else node_at(store, "")
         if node is None:
             raise _not_zarr(fs, path, origin)
         return open_node(node, options, origin)
 
 
-def _open_node(store: Store, path: str) -> Any:
+def node_at(store: Store, path: str) -> Any:
     """Consolidated metadata may be stale, so it is used only where a group cannot be listed."""
     try:
         return zarr.open_group(store, path=path, mode="r", use_consolidated=False)
@@ -120,7 +120,7 @@ def _open_zip(fs: Any, archive: str, inner: str, origin: Origin, options: ReadOp
             "zip", fo=archive, target_protocol=protocol, target_options=fs.storage_options
         )
         store = FsspecStore(AsyncFileSystemWrapper(zipped, asynchronous=True), read_only=True, path="")
-    return open_node(_open_node(store, inner), options, origin, close=store.close)
+    return open_node(node_at(store, inner), options, origin, close=store.close)
 
 
 def origin_of(node: Any) -> Origin:

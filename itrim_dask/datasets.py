@@ -7,7 +7,7 @@ depend on `random_state` alone, not on the chunking.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from numbers import Integral
+from numbers import Integral, Real
 
 import dask.array as da
 import numpy as np
@@ -20,6 +20,8 @@ __all__ = ["Sample", "make_mean", "make_regression"]
 
 _NOISY = 10.0
 _CHUNK_VALUES = 4_000_000
+# Dask lists every chunk's length, which is all that grows with n. This is 320 TB in default chunks.
+_MOST_CHUNKS = 10_000_000
 # Rows come from one generator per stretch of about this many values, whatever the chunks are.
 _STRETCH_VALUES = 65_536
 _MULTIVARIATE_WIDTH = 10
@@ -59,14 +61,14 @@ def make_mean(
     4       10            N(0, S), a random S      N(0, 100 S)
     ======= ============= ======================== =====================
     """
-    if setting not in (1, 2, 3, 4):
+    if not _is_whole(setting) or setting not in (1, 2, 3, 4):
         raise InputError(f"The paper's settings are 1, 2, 3 and 4, not {setting!r}.")
     if d is None:
         d = 1 if setting <= 2 else _MULTIVARIATE_WIDTH
-    n_clean = _checked(n, d, alpha, chunk_rows)
+    n, d, n_clean, chunk_rows = _checked(n, d, alpha, chunk_rows, random_state)
     root = np.linalg.cholesky(_random_covariance(d, random_state)).T if setting == 4 else None
     rows = partial(_mean_rows, setting, d, n_clean, root, random_state)
-    return Sample(_lazy(rows, n, (d,), chunk_rows or max(1, _CHUNK_VALUES // d)), None, np.zeros(d), n_clean)
+    return Sample(_lazy(rows, n, (d,), chunk_rows), None, np.zeros(d), n_clean)
 
 
 def make_regression(
@@ -74,8 +76,7 @@ def make_regression(
 ) -> Sample:
     """The paper's regression: standard normal features, coefficients of length 1, no intercept,
     and noise of standard deviation 1 in the clean rows and 10 in the others."""
-    n_clean = _checked(n, d, alpha, chunk_rows)
-    chunk_rows = chunk_rows or max(1, _CHUNK_VALUES // d)
+    n, d, n_clean, chunk_rows = _checked(n, d, alpha, chunk_rows, random_state)
     truth = np.random.default_rng([random_state, 0]).standard_normal(d)
     truth /= np.linalg.norm(truth)
     X = _lazy(partial(_normal_rows, d, (random_state, 1)), n, (d,), chunk_rows)
@@ -84,13 +85,29 @@ def make_regression(
     return Sample(X, fitted + noise, truth, n_clean)
 
 
-def _checked(n: int, d: int, alpha: float, chunk_rows: int | None) -> int:
-    for name, value in (("n", n), ("d", d), ("chunk_rows", 1 if chunk_rows is None else chunk_rows)):
-        if not isinstance(value, Integral) or value < 1:
-            raise InputError(f"{name} must be a whole number from 1 up, not {value!r}.")
-    if not 0 < alpha <= 1:
+def _is_whole(value: object) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def _whole(name: str, value: int, least: int) -> int:
+    if not _is_whole(value) or value < least:
+        raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")
+    return int(value)  # NumPy's narrow integers would overflow
+
+
+def _checked(n: int, d: int, alpha: float, chunk_rows: int | None, seed: int) -> tuple[int, int, int, int]:
+    """The rows, the columns, the clean rows and the rows of a chunk."""
+    n, d = _whole("n", n, 1), _whole("d", d, 1)
+    _whole("random_state", seed, 0)
+    if not (isinstance(alpha, Real) and 0 < alpha <= 1):
         raise InputError(f"alpha is the share of clean rows and must be in (0, 1], not {alpha!r}.")
-    return kept_count(alpha, n)
+    chunk_rows = max(1, _CHUNK_VALUES // d) if chunk_rows is None else _whole("chunk_rows", chunk_rows, 1)
+    if n > _MOST_CHUNKS * chunk_rows:
+        raise InputError(
+            f"{n:,} rows in chunks of {chunk_rows:,} make more than {_MOST_CHUNKS:,} chunks. "
+            f"Give a chunk_rows of at least {-(-n // _MOST_CHUNKS):,}."
+        )
+    return n, d, kept_count(alpha, n), chunk_rows
 
 
 def _random_covariance(d: int, seed: int) -> Floats:
@@ -104,14 +121,16 @@ def _lazy(
     rows: Callable[[int, int], Floats], n: int, row_shape: tuple[int, ...], chunk_rows: int
 ) -> da.Array:
     chunks = da.core.normalize_chunks((chunk_rows, *row_shape), (n, *row_shape))
-    return da.map_blocks(
-        partial(_block, rows), chunks=chunks, meta=np.empty((0, *row_shape)), dtype=np.float64
-    )
+    # `block_id` costs nothing until a chunk is computed, while `block_info` is built for every chunk.
+    block = partial(_block, rows, n, chunk_rows)
+    return da.map_blocks(block, chunks=chunks, meta=np.empty((0, *row_shape)), dtype=np.float64)
 
 
-def _block(rows: Callable[[int, int], Floats], block_info: dict | None = None) -> Floats:
-    assert block_info is not None
-    return rows(*block_info[None]["array-location"][0])
+def _block(
+    rows: Callable[[int, int], Floats], n: int, chunk_rows: int, block_id: tuple[int, ...] = ()
+) -> Floats:
+    start = block_id[0] * chunk_rows
+    return rows(start, min(start + chunk_rows, n))
 
 
 def _normal_rows(d: int, seed: tuple[int, int], start: int, stop: int) -> Floats:

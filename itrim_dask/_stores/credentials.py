@@ -6,11 +6,13 @@ from typing import Any
 from urllib.parse import unquote
 
 # A password may hold "/" or "@", but a colon that starts a port number does not start a password.
-_USER = re.compile(r"(?<=://)(?:[^/\s:@]*:(?!\d*/)(?:(?!::)\S)*?@(?=[^@/\s]*(?:[/\s]|$))|[^/\s]*@)")
+_USER = re.compile(r"(?<=://)(?:[^/\s:@]*:(?!\d*/|:)(?:(?!::)\S)*?@(?=[^@/\s]*(?:[/\s]|$))|[^/\s]*@)")
 _QUERY = re.compile(r"(://[^\s?]*)\?([^\s/=?]+=(?:(?!::)[^\s'\"])*)")
 _SECRET_NAME = re.compile(r"key|secret|token|pass|credential|auth|sig|connection_string|cookie", re.I)
 # Replacing anything shorter would garble ordinary words.
 SHORTEST_SECRET = 4
+# A secret up to this long, such as "test", is left where it is only a part of a word.
+LONGEST_WORD = 7
 
 
 def without_url_secrets(text: str) -> str:
@@ -26,12 +28,16 @@ class Redactor:
         for url in urls:
             if isinstance(url, str):
                 found.update(_url_secrets(url))
-        self._secrets = sorted((text for text in found if len(text) >= SHORTEST_SECRET), key=len)[::-1]
+        secrets = sorted((text for text in found if len(text) >= SHORTEST_SECRET), key=len, reverse=True)
+        self._patterns = [
+            re.escape(text) if len(text) > LONGEST_WORD else rf"(?<![^\W_]){re.escape(text)}(?![^\W_])"
+            for text in secrets
+        ]
 
     def __call__(self, text: str) -> str:
         text = without_url_secrets(text)
-        for secret in self._secrets:
-            text = text.replace(secret, "***")
+        for pattern in self._patterns:
+            text = re.sub(pattern, "***", text)
         return text
 
 

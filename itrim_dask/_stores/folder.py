@@ -7,11 +7,13 @@ import shutil
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Self
 
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
+from ..errors import InputError
 from .locations import Location, resolve, write_whole
 
 
@@ -29,7 +31,7 @@ class Folder:
         if isinstance(fs, LocalFileSystem):
             given = os.fspath(location)
             return cls(fs, os.path.realpath(path if "://" in given else os.path.expanduser(given)))
-        return cls(fs, posixpath.normpath(path))
+        return cls(fs, path if "://" in path else posixpath.normpath(path))  # HTTP paths are whole URLs
 
     @property
     def is_local(self) -> bool:
@@ -98,6 +100,19 @@ class Folder:
                 self.fs.rm(self.path, recursive=True)
 
     def remove_if_empty(self) -> None:
-        if self.is_local:
+        if not self.fs.async_impl:
             with suppress(OSError):
-                os.rmdir(self.path)
+                if not self.names():
+                    self.fs.rmdir(self.path)
+
+    def check_creatable(self, what: str) -> None:
+        """Fail now, and not after hours of work, if nothing can be created at this local path."""
+        if not self.is_local:
+            return
+        parent = next(up for up in Path(self.path).parents if os.path.exists(up))
+        if not parent.is_dir():
+            raise InputError(f"{what} cannot be written, as {parent} is a file. Choose another path.")
+        if not os.access(parent, os.W_OK | os.X_OK):
+            raise InputError(
+                f"{what} cannot be written, as the folder {parent} is read-only. Choose another path."
+            )

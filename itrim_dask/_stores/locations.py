@@ -1,6 +1,7 @@
 """Paths and fsspec URLs: opening them, writing them whole, and showing them without secrets."""
 
 import os
+import posixpath
 import uuid
 from collections.abc import Mapping
 from typing import Any
@@ -35,12 +36,19 @@ def resolve(
         raise InputError(f"Cannot open {shown(text)}: {cause}.{hint}") from None
 
 
+def make_parent(fs: fsspec.AbstractFileSystem, path: str) -> None:
+    # The asynchronous file systems are object stores. They have no folders, and would make a bucket.
+    if not fs.async_impl:
+        fs.makedirs(posixpath.dirname(path), exist_ok=True)
+
+
 def write_whole(fs: fsspec.AbstractFileSystem, path: str, content: bytes, scratch: str | None = None) -> None:
     """Write a file so that a reader sees the old content or the new, never a part.
 
     On a local disk the bytes go first to a file in the folder `scratch`, or else beside `path`.
     """
     if not isinstance(fs, LocalFileSystem):
+        make_parent(fs, path)
         fs.pipe_file(path, content)  # an object store's upload is atomic
         return
     os.makedirs(os.path.dirname(path), exist_ok=True)

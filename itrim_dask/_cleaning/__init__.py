@@ -1,0 +1,1 @@
+"""Fit, flag, write and resume."""

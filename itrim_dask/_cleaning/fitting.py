@@ -1,0 +1,46 @@
+"""`itrim fit`: a fit of stored data."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from .._cluster import check_visible, connected
+from .._progress import Listener
+from .._sources.opening import open_dataset
+from .._stores.locations import Location
+from .._stores.overlap import Footprint, footprint
+from .failures import explained
+from .request import make_request, redactor, side_outputs
+
+
+def fit(
+    source: Any,
+    *,
+    method: str | None = None,
+    features: str | Sequence[str] | None = None,
+    target: str | None = None,
+    save: Location | None = None,
+    progress: bool | Listener | None = None,
+    **keywords: Any,
+) -> Any:
+    """The fitted estimator. The keywords are those of `clean`."""
+    with explained(redactor(keywords, source, save)):
+        request = make_request(method, features, target, None, keywords)
+        model, storage_options = request.estimator, request.read.storage_options
+        stored = footprint(source, storage_options)
+        side_outputs(stored, storage_options, save, model.checkpoint)
+        with connected(request.cluster):
+            check_source_visible(source, stored)
+            with open_dataset(source, request.read) as dataset:
+                identity = "" if model.checkpoint is None else dataset.identity()
+                model.set_params(progress=progress)._fit_source(request.select(dataset), identity=identity)
+        if save is not None:
+            model.save(save, storage_options=storage_options)
+        return model
+
+
+def check_source_visible(source: object, stored: Footprint) -> None:
+    """An open object may hold its rows in memory, so only a path is checked."""
+    for place in stored.places[:1] if isinstance(source, str | os.PathLike) else ():
+        if place.is_local and os.path.exists(place.path):
+            check_visible({"the source": place.path})

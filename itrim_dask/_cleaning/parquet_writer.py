@@ -1,0 +1,83 @@
+"""A table's output as a folder of Parquet files, one for each chunk of the source."""
+
+import json
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from .._sources.base import Source, TableDataset
+from .._stores.output import FLAG_TYPES, PARQUET_METADATA, flags_name, part_name
+from ..errors import ItrimWarning
+from .flagging import Store, Tally, Ticker
+from .workspace import Run
+
+if TYPE_CHECKING:
+    from .._kernels.scoring import Flags
+
+
+class ParquetWriter:
+    rereads = False
+
+    def __init__(self, run: Run, dataset: TableDataset, source: Source, *, drop: bool) -> None:
+        schema, self.reads, self.graph = dataset.tables(source)
+        self._run = run
+        self._first_rows = [chunk.start for chunk in source.chunks]
+        self._columns = _flag_columns([] if drop else schema.names)
+        self.store: Store = partial(_store, self._columns, len(source.chunks), drop)
+
+    def finish(self, tally: Tally, metadata: dict[str, Any], tick: Ticker) -> dict[str, Any]:
+        layout = {
+            "flag_columns": self._columns,
+            "first_rows": self._first_rows,
+            "separator": self._run.separator,
+        }
+        metadata = {**metadata, "parquet": layout, "complete": True}
+        self._run.stage(PARQUET_METADATA, json.dumps(metadata, allow_nan=False).encode())
+        return metadata
+
+
+def parquet_bytes(table: pa.Table) -> bytes:
+    sink = pa.BufferOutputStream()
+    pq.write_table(table, sink, compression="zstd")
+    return sink.getvalue().to_pybytes()
+
+
+def _flag_columns(taken: Sequence[str]) -> dict[str, str]:
+    """The column for each flag. An original column keeps its name. SQL engines ignore letter case."""
+    folded = {name.casefold() for name in taken}
+    columns = {}
+    for flag in FLAG_TYPES:
+        column = flag
+        while column in folded:
+            column = f"itrim_{column}"
+        if column != flag:
+            message = f"The source has a column named {flag!r}, so that flag is written as {column!r}."
+            warnings.warn(message, ItrimWarning, stacklevel=2)
+        columns[flag] = column
+    return columns
+
+
+def _store(
+    columns: Mapping[str, str],
+    count: int,
+    drop: bool,
+    run: Run,
+    index: int,
+    start: int,
+    flags: "Flags",
+    table: pa.Table,
+) -> Sequence[str]:
+    stem = part_name(index, count, run.separator)
+    values = {column: pa.array(getattr(flags, flag)) for flag, column in columns.items()}
+    if drop:
+        run.stage(flags_name(stem), parquet_bytes(pa.table(values)))
+        table = table.filter(pa.array(~(flags.outlier | flags.missing)))
+    else:
+        for column, array in values.items():
+            table = table.append_column(column, array)
+    run.stage(f"{stem}.parquet", parquet_bytes(table))
+    return ()

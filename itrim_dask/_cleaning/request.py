@@ -1,0 +1,197 @@
+"""What `itrim fit` and `clean` are asked for: keywords sorted by who takes them, and checked early."""
+
+import copy
+import difflib
+import hashlib
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from .._cluster import ClusterOptions
+from .._sources.base import Dataset, Source
+from .._sources.options import ReadOptions
+from .._stores.credentials import Redactor
+from .._stores.folder import Folder
+from .._stores.locations import Location, shown
+from .._stores.overlap import Footprint
+from ..errors import InputError
+
+METHODS = {"mean": "TrimmedMean", "regression": "TrimmedRegression", "covariance": "TrimmedCovariance"}
+# Where and how a fit runs, as opposed to what it computes.
+_NO_EFFECT_ON_RESULT = ("progress", "checkpoint", "storage_options")
+
+
+@dataclass(frozen=True)
+class Request:
+    estimator: Any
+    """Fitted if a model was given. Never the caller's own object."""
+    fitted: bool
+    features: Sequence[str] | None
+    target: str | None
+    read: ReadOptions
+    cluster: ClusterOptions
+    chunk_bytes: int
+
+    def select(self, dataset: Dataset) -> Source:
+        """The columns to fit, or those that the given model was fitted on."""
+        if not self.fitted:
+            return dataset.select(self.features, self.target, chunk_bytes=self.chunk_bytes)
+        schema = self.estimator._schema
+        if schema.columns:
+            schema = replace(schema, target=self.target or schema.target)
+            return dataset.select_like(schema, chunk_bytes=self.chunk_bytes)
+        source = dataset.select(self.features, self.target or schema.target, chunk_bytes=self.chunk_bytes)
+        found, expected = math.prod(source.schema.sample_shape), math.prod(schema.sample_shape)
+        if found != expected or source.schema.levels:
+            raise InputError(
+                f"The model was fitted on {expected} numeric columns without names, but the source gives "
+                f"{found} ({', '.join(source.schema.columns)}). Name them, in order, with --features."
+            )
+        return source
+
+    def key(self) -> dict[str, Any]:
+        """All that the result depends on, as JSON."""
+        parameters = {"model": self.estimator._to_dict()} if self.fitted else self.estimator.get_params()
+        reading = {one.name: getattr(self.read, one.name) for one in fields(self.read)}
+        chosen = {"method": self.estimator._method, "features": self.features, "target": self.target}
+        everything = {**parameters, **reading, **chosen, "chunk size": self.chunk_bytes}
+        left_out = (*_NO_EFFECT_ON_RESULT, "spill_dir")
+        return {name: _fingerprint(value) for name, value in everything.items() if name not in left_out}
+
+
+def _fingerprint(value: object) -> str:
+    if isinstance(value, np.random.RandomState | np.random.Generator):
+        value = type(value).__name__
+    text = repr(value.tolist() if isinstance(value, np.ndarray) else value)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def redactor(keywords: Mapping[str, Any], *locations: object) -> Redactor:
+    return Redactor(keywords.get("storage_options"), [*locations, *keywords.values()])
+
+
+def make_request(
+    method: str | None,
+    features: str | Sequence[str] | None,
+    target: str | None,
+    model: Any,
+    keywords: Mapping[str, Any],
+) -> Request:
+    """`keywords` are estimator parameters and the fields of `ReadOptions` and `ClusterOptions`."""
+    rest = {name: value for name, value in keywords.items() if value is not None}
+    read, cluster = _take(ReadOptions, rest), _take(ClusterOptions, rest)
+    if not isinstance(read.storage_options, Mapping | None):
+        raise InputError("storage_options must be a mapping of option names to values.")
+    features = _names(features)
+    if model is None:
+        estimator = _new_estimator(method, target, rest)
+        estimator.set_params(storage_options=read.storage_options)
+    else:
+        estimator = _given_model(model, read.storage_options, rest)
+        _check_agreement(estimator, method, features, target)
+    return Request(estimator, model is not None, features, target, read, cluster, estimator._chunk_bytes())
+
+
+def _take(options: Any, keywords: dict[str, Any]) -> Any:
+    return options(**{one.name: keywords.pop(one.name) for one in fields(options) if one.name in keywords})
+
+
+def _names(features: str | Sequence[str] | None) -> list[str] | None:
+    if features is None:
+        return None
+    names = [name.strip() for name in features.split(",")] if isinstance(features, str) else list(features)
+    if not names or "" in names:
+        raise InputError(f"--features must be names with commas between them, not {features!r}.")
+    return names
+
+
+def _estimator_class(method: str) -> Any:
+    return getattr(import_module(f".._estimators.{method}", __package__), METHODS[method])
+
+
+def _check_known(parameters: Mapping[str, Any]) -> None:
+    known = {*_estimator_class("regression")().get_params()}
+    known |= {one.name for options in (ReadOptions, ClusterOptions) for one in fields(options)}
+    for name in parameters.keys() - known:
+        close = difflib.get_close_matches(name, known, n=1)
+        raise TypeError(f"Unexpected keyword {name!r}." + (f" Did you mean {close[0]!r}?" if close else ""))
+
+
+def _new_estimator(method: str | None, target: str | None, parameters: Mapping[str, Any]) -> Any:
+    if method is None:
+        method = "mean" if target is None else "regression"
+    if method not in METHODS:
+        raise InputError(f"--method must be one of {', '.join(METHODS)}, not {method!r}.")
+    if method == "regression" and target is None:
+        raise InputError("A regression needs a column to predict. Name it with --target.")
+    if method != "regression" and target is not None:
+        raise InputError(
+            f"The method {method} has no target. Leave out --target, or use --method regression."
+        )
+    estimator = _estimator_class(method)()
+    if foreign := sorted(parameters.keys() - estimator.get_params().keys()):
+        _check_known(parameters)
+        raise InputError(f"The method {method} has no parameter {' or '.join(foreign)}. Leave it out.")
+    return estimator.set_params(**parameters)
+
+
+def _given_model(model: Any, storage_options: Mapping[str, Any] | None, parameters: Mapping[str, Any]) -> Any:
+    from .._estimators.loading import load_model
+
+    # `memory` also sets the size of the chunks that the one pass reads.
+    if unused := sorted(parameters.keys() - {"memory"}):
+        _check_known(parameters)
+        raise InputError(
+            f"With --model nothing is fitted, so {' and '.join(unused)} would have no effect. "
+            "Leave that out, or leave out --model."
+        )
+    if isinstance(model, str | os.PathLike):
+        model = load_model(model, storage_options=storage_options)
+    elif not hasattr(model, "_scorer"):
+        raise InputError(
+            f"model must be a path or a fitted estimator of itrim_dask, not {type(model).__name__}."
+        )
+    elif not hasattr(model, "n_samples_"):
+        raise InputError("The model is not fitted. Call its fit method first, or leave it out.")
+    return copy.copy(model).set_params(**parameters)
+
+
+def _check_agreement(
+    model: Any, method: str | None, features: Sequence[str] | None, target: str | None
+) -> None:
+    """A model settles these three. They are needed only where it was fitted on data without names."""
+    schema = model._schema
+    regression = model._method == "regression"
+    if regression and target is None and schema.target is None:
+        raise InputError("The model's target had no name. Say which column it is with --target.")
+    for flag, given, own, free in (
+        ("--method", method, model._method, False),
+        ("--features", features and sorted(features), sorted(schema.columns), not schema.columns),
+        ("--target", target, schema.target, regression and not (schema.columns and schema.target)),
+    ):
+        if given is not None and not free and given != own:
+            raise InputError(f"{flag} is {given!r}, but the model has {own!r}. Leave out {flag}.")
+
+
+def side_outputs(
+    source: Footprint,
+    storage_options: Mapping[str, Any] | None,
+    save: Location | None,
+    checkpoint: Location | None,
+) -> dict[str, Folder]:
+    """Where a fit writes, by how a message calls each place. Raises if it cannot write there safely."""
+    places = {}
+    for flag, location in (("--save", save), ("--checkpoint", checkpoint)):
+        if location is not None:
+            what = f"{flag} {shown(location)}"
+            places[what] = place = Folder.at(location, storage_options)
+            source.refuse(what, place)
+            (place if flag == "--save" else place / "file").check_creatable(what)
+            if flag == "--save" and place.fs.isdir(place.path):
+                raise InputError(f"{what} is a folder. Give the name of a file, such as model.json.")
+    return places

@@ -1,0 +1,250 @@
+"""The work folder beside an output, where a job keeps all that a rerun needs.
+
+    OUT.itrim-work/
+      claims/        see `_stores.claims`
+      job.json       what the run was started with, and its folder's name
+      spill.json     where parsed CSV is
+      run-…/         checkpoint/, fit.json, pieces/, output/ (staged), commit.json
+
+A run's folder has a random name, so that a task which outlives its job cannot write into another run.
+"""
+
+import hashlib
+import json
+import os
+import posixpath
+import re
+import uuid
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+from .._stores import commit
+from .._stores.claims import Claim, claiming
+from .._stores.folder import Folder
+from .._stores.locations import shown
+from .._stores.output import read_metadata
+from ..errors import InputError, ItrimWarning, SourceChangedError
+
+SUFFIX = ".itrim-work"
+_JOB, _SPILL, _COMMIT = "job.json", "spill.json", "commit.json"
+_SPILL_NAME = re.compile(r"itrim-spill-[0-9a-f]{32}")
+
+
+def digest(document: object) -> str:
+    return hashlib.sha256(json.dumps(document, sort_keys=True).encode()).hexdigest()
+
+
+def work_folder(out: Folder, name: str) -> Folder:
+    if os.path.ismount(out.path) if out.is_local else "/" not in out.path and not hasattr(out.fs, "host"):
+        raise InputError(
+            f"{name} is the top of a bucket or a disk, and the job needs room beside its output. "
+            "Name a folder inside it."
+        )
+    return Folder(out.fs, out.path + SUFFIX)
+
+
+@dataclass(frozen=True)
+class Run:
+    """Where the tasks of one run write. Picklable."""
+
+    folder: Folder
+    claim: Claim
+    separator: str
+    """See `commit.free_separator`."""
+
+    @property
+    def staged(self) -> Folder:
+        return self.folder / "output"
+
+    def write(self, name: str, content: bytes) -> None:
+        """Write a whole file, unless the job has ended. Half-written files stay out of the output."""
+        self.claim.check()
+        self.folder.write(name, content, scratch=self.folder)
+
+    def stage(self, name: str, content: bytes) -> None:
+        self.write(f"output/{name}", content)
+
+    def recall(self, name: str) -> dict[str, Any] | None:
+        return _read(self.folder, name)
+
+
+@dataclass
+class Workspace:
+    """The work folder of a job that holds the claim."""
+
+    out: Folder
+    name: str
+    folder: Folder
+    claim: Claim
+    overwrite: bool
+    storage_options: Mapping[str, Any] | None = field(repr=False)
+
+    def __post_init__(self) -> None:
+        self._job = _read(self.folder, _JOB) or {}
+        self._is_new = False
+
+    @property
+    def _run(self) -> Run | None:
+        if not re.fullmatch(r"run-[0-9a-f]{32}", str(self._job.get("run"))):
+            return None
+        return Run(self.folder / self._job["run"], self.claim, self._job["separator"])
+
+    def _pending(self) -> dict[str, Any] | None:
+        """The record of a commit that a job began and did not see through."""
+        return self._run.recall(_COMMIT) if self._run else None
+
+    def _earlier(self) -> dict[str, Any] | None:
+        """The metadata of the complete output that is there now."""
+        staged = self._run.staged.names() if self._run else ()
+        metadata = commit.earlier_output(self.out, self.name, also_ours=staged)
+        return metadata if metadata and metadata.get("complete") is True else None
+
+    def check_output(self) -> None:
+        """Fail before any work if the job could not end by writing its output."""
+        if self._earlier() and not self.overwrite and not self._pending():
+            raise InputError(f"{self.name} already holds a complete output. Give --overwrite to replace it.")
+
+    def finish_commit(self, key: Mapping[str, Any]) -> dict[str, Any] | None:
+        """See an interrupted commit through. Gives the output's metadata if it is that of the job `key`."""
+        run, pending = self._run, self._pending()
+        if run is None or pending is None:
+            return None
+        ours, earlier = self._job["key"] == key, self._earlier()
+        if earlier is None:
+            # Even for another job: the staged output may be the only whole one that is left.
+            due = ours or pending["replaces"] is not None or not self.out.is_local
+        else:
+            # Someone may have put another output there since; nobody asked to overwrite that one.
+            known = digest(earlier) in (pending["replaces"], pending["output"])
+            due = known and (ours or not self.out.is_local or not run.staged.has(commit.READY))
+        if due:
+            commit.publish(run.staged, self.out, self.name, self.claim)
+            metadata = read_metadata(self.out, self.name)
+            if ours and digest(metadata) == pending["output"]:
+                return metadata
+        if not ours:
+            self._warn_of_change(key)
+        self.overwrite |= earlier is None and pending["replaces"] is None
+        self.discard()
+        self.check_output()
+        return None
+
+    def begin(self, key: Mapping[str, Any]) -> Run:
+        """The interrupted run of the job `key`, or a new one."""
+        if self._run is None or self._job["key"] != key:
+            if self._has_progress():
+                self._warn_of_change(key)
+            self.discard()
+            separator = commit.free_separator(self.out, parquet=key["format"] == "parquet")
+            self._job = {"run": f"run-{uuid.uuid4().hex}", "separator": separator, "key": key}
+            self.folder.write_json(_JOB, self._job)
+            self._is_new = True
+        assert self._run is not None
+        if self.folder.is_local:
+            os.makedirs(self._run.folder.path, exist_ok=True)
+        return self._run
+
+    def _warn_of_change(self, key: Mapping[str, Any]) -> None:
+        before = self._job["key"]
+        changed = sorted(name for name in {*key, *before} if key.get(name) != before.get(name))
+        warnings.warn(
+            f"An interrupted job on {self.name} had other parameters or another source "
+            f"(changed: {', '.join(changed)}). Its work is discarded, and this job starts afresh.",
+            ItrimWarning,
+            stacklevel=2,
+        )
+
+    def commit(self, run: Run, metadata: Mapping[str, Any]) -> None:
+        """Publish the staged output, whose metadata this is."""
+        self.check_output()
+        earlier = self._earlier()
+        run.stage(commit.READY, b"")
+        record = {"output": digest(metadata), "replaces": digest(earlier) if earlier else None}
+        run.write(_COMMIT, json.dumps(record).encode())
+        commit.publish(run.staged, self.out, self.name, self.claim)
+
+    def spill_folder(self, parent: str) -> str:
+        """A new name in `parent` for temporary files, noted so that the next job can remove them."""
+        self.clear_spill()
+        location = posixpath.join(parent, f"itrim-spill-{uuid.uuid4().hex}")
+        self.folder.write_json(_SPILL, {"location": shown(location)})
+        return location
+
+    def clear_spill(self) -> None:
+        location = str((_read(self.folder, _SPILL) or {}).get("location"))
+        if _SPILL_NAME.fullmatch(posixpath.basename(location)):
+            with suppress(OSError, InputError):  # it may be on a store that only the earlier job could reach
+                Folder.at(location, self.storage_options).remove()
+        self.folder.remove_files([_SPILL])
+
+    def _has_progress(self) -> bool:
+        return self._run is not None and any(
+            not name.endswith(".partial") and (name.endswith(".json") or (self._run.folder / name).names())
+            for name in self._run.folder.names()
+        )
+
+    def discard(self) -> None:
+        """Remove every run. A record of a commit goes last, so that a kill here leaves a rerun its answer."""
+        self.claim.check()
+        current, committed = self._run, self._pending() is not None
+        if current and committed:
+            current.staged.remove_files([commit.READY])
+            for name in set(current.folder.names()) - {_COMMIT}:
+                (current.folder / name).remove()
+        self.folder.remove_files([_JOB])
+        self._job = {}
+        for name in self.folder.names():
+            if name.startswith("run-"):
+                (self.folder / name).remove()
+            elif name.endswith(".partial"):
+                self.folder.remove_files([name])
+
+    def close(self, error: BaseException | None) -> None:
+        """Remove what no rerun will need."""
+        self.claim.check()
+        self.clear_spill()
+        # Bad input ends the same command again, unless the fault lay in where the finished output goes.
+        hopeless = isinstance(error, InputError) and self._is_new and not self._is_staged()
+        if error is None or hopeless or isinstance(error, SourceChangedError) or not self._has_progress():
+            self.discard()
+
+    def _is_staged(self) -> bool:
+        return self._run is not None and read_metadata(self._run.staged, self.name) is not None
+
+
+def _read(folder: Folder, name: str) -> dict[str, Any] | None:
+    """A damaged record counts as none: the work that it stood for is done again."""
+    try:
+        return folder.read_json(name)
+    except ValueError:
+        return None
+
+
+@contextmanager
+def open_workspace(
+    out: Folder, name: str, *, overwrite: bool, storage_options: Mapping[str, Any] | None
+) -> Iterator[Workspace]:
+    """Claim the output. After a success, or a failure that left nothing to resume, the folder goes."""
+    folder = work_folder(out, name)
+    try:
+        with claiming(folder / "claims", name) as claim:
+            workspace = Workspace(out, name, folder, claim, overwrite, storage_options)
+            try:
+                workspace.check_output()
+                yield workspace
+            except BaseException as error:
+                with suppress(Exception):
+                    workspace.close(error)
+                raise
+            try:
+                workspace.close(None)
+            except Exception as error:
+                message = (
+                    f"{name} is complete, but its work folder could not be removed ({type(error).__name__})."
+                )
+                warnings.warn(message, ItrimWarning, stacklevel=2)
+    finally:
+        folder.remove_if_empty()

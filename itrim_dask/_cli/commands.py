@@ -1,0 +1,100 @@
+"""The commands. Each hands its flags to the library and prints what comes back."""
+
+from typing import Annotated, Any
+
+import typer
+
+from .._version import __version__
+from . import display
+from .options import CLEANING, CLUSTER, ESTIMATOR, READING, STORAGE, WHAT, command
+from .running import OVER_LIMIT, stop
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
+)
+
+Source = Annotated[
+    str, typer.Argument(metavar="SOURCE", help="Path or URL of a Zarr array or group, Parquet, CSV or .npy.")
+]
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"itrim {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def itrim(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Robust means, regressions and outlier cleaning for data larger than memory.
+
+    Exit status: 0 done, 1 a failure while running, 2 bad usage or input, 3 too many outliers.
+    """
+
+
+@command(app)
+def demo() -> None:
+    """Generate data, fit it, clean it, and compare with the truth."""
+    from .demo import run_demo
+
+    run_demo()
+
+
+@command(app, WHAT, ESTIMATOR, STORAGE, READING, CLUSTER)
+def fit(source: Source, **flags: Any) -> None:
+    """Fit a robust mean, regression or covariance to SOURCE."""
+    from .._cleaning import fitting
+
+    as_json, progress = flags.pop("json", False), display.progress(flags.pop("progress", None))
+    model = fitting.fit(source, progress=progress, **flags)
+    print(display.strict_json(model._results()) if as_json else display.fit_text(model))
+
+
+@command(app, WHAT, CLEANING, ESTIMATOR, STORAGE, READING, CLUSTER)
+def clean(
+    source: Source,
+    out: Annotated[
+        str, typer.Argument(metavar="OUT", help="The Zarr group to write, or NAME.parquet for a table.")
+    ],
+    **flags: Any,
+) -> None:
+    """Flag or drop the outliers of SOURCE, and write the result to OUT.
+
+    After a kill, the same command resumes the job.
+    """
+    from .._cleaning import job
+
+    as_json, progress = flags.pop("json", False), display.progress(flags.pop("progress", None))
+    summary = job.clean(source, out, progress=progress, **flags)
+    print(display.strict_json(summary) if as_json else display.clean_text(summary))
+    if not summary.passed:
+        stop(
+            OVER_LIMIT,
+            f"The outlier fraction {summary.outlier_fraction:.4g} is over its limit of "
+            f"{summary.max_outlier_fraction:g}. The output was written.",
+        )
+
+
+@command(app, STORAGE)
+def report(
+    out: Annotated[str, typer.Argument(metavar="OUT", help="An output of `itrim clean`.")],
+    file: Annotated[str, typer.Argument(metavar="FILE.html", help="The page to write.")],
+    **flags: Any,
+) -> None:
+    """Write a self-contained HTML page about an output."""
+    from .._cleaning.failures import explained
+    from .._cleaning.request import redactor
+    from .._report.page import write_report
+    from .._stores.locations import shown
+
+    with explained(redactor(flags, out, file)):
+        write_report(out, file, **flags)
+    print(f"Wrote {shown(file)}")

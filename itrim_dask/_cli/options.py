@@ -1,0 +1,152 @@
+"""The flags, each defined once. A flag that is not given is None, and the library's default applies."""
+
+import functools
+import inspect
+import json
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any
+
+import typer
+from typer import Option
+
+from ..errors import InputError
+from .running import STORAGE_VARIABLE, reporting
+
+Flags = Mapping[str, Any]
+
+
+def _flag(kind: Any, metavar: str | None, text: str, *names: str, **more: Any) -> Any:
+    return Annotated[kind | None, Option(*names, metavar=metavar, help=text, show_default=False, **more)]
+
+
+WHAT: Flags = {
+    "target": _flag(str, "NAME", "The array or column to predict.", "--target"),
+    "features": _flag(str, "A,B", "The arrays or columns to use. Default: all other numeric ones."),
+    "method": _flag(
+        str, "NAME", "mean, regression or covariance. Default: regression with a target, else mean."
+    ),
+    "save": _flag(str, "FILE", "Write the model to this JSON file."),
+    "json": _flag(bool, None, "Print the result as one JSON object.", "--json"),
+    "progress": _flag(bool, None, "Report progress on stderr. Default: only on a terminal."),
+}
+CLEANING: Flags = {
+    "model": _flag(str, "FILE", "Apply this saved model in one pass, and fit nothing."),
+    "false_alarm_rate": _flag(float, "P", "Share of clean rows that is flagged. Default: 0.001."),
+    "max_outlier_fraction": _flag(
+        float, "F", "Exit with 3 if more than this share of valid rows are outliers."
+    ),
+    "drop": _flag(bool, None, "Write the data without outliers and missing rows.", "--drop"),
+    "overwrite": _flag(bool, None, "Replace an earlier complete output.", "--overwrite"),
+}
+ESTIMATOR: Flags = {
+    "alpha": _flag(float, "SHARE", "Share of rows kept in each round. Default: 0.8."),
+    "init": _flag(str, "START", "robust (default), classical, or numbers with commas between them."),
+    "max_iter": _flag(int, "N", "Most rounds. Default: 1000."),
+    "threshold": _flag(str, "KIND", "exact (default) or approx."),
+    "rank_error": _flag(float, "SHARE", "With approx, the error allowed in the kept share. Default: 1e-4."),
+    "memory": _flag(str, "SIZE", "Budget for the rows held between passes. Default: 256MB."),
+    "nan_policy": _flag(str, "POLICY", "omit (default) missing rows, or raise an error."),
+    "random_state": _flag(int, "SEED", "Seeds the sample and the starts. Default: 0."),
+    "checkpoint": _flag(str, "FOLDER", "Where finished passes are kept, so that an interrupted fit resumes."),
+    "fit_intercept": _flag(
+        bool, None, "Fit an intercept (regression). Default: yes.", "--intercept/--no-intercept"
+    ),
+    "reweight": _flag(bool, None, "Refit on all plausible rows (regression, covariance). Default: yes."),
+}
+STORAGE: Flags = {
+    "storage_options": _flag(str, "JSON", "fsspec options for every URL.", envvar=STORAGE_VARIABLE),
+}
+READING: Flags = {
+    "sample_dim": _flag(str, "NAME", "Zarr: the dimension that holds the rows."),
+    "absent_chunks": _flag(
+        str, "HOW", "Zarr: chunks absent from the store are fill (default), missing or error."
+    ),
+    "delimiter": _flag(str, "CHAR", "CSV: what separates fields. Default: detected."),
+    "decimal": _flag(str, "CHAR", "CSV: the decimal mark. Default: detected."),
+    "thousands": _flag(str, "CHAR", "CSV: the mark that groups digits."),
+    "encoding": _flag(str, "NAME", "CSV: the text encoding. Default: detected."),
+    "header": _flag(bool, None, "CSV: whether the first row holds names. Default: detected."),
+    "skip_rows": _flag(int, "N", "CSV: lines above the header. Default: detected."),
+    "na_values": _flag(list[str], "A,B", "CSV: more spellings of a missing value. May be repeated."),
+    "spill_dir": _flag(str, "FOLDER", "CSV: where parsed rows are kept. Workers must see it."),
+}
+CLUSTER: Flags = {
+    "scheduler": _flag(str, "ADDRESS", "Join the cluster of this Dask scheduler."),
+    "scheduler_file": _flag(str, "FILE", "Join the cluster whose scheduler wrote this file."),
+    "connect_timeout": _flag(
+        float, "SECONDS", "Wait this long for the scheduler, and for a worker. Default: 30."
+    ),
+    "workers": _flag(int, "N", "Start a local cluster of N processes. Default: threads."),
+    "worker_memory": _flag(str, "SIZE", "Memory limit of each of the --workers."),
+}
+
+
+def command(app: typer.Typer, *groups: Flags) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Register a command. Its `**flags` receive those of the groups' flags that were given."""
+
+    def register(function: Callable[..., None]) -> Callable[..., None]:
+        @functools.wraps(function)
+        def run(context: typer.Context, **values: Any) -> None:
+            with reporting():
+                given = {name: _PARSERS.get(name, _same)(v) for name, v in values.items() if v is not None}
+                if context.args:  # not echoed: they may be pieces of credentials that the shell split
+                    raise InputError(
+                        f"There are {len(context.args)} arguments too many. Put quotes around a pattern, "
+                        "JSON or a name with spaces."
+                    )
+                function(**given)
+
+        keyword = functools.partial(inspect.Parameter, kind=inspect.Parameter.KEYWORD_ONLY)
+        own = inspect.signature(function).parameters.values()
+        parameters = [
+            keyword("context", annotation=typer.Context),
+            *(keyword(one.name, annotation=one.annotation) for one in own if one.kind != one.VAR_KEYWORD),
+            *(
+                keyword(name, annotation=kind, default=None)
+                for group in groups
+                for name, kind in group.items()
+            ),
+        ]
+        run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        run.__annotations__ = {one.name: one.annotation for one in parameters}
+        return app.command(context_settings={"allow_extra_args": True})(run)
+
+    return register
+
+
+def _same(value: Any) -> Any:
+    return value
+
+
+def _json_object(text: str) -> dict[str, Any]:
+    try:
+        value = json.loads(text)
+    except ValueError:
+        value = None
+    if not isinstance(value, dict):  # the text is not shown, as it may hold credentials
+        raise InputError("""--storage-options must be a JSON object in quotes, such as '{"anon": true}'.""")
+    return value
+
+
+def _start(text: str) -> str | list[float]:
+    if text in ("robust", "classical"):
+        return text
+    try:
+        return [float(word) for word in text.strip("[]").split(",")]
+    except ValueError:
+        raise InputError(
+            f"--init must be robust, classical or numbers such as 0,1.5, not {text!r}."
+        ) from None
+
+
+def _size(text: str) -> str | int:
+    return int(text) if text.isdecimal() else text
+
+
+_PARSERS: Mapping[str, Callable[[Any], Any]] = {
+    "storage_options": _json_object,
+    "init": _start,
+    "memory": _size,
+    "delimiter": lambda text: "\t" if text in ("\\t", "tab") else text,
+    "na_values": lambda texts: tuple(word for text in texts for word in text.split(",")) or None,
+}

@@ -1,0 +1,207 @@
+"""Put a finished output in the place of an earlier one.
+
+The new output is complete in its staging folder before `publish` starts, and `publish` may be killed
+and called again at any point. The staging folder holds the file `READY` until it has been published.
+"""
+
+import ctypes
+import errno
+import json
+import os
+import posixpath
+import re
+import sys
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from typing import Any
+
+from .._execution import reduce_tasks
+from ..errors import InputError
+from .claims import Claim
+from .folder import Folder
+from .locations import make_parent
+from .output import FORMAT_VERSION, PARQUET_FLAGS, PARQUET_GUARD, PARQUET_METADATA, read_metadata
+from .zarr_format import METADATA
+
+READY = "_itrim-ready"
+_GUARD_TEXT = b"This output of itrim is incomplete. Run the same `itrim clean` again to finish it.\n"
+_PARQUET_NAMES = re.compile(
+    "|".join([r"part[-.]\d+\.parquet", *map(re.escape, (PARQUET_FLAGS, PARQUET_METADATA, PARQUET_GUARD))])
+)
+# What file browsers leave in any folder that they show.
+_LITTER = {".DS_Store", "Thumbs.db"}
+COPIES_PER_TASK = 8
+_AT_FDCWD, _RENAME_EXCHANGE = -100, 2
+
+
+def earlier_output(out: Folder, name: str, also_ours: Collection[str] = ()) -> dict[str, Any] | None:
+    """The metadata of the output at `out`, or None if the place is free. Raises if anything else is there."""
+    refusal = "Not even --overwrite deletes what itrim did not write: move it away, or choose another path."
+    if out.fs.isfile(out.path):
+        raise InputError(f"{name} is a file, not an output of `itrim clean`. {refusal}")
+    names = set(out.names()) - _LITTER
+    if not names:
+        return None
+    metadata = read_metadata(out, name)
+    if metadata is None:
+        raise InputError(f"{name} exists and is not an output of `itrim clean`. {refusal}")
+    ours = {METADATA, READY, *metadata.get("contents", ()), *also_ours}
+    if foreign := sorted(item for item in names - ours if not _PARQUET_NAMES.fullmatch(item)):
+        raise InputError(f"{name} holds {', '.join(map(repr, foreign[:5]))} beside the output. {refusal}")
+    return metadata
+
+
+def free_separator(out: Folder, parquet: bool) -> str:
+    """The character for the new files' names that keeps them apart from the earlier output's.
+
+    Where nothing can be renamed, both outputs then lie side by side until the metadata changes.
+    """
+    if parquet:
+        taken = not out.is_local and any(name.startswith("part-") for name in out.names())
+        return "." if taken else "-"
+    return "." if not out.is_local and out.has("score/c") else "/"
+
+
+def publish(staged: Folder, out: Folder, name: str, claim: Claim) -> None:
+    """Make the staged output the one at `out`. Does nothing if that has been done."""
+    if staged.has(READY):
+        earlier_output(out, name, also_ours=staged.names())
+        claim.check()
+        if out.is_local:
+            _swap(staged.path, out.path)
+        else:
+            _copy_in(staged, out, claim)
+            staged.remove_files([READY])
+    if out.is_local:
+        out.remove_files([READY])
+
+
+def _swap(staged: str, out: str) -> None:
+    """Rename the new output into place. The earlier one ends up in the work folder."""
+    if not os.path.exists(out):
+        os.rename(staged, out)
+    else:
+        with suppress(OSError):
+            os.chmod(staged, os.stat(out).st_mode)
+        with suppress(FileNotFoundError):  # or the earlier output would pass for a staged one
+            os.remove(os.path.join(out, READY))
+        if not _exchange(staged, out):
+            os.rename(out, f"{staged}.earlier")
+            try:
+                os.rename(staged, out)
+            except BaseException:
+                if not os.path.exists(out):
+                    os.rename(f"{staged}.earlier", out)
+                raise
+    with suppress(OSError):  # not every system can flush a folder
+        parent = os.open(os.path.dirname(out), os.O_RDONLY)
+        try:
+            os.fsync(parent)
+        finally:
+            os.close(parent)
+
+
+def _exchange(a: str, b: str) -> bool:
+    """Swap two folders in one step. False where the system or the file system cannot."""
+    if sys.platform != "linux":
+        return False
+    rename = getattr(ctypes.CDLL(None, use_errno=True), "renameat2", None)
+    if rename is None:
+        return False
+    if rename(_AT_FDCWD, os.fsencode(a), _AT_FDCWD, os.fsencode(b), _RENAME_EXCHANGE) == 0:
+        return True
+    code = ctypes.get_errno()
+    if code in (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EPERM):
+        return False
+    raise OSError(code, os.strerror(code), b)
+
+
+def _copy_in(staged: Folder, out: Folder, claim: Claim) -> None:
+    """Publish without a rename: add the new data beside the old, switch the metadata, drop the old."""
+    new, old = staged.files() - {READY}, out.files()
+    parquet = PARQUET_METADATA in new
+    root = PARQUET_METADATA if parquet else METADATA
+    late = {file for file in new if file in old or posixpath.basename(file) in (METADATA, root)}
+    stale = old - new - {PARQUET_GUARD}
+    try:
+        if parquet:
+            out.write(PARQUET_GUARD, _GUARD_TEXT)
+        elif root not in old:
+            _withdraw(out, staged)
+        _copy(staged, out, sorted(new - late), claim)
+        claim.check()
+        if not parquet:
+            _withdraw(out, staged)
+    except Exception:
+        if root in old:
+            _take_back(out, sorted(new - late), unguard=PARQUET_GUARD not in old, claim=claim)
+        raise
+    out.remove_files(file for file in stale if posixpath.basename(file) == METADATA)
+    _copy_files(staged, out, [*sorted(late - {root}), root], claim)
+    _for_batches(_remove_files, sorted(stale), out, claim=claim)
+    for leftover in set(out.names()) - set(staged.names()) - {PARQUET_GUARD}:
+        (out / leftover).remove()  # an empty folder, on a store that has folders
+    if parquet:
+        out.remove_files([PARQUET_GUARD])
+
+
+def _withdraw(out: Folder, staged: Folder) -> None:
+    """Mark a Zarr output incomplete. Its consolidated metadata still leads to the earlier data."""
+    empty = {"kind": "inline", "must_understand": False, "metadata": {}}
+    group = out.read_json(METADATA) or {
+        "zarr_format": 3,
+        "node_type": "group",
+        "consolidated_metadata": empty,
+    }
+    metadata = group.setdefault("attributes", {}).setdefault("itrim", {"format_version": FORMAT_VERSION})
+    metadata.update(complete=False, contents=sorted({*metadata.get("contents", ()), *staged.names()}))
+    out.write(METADATA, json.dumps(group).encode())
+
+
+def _take_back(out: Folder, added: Sequence[str], *, unguard: bool, claim: Claim) -> None:
+    """After a failed copy, leave the earlier output as it was."""
+    with suppress(Exception):
+        claim.check()
+        out.remove_files(added)
+        if unguard:
+            out.remove_files([PARQUET_GUARD])
+
+
+def _copy(staged: Folder, out: Folder, files: Sequence[str], claim: Claim) -> None:
+    # Every task ends before a failure is raised: a late copy would land after `_take_back`.
+    failures = _for_batches(_try_copy_files, files, staged, out, claim=claim)
+    if failures:
+        raise failures[0]
+
+
+def _for_batches(work: Any, files: Sequence[str], *folders: Folder, claim: Claim) -> list[Exception]:
+    batches = [files[at : at + COPIES_PER_TASK] for at in range(0, len(files), COPIES_PER_TASK)]
+    return reduce_tasks(work, [(*folders, batch, claim) for batch in batches], _first) if files else []
+
+
+def _first(failures: list[list[Exception]]) -> list[Exception]:
+    return next(filter(None, failures), [])
+
+
+def _try_copy_files(staged: Folder, out: Folder, files: Sequence[str], claim: Claim) -> list[Exception]:
+    try:
+        _copy_files(staged, out, files, claim)
+    except Exception as error:
+        return [error]
+    return []
+
+
+def _copy_files(staged: Folder, out: Folder, files: Sequence[str], claim: Claim) -> None:
+    for file in files:
+        claim.check()
+        make_parent(out.fs, out.of(file))
+        try:
+            out.fs.cp_file(staged.of(file), out.of(file))
+        except NotImplementedError:
+            out.write(file, staged.read(file))
+
+
+def _remove_files(out: Folder, files: Sequence[str], claim: Claim) -> list[Exception]:
+    claim.check()
+    out.remove_files(files)
+    return []

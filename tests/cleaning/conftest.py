@@ -1,0 +1,18 @@
+import pytest
+
+from .support import write_parquet, write_zarr
+
+
+@pytest.fixture
+def source(tmp_path):
+    return write_zarr(tmp_path / "readings.zarr")
+
+
+@pytest.fixture
+def table(tmp_path):
+    return write_parquet(tmp_path / "readings.parquet")
+
+
+@pytest.fixture
+def out(tmp_path):
+    return tmp_path / "flags.zarr"

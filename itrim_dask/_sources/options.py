@@ -17,10 +17,14 @@ class ReadOptions:
 
     # CSV; None means "detect it"
     delimiter: str | None = None
+    """One character, "tab", or "space" for any run of spaces."""
     decimal: str | None = None
     thousands: str | None = None
     encoding: str | None = None
     header: bool | None = None
     skip_rows: int | None = None
+    """Lines above the header."""
     na_values: tuple[str, ...] = ()
+    """Cells that mean "missing", besides the usual spellings."""
     spill_dir: str | None = None
+    """A folder or URL for the parsed rows, which every worker can read."""

@@ -43,6 +43,7 @@ from .reading import read, rows
         ("x,y\n1,2\n3,4,5\n6,7\n", "Line 3 .* 3 cells, but the table has 2"),
         ('x,note\n1,a\n2,"b\n3,c\n', "quote on line 3 .* never closed"),
         ('x,note\n1,a\n2,"b\n3,c\n4,"d"\n', "quote on line 3 .* never closed"),
+        ('"x,y"\n"1,2"\n"3,4"\n', "one quoted cell"),
         ("x,x\n1,2\n", "More than one column .* 'x'"),
         ("a,b\nc,d\n", "no numeric column"),
         ("", "no rows"),

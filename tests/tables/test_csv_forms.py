@@ -120,7 +120,7 @@ def test_form_reads_as_the_clean_file(write, form):
         (CLEAN + "\nSource: the city, 2024 edition\n(5 rows)\n", "footer .* line 8"),
         (CLEAN + ",,,\nSource: the city,,,\n", "footer .* line 8"),
         (CLEAN + "Total,1234.25,1227,6.375\n", "footer .* line 7: 'Total"),
-        (HEADER + ",note\n" + BODY.replace("\n", ",ok\n", 3), "2 of the rows .* too few cells.* line 5"),
+        (HEADER + ",note\n" + BODY.replace("\n", ",ok\n", 3), "too few cells .2 in all.* line 5"),
     ],
 )
 def test_form_reads_as_the_clean_file_with_a_warning(write, content, message):
@@ -149,6 +149,7 @@ def zipped(data):
         ("a.csv.zip", zipped),
         ("a.csv.zst", lambda data: pa.compress(data, "zstd", asbytes=True)),
         ("a.csv.lz4", lambda data: pa.compress(data, "lz4", asbytes=True)),
+        ("a.gz", gzip.compress),
         ("unpacked.csv.gz", bytes),
         ("no extension [1]", bytes),
     ],

@@ -100,7 +100,7 @@ def test_labels_that_are_not_text_are_no_names(kind):
     assert_array_equal(rows(frame_source(frame, like=schema)), EXPECTED)
     assert_array_equal(rows(frame_source(kind(FRAME), like=schema)), EXPECTED)
     assert_array_equal(rows(frame_source(frame, like=frame_source(FRAME).schema)), EXPECTED)
-    with pytest.raises(InputError, match="X has 2 features.* 3"):
+    with pytest.raises(InputError, match=r"X has 2 features.* 3"):
         frame_source(frame[[2, 1]], like=schema)
 
 
@@ -143,3 +143,23 @@ def test_object_columns_get_one_type_over_all_partitions(kind):
     with dask.config.set({"dataframe.convert-string": False}):
         frame = kind(pd.DataFrame({"x": [1, 2, 3], "note": pd.Series([None, 5, "a"], dtype=object)}))
         assert whole_table(frame, chunk_bytes=8)["note"].to_pylist() == [None, "5", "a"]
+
+
+def test_all_columns_line_up_when_dask_merges_files_for_few(tmp_path):
+    frame = pd.DataFrame(np.arange(400.0).reshape(40, 10)).add_prefix("c")
+    dd.from_pandas(frame, 8).to_parquet(tmp_path)
+    assert whole_table(dd.read_parquet(tmp_path), ["c0"]).to_pydict() == frame.to_dict("list")
+
+
+def test_target_of_the_same_frame_is_not_aligned_by_index():
+    frame = dd.from_pandas(FRAME, 1)
+    reversed_y = frame.y.map_partitions(lambda y: y.iloc[::-1])
+    assert_array_equal(rows(frame_source(frame[["x"]], reversed_y))[:, 1], FRAME.y[::-1])
+    with pytest.raises(InputError, match="lengths must agree"):
+        frame_source(frame[["x"]], frame.y[frame.x > 3])
+
+
+def test_bins_and_huge_integers():
+    source = frame_source(pd.DataFrame({"bin": pd.cut([1, 3], [0, 2, 4]), "n": [2**70, 1]}))
+    assert source.schema.feature_names == ("bin=(2, 4]", "n")
+    assert_array_equal(rows(source), [[0, 2.0**70], [1, 1]])

@@ -165,7 +165,7 @@ def test_models_fitted_on_arrays(store):
     dataset = open_table(store({"X[1]": [1], "X[0]": [2]}), ReadOptions())
     assert_array_equal(rows(dataset.select_like(Schema(("X",), ("X[0]", "X[1]"), (2,)))), [[2, 1]])
     assert_array_equal(rows(dataset.select_like(Schema((), (), (2,)))), [[1, 2]])
-    with pytest.raises(InputError, match="2 features.* 3"):
+    with pytest.raises(InputError, match=r"2 features.* 3"):
         dataset.select_like(Schema((), (), (3,)))
 
 
@@ -179,3 +179,10 @@ def test_what_is_a_table(store, write, tmp_path):
     for absent in ("absent.parquet", "absent*.csv"):
         with pytest.raises(NotFoundError, match=r"holds: here\.parquet"):
             is_table(tmp_path / absent, ReadOptions())
+
+
+def test_delta_table_is_refused(store, write, tmp_path):
+    store({"x": [1]})
+    write("{}", "_delta_log/0.json")
+    with pytest.raises(InputError, match="Delta table"):
+        read(tmp_path)

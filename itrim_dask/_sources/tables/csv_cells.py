@@ -37,7 +37,7 @@ NOT_A_LEVEL = ("", "na", "n/a", "nan", "null", "<na>", "#n/a", "\\n")
 _GROUP_MARKS = " '’\u00a0\u202f\u2009"
 _EXACT_DIGITS = 15  # a float holds every integer of this many digits
 _INT64_LIMIT = 2.0**63 - 2**11
-_PROBE_CELLS = 256
+_PROBE_CELLS = 32
 
 Place = tuple[str, int, str]
 """A file, a line and the cell there."""
@@ -150,11 +150,11 @@ def _parse_plain(
     cells: pa.Array, spelling: Spelling, place: Callable[[int], Place]
 ) -> tuple[Floats, Summary] | None:
     """The quick way, for cells that are all bare numbers or empty. It agrees with `_parse_any`."""
-    probe = cells[:_PROBE_CELLS]
     gap = _among(cells, ("", "NA", *spelling.na_values))
-    if not (_matching(probe, number_pattern(spelling.decimal, "")) | gap[:_PROBE_CELLS]).all():
-        return None
     text = cells.filter(~gap) if gap.any() else cells
+    probe = text[:_PROBE_CELLS].to_pylist()
+    if not all(map(re.compile(number_pattern(spelling.decimal, "")).fullmatch, probe)):
+        return None  # a cast that fails is slow
     if spelling.decimal == ",":
         if pc.any(pc.match_substring(text, ".")).as_py():
             return None
@@ -168,10 +168,12 @@ def _parse_plain(
     summary = Summary(len(text), Counter(number=len(text)), mix=Mix.of(text, text[:0]))
     summary.traits = _traits(text, numbers)
     if "fraction" in summary.traits:
-        if _matching(probe.filter(~gap[:_PROBE_CELLS]), number_pattern(OTHER_MARK[spelling.decimal])).all():
+        if all(map(re.compile(number_pattern(OTHER_MARK[spelling.decimal])).fullmatch, probe)):
             return None  # each cell must be looked at for a proof of the decimal mark
         summary.proves = {spelling.decimal}
     summary.first_not = dict.fromkeys(("boolean", "date", "local date"), place(int(np.argmin(gap))))
+    if not gap.any():
+        return numbers, summary
     summary.gaps = set(pc.unique(cells.filter(gap)).to_pylist())
     values = np.full(len(cells), np.nan)
     values[~gap] = numbers
@@ -181,7 +183,9 @@ def _parse_plain(
 def _traits(text: pa.Array, numbers: Floats) -> set[str]:
     """`text` spells `numbers` with a decimal point and no separators."""
     whole = numbers == np.floor(numbers)
-    text, numbers = text.filter(whole), np.abs(numbers[whole])
+    if len(whole) and not whole.any():
+        return {"fraction"}
+    text, numbers = text if whole.all() else text.filter(whole), np.abs(numbers[whole])
     digits = pc.ascii_ltrim(text, "+-")
     integer = _mask(pc.ascii_is_decimal(digits))
     padded = _mask(pc.starts_with(digits, "0")) & (_mask(pc.binary_length(digits)) > 1)

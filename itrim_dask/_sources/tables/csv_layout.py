@@ -132,6 +132,8 @@ class _Reading:
             raise _too_wide(self.name)
         offset, line = int(self.records.bounds[first]), int(self.records.lines[first])
         sample = [row.cells for row in self.regular if row.index >= first]
+        if names and width == 1 and self.options.delimiter is None:
+            self._check_quoted_lines(names[0], sample)
         return Layout(
             self.delimiter, names, width, self.numeric, header.line if header else 0, offset, line, sample
         )
@@ -207,6 +209,14 @@ class _Reading:
             raise InputError(
                 f"Rows such as {excerpt(self.delimiter.join(below[0]))} in {self.name} may be one number or "
                 f"several. Pass --delimiter ';' for one column, or else --delimiter '{self.delimiter}'."
+            )
+
+    def _check_quoted_lines(self, name: str, sample: Sequence[Sequence[str]]) -> None:
+        """A spreadsheet that took each line for one cell saves it in quotes."""
+        if "," in name and sample and all(cells[0].count(",") == name.count(",") for cells in sample):
+            raise InputError(
+                f"Each line of {self.name} is one quoted cell, such as {excerpt(sample[0][0])}. "
+                "Remove those quotes, or if it is one column, pass --delimiter ';'."
             )
 
     def _header_in_doubt(self, row: _Row) -> InputError:

@@ -36,8 +36,8 @@ class Remarks:
         found = []
         if self.n_short:
             found.append(
-                f"{self.n_short:,} of the rows in {name} have too few cells, the first on line "
-                f"{self.first_short}. Their last columns count as missing."
+                f"{name} has rows with too few cells ({self.n_short:,} in all, the first on line "
+                f"{self.first_short}). Their last columns count as missing."
             )
         if self.footer:
             line, text = self.footer[0]

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import dask.config
 import pandas as pd
 import pyarrow as pa
 from dask.base import is_dask_collection
@@ -31,8 +32,8 @@ def frame_source(
     frame = X.to_frame() if X.ndim == 1 else X
     if not len(frame.columns):
         raise InputError("X has no columns. Pass at least one feature.")
-    named = all(isinstance(label, str) for label in frame.columns)
-    dataset = FrameDataset(frame, name="X", by_position=not named)
+    named = _has_names(frame)
+    dataset = FrameDataset(frame, as_features=True)
     features = list(dataset.columns)
     if named and (like is None or like.columns):
         features = dataset.find(features if like is None else model_columns(like))
@@ -54,17 +55,21 @@ def _with_target(
     target = Target(y)
     if target.shares_partitions(dataset.frame):
         # One graph reads both, which also keeps them together where a shuffle leaves the order open.
-        dataset.add_target(target.values)
+        dataset.add_target(features, target.values)
         return dataset.read_columns(features, _TARGET, like, chunk_bytes)
     dataset.companion = target.companion()
     return target.attach(dataset.read_columns(features, None, like, chunk_bytes), dataset.companion)
 
 
 class FrameDataset(ArrowDataset):
-    def __init__(self, frame: Any, *, name: str = "the data frame", by_position: bool = False) -> None:
+    """With `as_features` it is an estimator's `X`, which may lack names and is never asked for `tables`."""
+
+    def __init__(self, frame: Any, *, as_features: bool = False) -> None:
+        self._all_columns_follow = not as_features
         frame = frame.to_frame() if frame.ndim == 1 else frame
+        by_position = as_features and not _has_names(frame)
         labels = [str(label) for label in (range(len(frame.columns)) if by_position else frame.columns)]
-        self.name = name
+        self.name = "X" if as_features else "the data frame"
         self.lazy = is_dask_collection(frame)
         self.repeated = {label for label, count in Counter(labels).items() if count > 1}
         self.frame = _relabelled(frame, distinct(labels))
@@ -76,8 +81,12 @@ class FrameDataset(ArrowDataset):
         """The frame itself, or an empty one with its types."""
         return self.frame._meta if self.lazy else self.frame
 
-    def add_target(self, y: Any) -> None:
-        self.frame = self.frame.assign(**{_TARGET: y})
+    def add_target(self, features: Sequence[str], y: Any) -> None:
+        """Keep these columns, and add a Dask series that has the same partitions."""
+        frame = self.frame[list(features)]
+        self.frame = frame.map_partitions(
+            _beside, y, meta=_beside(frame._meta, y._meta), enforce_metadata=False
+        )
         self.columns = {**self.columns, _TARGET: _describe(self._meta[_TARGET], self.lazy)}
 
     def _label(self, column: str) -> str:
@@ -100,7 +109,7 @@ class FrameDataset(ArrowDataset):
 
     def _parts(self, keys: Sequence[str] | None) -> Parts:
         frame = self.frame if keys is None else self.frame[list(keys)]
-        convert = partial(_tables, keys is None)
+        convert = partial(_tables, keys)
         if not self.lazy:
 
             def read_rows(spans: Sequence[Span]) -> Task:
@@ -109,7 +118,7 @@ class FrameDataset(ArrowDataset):
 
             return Parts(1, [len(frame)], read_rows, cheap_slices=True)
 
-        frame = frame.optimize()
+        frame = self._optimized(frame)
         partitions = frame.__dask_keys__()
 
         def read_partitions(spans: Sequence[Span]) -> Task:
@@ -117,6 +126,15 @@ class FrameDataset(ArrowDataset):
             return Task(None, convert, List(*pieces))
 
         return Parts(len(partitions), None, read_partitions, dict(frame.__dask_graph__()))
+
+    def _optimized(self, frame: Any) -> Any:
+        """Some columns of the Dask frame, in partitions that `tables` will find again."""
+        if not self._all_columns_follow:
+            return frame.optimize()
+        # Tuning merges more files into a partition when fewer columns are read.
+        with dask.config.set({"optimization.tune.active": False}):
+            frame, whole = frame.optimize(), self.frame.optimize()
+        return frame if frame.npartitions == whole.npartitions else whole
 
     def _arrow_schema(self) -> pa.Schema:
         meta = _with_index(self._meta)
@@ -129,6 +147,19 @@ class FrameDataset(ArrowDataset):
             found = reduce_tasks(_schemas, reads, _merge_schemas, graph=parts.graph)
             types.update({name: common_type([one.field(name).type for one in found]) for name in unknown})
         return pa.schema(types.items())
+
+
+def _beside(frame: pd.DataFrame, y: pd.Series) -> pd.DataFrame:
+    if len(frame) != len(y):
+        raise InputError(
+            f"A partition of X has {len(frame):,} rows but that of y has {len(y):,}. "
+            "The lengths must agree: filter both alike."
+        )
+    return frame.assign(**{_TARGET: y.array})
+
+
+def _has_names(frame: Any) -> bool:
+    return all(isinstance(label, str) for label in frame.columns)
 
 
 def _relabelled(frame: Any, names: list[str]) -> Any:
@@ -144,9 +175,9 @@ def _describe(column: pd.Series, lazy: bool) -> Column:
         return Column(Kind.OTHER, False, f"{column.dtype} (Complex data not supported)")
     if column.dtype != object:
         kind = Kind.CATEGORY if column.dtype == "category" else kind_of(as_arrow(column.iloc[:0]).type)
-    else:
-        kind = Kind.TEXT if lazy else kind_of(as_arrow(column).type)
-    return Column(kind, kind is Kind.NUMBER, str(column.dtype))
+        return Column(kind, kind is Kind.NUMBER, str(column.dtype))
+    dtype = pa.string() if lazy else as_arrow(column).type
+    return Column(kind_of(dtype), kind_of(dtype) is Kind.NUMBER and dtype != pa.null(), str(dtype))
 
 
 def _rows(frame: pd.DataFrame, start: int, stop: int | None) -> pd.DataFrame:
@@ -162,9 +193,9 @@ def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.reset_index(names) if names else frame
 
 
-def _tables(with_index: bool, frames: Sequence[pd.DataFrame]) -> list[pa.Table]:
-    frames = [_with_index(frame) for frame in frames] if with_index else frames
-    return [pa.table({name: as_arrow(column) for name, column in frame.items()}) for frame in frames]
+def _tables(keys: Sequence[str] | None, frames: Sequence[pd.DataFrame]) -> list[pa.Table]:
+    frames = [_with_index(frame) for frame in frames] if keys is None else frames
+    return [pa.table({name: as_arrow(frame[name]) for name in keys or frame.columns}) for frame in frames]
 
 
 def _schemas(tables: Sequence[pa.Table]) -> list[pa.Schema]:

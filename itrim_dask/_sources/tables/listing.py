@@ -19,12 +19,15 @@ Format = Literal["parquet", "csv"]
 
 _PARQUET_NAME = re.compile(r"\.(parquet|parq|pq)$", re.IGNORECASE)
 _CSV_NAME = re.compile(r"\.(csv|tsv|tab|psv|txt|dat)(\.(gz|gzip|bz2|xz|zst|zstd|lz4|zip))?$", re.IGNORECASE)
-_OTHER_NAME = re.compile(r"\.(zarr|npy|npz|zip|jsonl?|nc|h5|hdf5|xlsx?)/*$", re.IGNORECASE)
+_OTHER_NAME = re.compile(
+    r"\.(zarr|npy|npz|zip|jsonl?|nc|h5|hdf5|xlsx?|tar|tgz)(\.(gz|bz2|xz))?/*$", re.IGNORECASE
+)
 _NOTES_NAME = re.compile(r"(readme|licen[cs]e|notes)\b", re.IGNORECASE)
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 _STAMP_FIELDS = ("size", "ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created")
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _SNIFF_BYTES = 512
+_TEXT_MAGIC = (b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"\xff\xfe", b"\xfe\xff")  # compressed, or UTF-16
 
 
 @dataclass(frozen=True)
@@ -95,6 +98,11 @@ def _find(fs: fsspec.AbstractFileSystem, path: str, plain: str) -> tuple[str, di
 def _below(fs: fsspec.AbstractFileSystem, folder: str) -> dict[str, Any]:
     if any(fs.exists(f"{folder}/{marker}") for marker in _ZARR_MARKERS):
         return {}
+    if fs.isdir(f"{folder}/_delta_log"):
+        raise InputError(
+            f"{posixpath.basename(folder)} is a Delta table, whose files include deleted rows. "
+            "Export it to Parquet, or pass it as a Dask data frame."
+        )
     files: dict[str, Any] = {}
     for path, info in fs.find(folder, detail=True).items():
         if path.endswith("/") or _hidden(path.removeprefix(folder)):
@@ -136,6 +144,8 @@ def _format_by_content(fs: fsspec.AbstractFileSystem, path: str) -> Format | Non
         head = file.read(_SNIFF_BYTES)
     if head.startswith(b"PAR1"):
         return "parquet"
+    if head.startswith(_TEXT_MAGIC):
+        return "csv"
     is_text = not re.search(rb"[\x00-\x08\x0e-\x1f]", head) and re.search(rb"[,;\t|\n]", head)
     return "csv" if is_text and not head.lstrip().startswith((b"{", b"[", b"<")) else None
 

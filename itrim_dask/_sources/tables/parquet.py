@@ -170,7 +170,11 @@ def _read_footer(fs: fsspec.AbstractFileSystem, path: str) -> _Footer:
             groups = [reader.metadata.row_group(at) for at in range(reader.num_row_groups)]
             size = sum(group.total_byte_size for group in groups)
             return _Footer(reader.schema_arrow, [group.num_rows for group in groups], size)
-    except (OSError, pa.ArrowException) as error:
+    except (OSError, ValueError, pa.ArrowException) as error:
+        if "range requests" in str(error):
+            raise InputError(
+                f"The server of {shown_file(fs, path)} cannot send parts of a file. Download it first."
+            ) from None
         raise InputError(
             f"Cannot read {shown_file(fs, path)} as Parquet: {_reason(error, fs, path)}. "
             "If it is corrupt or unfinished, restore or remove it."

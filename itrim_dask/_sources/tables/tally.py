@@ -13,7 +13,14 @@ from .values import NUMBER, Kind, as_text, count_true, excerpt, first_true, kind
 # Many different numbers beside this few different words are measurements with gaps, however common the words.
 FEW_WORDS = 3
 MANY_NUMBERS = 5
-_PROBE_CELLS = 4096
+
+
+def _some(cells: pa.Array, count: int) -> frozenset[str]:
+    """At least `count` distinct cells, if there are so many. The first few usually have them."""
+    first = frozenset(cells[: 4 * count].to_pylist())
+    if len(first) >= count or len(cells) <= 4 * count:
+        return first
+    return frozenset(pc.unique(cells)[:count].to_pylist())
 
 
 @dataclass(frozen=True)
@@ -27,9 +34,7 @@ class Mix:
 
     @classmethod
     def of(cls, numbers: pa.Array, words: pa.Array) -> "Mix":
-        some_numbers = pc.unique(numbers[:_PROBE_CELLS])[:MANY_NUMBERS].to_pylist()
-        some_words = pc.unique(words)[: FEW_WORDS + 1].to_pylist()
-        return cls(len(numbers), len(words), frozenset(some_numbers), frozenset(some_words))
+        return cls(len(numbers), len(words), _some(numbers, MANY_NUMBERS), _some(words, FEW_WORDS + 1))
 
     def __add__(self, other: "Mix") -> "Mix":
         return Mix(

@@ -1,5 +1,6 @@
 """One Arrow column as numbers or as text."""
 
+from contextlib import suppress
 from enum import Enum
 from typing import Any
 
@@ -72,6 +73,8 @@ def _converted(values: Any) -> Any:
     dtype = getattr(values, "dtype", None)
     if hasattr(values, "sparse"):
         return _converted(values.sparse.to_dense())
+    if hasattr(values, "cat") and values.cat.categories.inferred_type in ("interval", "period"):
+        values = values.cat.rename_categories(str)
     if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
         native = np.float64 if dtype.itemsize > 8 else dtype.newbyteorder("=")
         return pa.array(np.asarray(values, dtype=native))
@@ -81,7 +84,11 @@ def _converted(values: Any) -> Any:
         import pandas as pd
 
         objects = np.asarray(values, dtype=object)
-        return pa.array([str(value) for value in objects], pa.large_string(), mask=pd.isna(objects))
+        text = pa.array([str(value) for value in objects], pa.large_string(), mask=pd.isna(objects))
+        if pd.api.types.infer_dtype(objects) == "integer":  # beyond 64 bits
+            with suppress(pa.ArrowInvalid):
+                return text.cast(pa.decimal256(76))
+        return text
 
 
 def as_text(array: pa.Array) -> pa.Array:

@@ -1,12 +1,16 @@
 """Joining or starting a Dask cluster, and checking that its workers can do the job."""
 
+import json
 import logging
 import math
 import os
+import signal
 import sys
+import threading
+import time
 import weakref
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +24,7 @@ from .errors import InputError, RunError
 
 LOOPBACK = "127.0.0.1"
 CONNECT_SECONDS = 30.0
+WATCH_SECONDS = 2.0
 
 _checked: "weakref.WeakKeyDictionary[Any, frozenset[str]]" = weakref.WeakKeyDictionary()
 
@@ -91,7 +96,16 @@ def _start(stack: ExitStack, workers: int, memory: str | int | None) -> None:
         silence_logs=logging.CRITICAL,
     )
     stack.enter_context(cluster)
-    stack.enter_context(dask.config.set(scheduler=stack.enter_context(Client(cluster))))
+    client = stack.enter_context(Client(cluster))
+    client.register_worker_callbacks(_leave_ctrl_c_to_the_client)
+    stack.enter_context(dask.config.set(scheduler=client))
+    stack.enter_context(_watching_workers(client, CONNECT_SECONDS))
+
+
+def _leave_ctrl_c_to_the_client() -> None:
+    """A terminal sends Ctrl-C to the workers too, and each would print a traceback."""
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _join(stack: ExitStack, options: ClusterOptions) -> None:
@@ -115,21 +129,42 @@ def _join(stack: ExitStack, options: ClusterOptions) -> None:
             "`dask scheduler` is running, or raise --connect-timeout."
         ) from None
     stack.enter_context(dask.config.set(scheduler=client))
+    stack.enter_context(_watching_workers(client, seconds))
     if not client.nthreads():
-        try:
-            client.submit(int, pure=False).result(timeout=seconds)  # a task wakes an adaptive cluster
-        except TimeoutError:
-            raise RunError(
-                f"The scheduler {where} got no worker within {seconds:g} s. "
-                "Start `dask worker`, or raise --connect-timeout."
-            ) from None
+        client.submit(int, pure=False).result()  # waits for a worker, and wakes an adaptive cluster
+
+
+@contextmanager
+def _watching_workers(client: Any, seconds: float) -> Iterator[None]:
+    """Fail when tasks have had no worker for this long. Dask itself would wait for ever."""
+    ended, deserted = threading.Event(), threading.Event()
+
+    def watch() -> None:
+        last_served = time.monotonic()
+        with suppress(Exception):  # a lost scheduler fails the tasks by itself
+            while not ended.wait(min(WATCH_SECONDS, seconds / 2)):
+                if not client.futures or client.nthreads():
+                    last_served = time.monotonic()
+                elif time.monotonic() - last_served > seconds:
+                    deserted.set()
+                    return client.close()
+
+    threading.Thread(target=watch, name="itrim-workers", daemon=True).start()
+    try:
+        yield
+    except Exception:
+        if not deserted.is_set():
+            raise
+        raise RunError(
+            f"The cluster had no worker for {seconds:g} s. Start `dask worker` or raise --connect-timeout, "
+            "and run the same command again."
+        ) from None
+    finally:
+        ended.set()
 
 
 def _address_in(path: str, seconds: float) -> str:
     """Wait for a scheduler to write its file. A `Client` would wait for ever."""
-    import json
-    import time
-
     deadline = time.monotonic() + seconds
     while True:
         try:

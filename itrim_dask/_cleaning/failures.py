@@ -3,6 +3,7 @@
 import errno
 import traceback
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 
 from .._stores.credentials import Redactor
@@ -45,6 +46,10 @@ def _explanation(error: Exception) -> str | None:
         return (
             "Workers died again and again on one task, most often for lack of memory. "
             f"Give them more, or store the data in smaller chunks. {_RERUN}"
+        )
+    if isinstance(error, CancelledError):
+        return (
+            f"The cluster cancelled the job's tasks, or its scheduler was lost. Check the scheduler. {_RERUN}"
         )
     if kind.__module__.startswith("distributed"):
         return f"The cluster failed ({kind.__name__}: {error}). Check the scheduler. {_RERUN}"

@@ -19,6 +19,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from pathlib import PurePosixPath
 from typing import Any
 
 from .._stores import commit
@@ -229,6 +230,8 @@ def open_workspace(
 ) -> Iterator[Workspace]:
     """Claim the output. After a success, or a failure that left nothing to resume, the folder goes."""
     folder = work_folder(out, name)
+    parents = map(str, PurePosixPath(folder.path).parents) if folder.is_local else ()
+    created = [Folder(folder.fs, path) for path in parents if not os.path.exists(path)]
     try:
         with claiming(folder / "claims", name) as claim:
             workspace = Workspace(out, name, folder, claim, overwrite, storage_options)
@@ -247,4 +250,5 @@ def open_workspace(
                 )
                 warnings.warn(message, ItrimWarning, stacklevel=2)
     finally:
-        folder.remove_if_empty()
+        for made in (folder, *created):
+            made.remove_if_empty()

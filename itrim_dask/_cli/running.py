@@ -18,10 +18,15 @@ from ..errors import InputError, ItrimError, ItrimWarning
 FAILED, BAD_INPUT, OVER_LIMIT = 1, 2, 3
 STORAGE_VARIABLE = "ITRIM_STORAGE_OPTIONS"
 TRACEBACK_VARIABLE = "ITRIM_TRACEBACK"
+REPEAT_SECONDS = 0.05
 
 
 class _Terminated(KeyboardInterrupt):
     """SIGTERM. It unwinds as Ctrl-C does, which cancels the tasks and releases the output."""
+
+
+def _signal_of(interrupt: KeyboardInterrupt) -> int:
+    return signal.SIGTERM if isinstance(interrupt, _Terminated) else signal.SIGINT
 
 
 class _Redacting:
@@ -65,8 +70,10 @@ def reporting() -> Iterator[None]:
         with _plain_warnings(), _sigterm_interrupts():
             yield
     except KeyboardInterrupt as interrupt:
-        number = signal.SIGTERM if isinstance(interrupt, _Terminated) else signal.SIGINT
-        stop(128 + number, "Interrupted. The same command resumes a `clean`, or a fit with --checkpoint.")
+        stop(
+            128 + _signal_of(interrupt),
+            "Interrupted. The same command resumes a `clean`, or a fit with --checkpoint.",
+        )
     except BrokenPipeError:
         raise  # the reader of stdout has left; Typer ends quietly
     except Exception as error:
@@ -104,8 +111,18 @@ def _sigterm_interrupts() -> Iterator[None]:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)  # a second one ends the process at once
         raise _Terminated
 
+    def repeat_swallowed(unraisable: Any) -> None:
+        """Python drops an interrupt that strikes in a finaliser or a callback of the garbage collector."""
+        if not isinstance(unraisable.exc_value, KeyboardInterrupt):
+            return hook(unraisable)
+        signal.signal(signal.SIGTERM, interrupt)
+        number = _signal_of(unraisable.exc_value)
+        threading.Timer(REPEAT_SECONDS, os.kill, (os.getpid(), number)).start()
+
     before = signal.signal(signal.SIGTERM, interrupt)
+    hook, sys.unraisablehook = sys.unraisablehook, repeat_swallowed
     try:
         yield
     finally:
+        sys.unraisablehook = hook
         signal.signal(signal.SIGTERM, before)

@@ -83,7 +83,7 @@ def test_a_path_that_workers_cannot_see(client, tmp_path, monkeypatch):
 
 
 def test_killing_a_worker_in_mid_fit_does_not_change_the_result(client, tmp_path):
-    source = write_zarr(tmp_path / "in.zarr", 40_000)
+    source = write_zarr(tmp_path / "in.zarr", 20_000)
     expected = clean(source, tmp_path / "undisturbed", target="y", **STREAMING)
     victims = [min(client.run(os.getpid).values())]
 
@@ -116,5 +116,26 @@ def test_a_scheduler_without_workers_times_out(source, out):
         "dashboard_address": "127.0.0.1:0",
         "scheduler_kwargs": {"dashboard": False},
     }
-    with LocalCluster(n_workers=0, **options) as cluster, pytest.raises(RunError, match="got no worker"):
+    with LocalCluster(n_workers=0, **options) as cluster, pytest.raises(RunError, match="had no worker"):
         clean(source, out, scheduler=cluster.scheduler_address, connect_timeout=1)
+
+
+def test_losing_every_worker_ends_the_job(source, out):
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False},
+    }
+    with LocalCluster(
+        n_workers=1, processes=False, protocol="tcp", worker_dashboard_address=None, **options
+    ) as cluster:
+
+        def desert(event):
+            if event.stage == "write" and event.chunks_done == 0:
+                cluster.scale(0)
+                cluster.sync(cluster._correct_state)
+
+        with pytest.raises(RunError, match="had no worker"):
+            clean(source, out, scheduler=cluster.scheduler_address, connect_timeout=1, progress=desert)
+    with _cluster.dask.config.set(scheduler="threads"):
+        assert clean(source, out).n_passes == 1

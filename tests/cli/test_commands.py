@@ -2,8 +2,10 @@ import dataclasses
 import os
 import pty
 import re
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +14,7 @@ import pytest
 import itrim_dask
 from itrim_dask import TrimmedRegression, load_model
 from itrim_dask._cli import options
+from itrim_dask._cli.running import reporting
 from itrim_dask._cluster import ClusterOptions
 from itrim_dask._sources.options import ReadOptions
 from tests.cleaning.support import COEF, frame, read_complete, readings
@@ -106,6 +109,7 @@ def test_the_gate_writes_the_output_and_exits_with_3(itrim, source, tmp_path):
         ("clean readings.zarr out --model readings.zarr/zarr.json", "model"),
         ("clean readings.zarr file/out", "file/out"),
         ("clean readings.zarr out --save file/model.json", "file/model.json"),
+        ("clean nowhere.zarr new/folder/out", "nowhere.zarr"),
         ("clean readings.zarr", "OUT"),
     ],
 )
@@ -163,3 +167,21 @@ def test_the_demo_beats_least_squares(itrim):
     assert ours < plain / 20
     assert ours < 3 * oracle
     assert int(re.search(r"in (\d+) passes", result.stdout)[1]) > 2
+
+
+def test_a_signal_that_strikes_in_a_finaliser_is_not_lost():
+    class Unlucky:
+        def __del__(self):
+            signal.raise_signal(signal.SIGTERM)
+
+    with pytest.raises(SystemExit) as ended, reporting():
+        Unlucky()
+        time.sleep(30)
+    assert ended.value.code == 143
+
+
+def test_report(itrim, source, tmp_path):
+    assert itrim("report", source, tmp_path / "page.html").status == 2
+    itrim("clean", source, tmp_path / "out", "--target", "y")
+    assert itrim("report", tmp_path / "out", tmp_path / "page.html").status == 0
+    assert "6,000" in (tmp_path / "page.html").read_text()

@@ -4,7 +4,6 @@ import importlib.util
 from pathlib import Path
 
 import dask.dataframe as dd
-import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
@@ -69,11 +68,13 @@ def test_carriers_from_csv_to_parquet_and_a_new_carrier(flights, tmp_path):
     out = pd.read_parquet(tmp_path / "out.parquet")
     pd.testing.assert_frame_equal(out[flights.columns], flights, check_dtype=False)
 
-    good = out[~out.outlier & ~out.missing]
-    design = pd.get_dummies(good[features], prefix_sep="=").drop(columns=["carrier=UA", "origin=EWR"])
-    plain = np.linalg.lstsq(design.assign(one=1).to_numpy(float), good.arr_delay.to_numpy(float))[0]
-    assert "carrier=OO" in design
-    assert_allclose(model.coef_, plain[:-1], atol=1.5)  # minutes; the carriers span 38
+    valid = flights.dropna(subset=COLUMNS)
+    design = pd.get_dummies(valid[features], prefix_sep="=").drop(columns=["carrier=UA", "origin=EWR"])
+    assert list(design) == list(model._schema.feature_names)
+    residuals = valid.arr_delay - design.to_numpy(float) @ model.coef_ - model.intercept_
+    medians = residuals.groupby(valid.carrier).median().abs()
+    assert (medians < model.scale_).all()
+    assert medians["OO"] < 3  # minutes, from 29 rows; a coefficient of zero would leave about 8
 
     flights[:100].replace({"carrier": {"AA": "ZZ"}}).to_csv(tmp_path / "new.csv", index=False)
     with pytest.warns(ItrimWarning, match="'carrier' has levels unseen at fit time: 'ZZ'"):

@@ -81,6 +81,11 @@ def test_shuffled_rows_stay_with_their_targets():
     frame = dd.from_pandas(FRAME, 4).shuffle("c")
     found = rows(frame_source(frame[["x"]], frame.y))
     assert_array_equal(found[:, 0] * 10, found[:, 1])
+    with pytest.raises(InputError, match=r"shuffle.*persist"):
+        frame_source(frame[["x"]], frame.y.values)
+    frame = frame.persist()
+    found = rows(frame_source(frame[["x"]], frame.y.values))
+    assert_array_equal(found[:, 0] * 10, found[:, 1])
 
 
 def test_names(kind):

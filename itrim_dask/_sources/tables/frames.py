@@ -57,6 +57,11 @@ def _with_target(
         # One graph reads both, which also keeps them together where a shuffle leaves the order open.
         dataset.add_target(features, target.values)
         return dataset.read_columns(features, _TARGET, like, chunk_bytes)
+    if dataset.lazy and _order_is_open(dataset.frame):
+        raise InputError(
+            "X comes from a shuffle, which may order its rows differently each time, so they cannot be "
+            "matched with y. Pass y as a column of the same data frame (frame['y']), or persist() the frame."
+        )
     dataset.companion = target.companion()
     return target.attach(dataset.read_columns(features, None, like, chunk_bytes), dataset.companion)
 
@@ -156,6 +161,12 @@ def _beside(frame: pd.DataFrame, y: pd.Series) -> pd.DataFrame:
             "The lengths must agree: filter both alike."
         )
     return frame.assign(**{_TARGET: y.array})
+
+
+def _order_is_open(frame: Any) -> bool:
+    """These shuffles keep rows in the order in which they happen to arrive."""
+    steps = (type(step).__name__ for step in frame.optimize(fuse=False).expr.walk())
+    return any("DiskShuffle" in step or "P2P" in step for step in steps)
 
 
 def _has_names(frame: Any) -> bool:

@@ -1,0 +1,1 @@
+"""The HTML report about an output of `clean`."""

@@ -1,0 +1,188 @@
+"""The page's charts, as SVG data URLs. No text from the data goes into a chart."""
+
+import base64
+import io
+import math
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Concatenate, ParamSpec, cast
+
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from .._kernels.block import Floats, Mask
+from . import formats
+from .profile import BIN_WIDTH, Bins, Counts, Profile, score_position
+
+P = ParamSpec("P")
+
+# Inches. A narrow chart fills a phone or half a page, with text of the same size as in a wide one.
+WIDE, NARROW = (9.4, 2.5), (4.1, 2.7)
+INK, MUTED, RULE, CALM, ALERT, ABSENT = "#1f2933", "#5b6773", "#e6e9ec", "#4a7fa5", "#c8502d", "#8b96a1"
+MOST_BARS, MOST_PIXELS, MOST_POINTS = 60, 256, 500
+# The axis of rates has room for this many outliers in a stretch, or a lone one would look like a burst.
+LEAST_OUTLIERS_SHOWN = 5
+# Beyond this, matplotlib's own arithmetic on the limits of an axis overflows.
+LARGEST_DRAWN = 1e300
+_SCORE_TICKS = (0, 10, 100, 1000, 30, 300, 5, 2, -2, -5, -10, 20, 50, 1, -1)
+_STYLE = {
+    "axes.axisbelow": True,
+    "axes.edgecolor": "#aab3bb",
+    "axes.grid": True,
+    "axes.grid.axis": "y",
+    "axes.labelcolor": MUTED,
+    "axes.spines.left": False,
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "font.family": "DejaVu Sans",
+    "font.size": 10.5,
+    "grid.color": RULE,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "itrim",  # the same output gives the same page
+    "text.parse_math": False,
+    "xtick.color": MUTED,
+    "ytick.color": MUTED,
+    "ytick.left": False,
+}
+
+
+def _chart(draw: Callable[Concatenate[Axes, P], None]) -> Callable[Concatenate[tuple[float, float], P], str]:
+    """Turn a function that draws on axes into one that takes a size and returns a URL."""
+
+    @wraps(draw)
+    def render(size: tuple[float, float], /, *arguments: P.args, **keywords: P.kwargs) -> str:
+        svg = io.StringIO()
+        with matplotlib.style.context(["default", _STYLE]):
+            figure = Figure(figsize=size, layout="constrained")
+            draw(figure.add_subplot(), *arguments, **keywords)
+            figure.savefig(svg, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))
+        text = svg.getvalue().replace("'DejaVu Sans'", "system-ui, sans-serif")
+        return "data:image/svg+xml;base64," + base64.b64encode(text.encode()).decode()
+
+    return render
+
+
+def _count_along(axes: Axes, label: str) -> None:
+    axes.set_xlabel(label)
+    ticks = round(axes.figure.bbox.width / axes.figure.dpi)
+    axes.xaxis.set_major_locator(MaxNLocator(ticks + 1, integer=True, steps=[1, 2, 5, 10]))
+    axes.xaxis.set_major_formatter(lambda value, _: formats.short(value))
+
+
+@_chart
+def rate_chart(axes: Axes, profile: Profile, bins: Bins) -> None:
+    """The share of outliers in each stretch, under a strip with the share of missing rows."""
+    edges = np.minimum(np.arange(bins.n_stretches + 1) * bins.stretch_rows, bins.n_rows)
+    rates = profile.outliers / np.maximum(profile.valid, 1)
+    axes.stairs(rates, edges, fill=True, color=ALERT, linewidth=0)
+    axes.stairs(np.where(rates > 0, rates, np.nan), edges, color=ALERT, linewidth=0.8, zorder=3)
+    top = max(rates.max(), min(1.0, LEAST_OUTLIERS_SHOWN / bins.stretch_rows))
+    axes.set(xlim=(0, bins.n_rows), ylim=(0, 1.05 * top), ylabel="outliers")
+    axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+    axes.yaxis.set_major_formatter(lambda value, _: formats.percent(round(value, 12)))
+    missing = 1 - profile.valid / np.diff(edges)
+    if missing.any():
+        figure = cast(Figure, axes.figure)
+        grid = figure.add_gridspec(2, height_ratios=(1, 4))
+        axes.set_subplotspec(grid[1])
+        strip = figure.add_subplot(grid[0], xlim=(0, bins.n_rows), xticks=[], ylabel="missing")
+        strip.stairs(missing, edges, fill=True, color=ABSENT, linewidth=0)
+        strip.set_yticks([missing.max()], [formats.percent(missing.max())])
+        strip.set_ylim(0, 1.1 * missing.max())
+        figure.set_figheight(1.25 * figure.get_figheight())
+        figure.align_ylabels()
+    _count_along(axes, "row")
+
+
+def score_bars(profile: Profile, bins: Bins) -> tuple[Floats, Counts, Mask]:
+    """The histogram in few enough bars: their edges on the axis, their counts, and which are outliers.
+
+    The first and last bars hold the scores beyond the axis, and may be empty.
+    """
+    inner, cutoff = profile.histogram[1:-1], bins.cutoff_edge
+    used = np.flatnonzero(inner)
+    first, stop = used.min(initial=cutoff), used.max(initial=cutoff - 1) + 1
+    step = max(1, math.ceil((stop - first) / MOST_BARS))
+    at = cutoff + step * np.arange((first - cutoff) // step, -((cutoff - stop) // step) + 1)
+    counts = np.diff(np.append(0, np.cumsum(inner))[np.clip(at, 0, len(inner))])
+    at = np.concatenate([[at[0] - step], at, [at[-1] + step]])
+    edges = score_position(bins.edges[cutoff]) + BIN_WIDTH * (at - cutoff)
+    return edges, np.concatenate([profile.histogram[:1], counts, profile.histogram[-1:]]), at[:-1] >= cutoff
+
+
+@_chart
+def score_chart(axes: Axes, profile: Profile, bins: Bins, cutoff: float) -> None:
+    edges, counts, beyond = score_bars(profile, bins)
+    flagged = beyond & math.isfinite(cutoff)
+    for color, chosen in ((CALM, ~flagged), (ALERT, flagged)):
+        axes.stairs(np.where(chosen, counts, 0)[1:-1], edges[1:-1], fill=True, color=color, linewidth=0)
+    span = max(edges[-1] - edges[0], MOST_BARS * BIN_WIDTH)
+    axes.update_datalim([(edges[0], 1), (edges[0] + span, 1)])
+    ticks = _score_ticks(edges[0], edges[-1], span / 9)
+    for end, side, sign in ((0, -1, "<"), (-1, 1, ">")):
+        if counts[end]:
+            at = edges[end] + side * span / 7
+            axes.bar(at, counts[end], width=span / 25, color=ALERT if flagged[end] else CALM)
+            ticks[at] = sign + formats.number(bins.edges[end], 2)
+    if math.isfinite(cutoff):
+        at = float(score_position(cutoff))
+        axes.axvline(at, color=INK, linewidth=1, linestyle=(0, (4, 3)))
+        label = f"cutoff {formats.number(cutoff, 3)}"
+        axes.text(at, 1.03, label, transform=axes.get_xaxis_transform(), ha="center", color=INK)
+    axes.set_ylim(0.5, max(2.0 * counts.max(), 12))
+    axes.set(yscale="log", xlabel="score", ylabel="rows")
+    axes.set_xticks(list(ticks), list(ticks.values()))
+    axes.minorticks_off()
+    axes.yaxis.set_major_formatter(lambda value, _: formats.short(value))
+
+
+def _score_ticks(low: float, high: float, gap: float) -> dict[float, str]:
+    """Round scores between two positions on the axis, the roundest first, for as long as they fit."""
+    ticks: dict[float, str] = {}
+    narrow = high - low < 1
+    for score in (*_SCORE_TICKS, *(range(-10, 100) if narrow else ())):
+        at = float(score_position(score))
+        if low <= at <= high and all(abs(at - other) >= gap for other in ticks):
+            ticks[at] = formats.number(score)
+    return ticks
+
+
+@_chart
+def convergence_chart(axes: Axes, rounds: Sequence[int], objectives: Sequence[float]) -> None:
+    excess = np.subtract(objectives, objectives[-1])
+    axes.plot(rounds, excess, color=CALM, marker="o" if len(rounds) <= MOST_BARS else "", markersize=4)
+    axes.set_ylabel("objective − last value")
+    axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_formatter(lambda value, _: formats.short(value))
+    _count_along(axes, "round")
+
+
+@_chart
+def values_chart(axes: Axes, values: Floats, label: str) -> None:
+    """Every column's value. Where there are too many, the range of each group of neighbours."""
+    starts = np.arange(0, len(values), math.ceil(len(values) / MOST_POINTS))
+    values = np.clip(values, -LARGEST_DRAWN, LARGEST_DRAWN)
+    low, high = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
+    axes.fill_between(starts, low, high, color=CALM, linewidth=1)
+    axes.set_ylabel(label)
+    _count_along(axes, "column")
+
+
+@_chart
+def image_chart(axes: Axes, image: Floats) -> None:
+    height, width = image.shape
+    pixels = image[:: math.ceil(height / MOST_PIXELS), :: math.ceil(width / MOST_PIXELS)]
+    drawn = axes.imshow(
+        np.clip(pixels, -LARGEST_DRAWN, LARGEST_DRAWN),
+        cmap="cividis",
+        interpolation="nearest",
+        extent=(-0.5, width - 0.5, height - 0.5, -0.5),
+        aspect="equal" if 1 / 3 < height / width < 3 else "auto",
+    )
+    axes.grid(False)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator(4, integer=True, steps=[1, 2, 5, 10]))
+    axes.figure.colorbar(drawn).outline.set_visible(False)

@@ -1,0 +1,102 @@
+"""Write one self-contained HTML page about an output of `clean`."""
+
+from collections.abc import Mapping
+from functools import cache
+from importlib import resources
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from .._cluster import check_workers
+from .._estimators.loading import Model, model_from_dict
+from .._stores.folder import Folder
+from .._stores.locations import Location, shown, write_whole
+from .._stores.output import Output, open_output
+from .._stores.zarr_format import METADATA
+from .._version import __version__
+from ..errors import InputError
+from . import charts, formats
+from .destination import checked_destination
+from .estimates import estimates
+from .profile import Profile, choose_bins, find_bursts, read_profile
+
+
+def write_report(out: Location, file: Location, storage_options: Mapping[str, Any] | None = None) -> None:
+    """Read the flags in `out` once, in bounded memory, and write the page to `file`."""
+    output = open_output(out, storage_options)
+    place = checked_destination(file, out, storage_options)
+    page = _template().render(_content(output, shown(out), _dimensions(Folder.at(out, storage_options))))
+    # A path that is not valid Unicode holds surrogates, which UTF-8 cannot encode.
+    write_whole(place.fs, place.path, page.encode(errors="backslashreplace"))
+
+
+@cache
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters.update(
+        thousands=formats.count, number=formats.number, percent=formats.percent, score=formats.score
+    )
+    return environment.from_string(resources.files(__package__).joinpath("page.html").read_text("utf-8"))
+
+
+def _dimensions(folder: Folder) -> list[tuple[str, int]]:
+    """The names and lengths of the dimensions whose cells are the rows, if there are several."""
+    flags = folder.read_json(f"outlier/{METADATA}")
+    if flags is None or len(flags["shape"]) < 2:
+        return []
+    return list(zip(flags["dimension_names"], flags["shape"], strict=True))
+
+
+def _content(output: Output, name: str, dimensions: list[tuple[str, int]]) -> dict[str, Any]:
+    job = output.metadata
+    model = model_from_dict(job["model"], f"The model in {name}")
+    cutoff = float(job["cutoff"])
+    bins = choose_bins(job["n_rows"], cutoff)
+    check_workers()
+    profile = read_profile(output, bins)
+    _check_counts(profile, job, name)
+    return {
+        "version": __version__,
+        "output": name,
+        "source": shown(job["source"]),
+        "job": job,
+        "cutoff": cutoff,
+        "model": model,
+        "estimates": estimates(model),
+        "profile": profile,
+        "stretch_rows": bins.stretch_rows,
+        "bursts": find_bursts(profile, bins, job["false_alarm_rate"]),
+        "worst": _worst(profile, [length for _, length in dimensions]),
+        "dimensions": [dimension for dimension, _ in dimensions],
+        "rate_chart": charts.rate_chart(charts.WIDE, profile, bins),
+        "narrow_rate_chart": charts.rate_chart(charts.NARROW, profile, bins),
+        "score_chart": charts.score_chart(charts.NARROW, profile, bins, cutoff),
+        "convergence_chart": _convergence_chart(model),
+    }
+
+
+def _worst(profile: Profile, shape: list[int]) -> list[tuple[int, float, tuple[Any, ...]]]:
+    """Each row with its score, and its cell if rows are the cells of several dimensions."""
+    rows = zip(profile.worst_rows.tolist(), profile.worst_scores.tolist(), strict=True)
+    return [(row, score, np.unravel_index(row, shape) if shape else ()) for row, score in rows]
+
+
+def _check_counts(profile: Profile, job: Mapping[str, Any], name: str) -> None:
+    valid, outliers = profile.valid.sum(), profile.outliers.sum()
+    if (valid, outliers) != (job["n_samples"], job["n_outliers"]):
+        raise InputError(
+            f"{name} was changed after `clean` wrote it: it flags {outliers:,} of {valid:,} valid rows, but "
+            f"its metadata says {job['n_outliers']:,} of {job['n_samples']:,}. Run `itrim clean` again."
+        )
+
+
+def _convergence_chart(model: Model) -> str:
+    """Empty unless the objective moved. A singular covariance's is minus infinity."""
+    history = [entry for entry in model.history_ if abs(entry["objective"]) < charts.LARGEST_DRAWN]
+    objectives = [entry["objective"] for entry in history]
+    if len(set(objectives)) < 2:
+        return ""
+    return charts.convergence_chart(charts.NARROW, [entry["round"] for entry in history], objectives)

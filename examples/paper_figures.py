@@ -13,6 +13,7 @@ from pathlib import Path
 import dask
 import numpy as np
 from matplotlib.figure import Figure
+from threadpoolctl import threadpool_limits
 
 from itrim_dask import itm, itsm
 from itrim_dask.datasets import make_mean, make_regression
@@ -55,7 +56,9 @@ def errors(setting, n, seed):
 
 def mean_errors(setting, n, repetitions):
     # Seeds differ between sizes, or a small data set would be the start of a larger one.
-    return np.mean([errors(setting, n, n * 1_000 + repetition) for repetition in range(repetitions)], axis=0)
+    seeds = range(n * 1_000, n * 1_000 + repetitions)
+    with threadpool_limits(1):  # threads only slow down problems this small
+        return np.mean([errors(setting, n, seed) for seed in seeds], axis=0)
 
 
 def draw(axes, experiment, table):
@@ -93,7 +96,8 @@ def main(arguments=None):
             )
             for n, (trimmed, oracle, plain) in zip(experiment.sizes, table, strict=True):
                 print(
-                    f"{experiment.title:20}{n:8,}{trimmed:10.4f}{trimmed / oracle:10.2f}{plain / oracle:16,.1f}"
+                    f"{experiment.title:20}{n:8,}{trimmed:10.4f}",
+                    f"{trimmed / oracle:9.2f}{plain / oracle:16,.1f}",
                 )
             draw(axes, experiment, table)
         figure.savefig(options.folder / f"{name}.png", dpi=100)

@@ -66,7 +66,7 @@ def make_mean(
     if d is None:
         d = 1 if setting <= 2 else _MULTIVARIATE_WIDTH
     n, d, n_clean, chunk_rows = _checked(n, d, alpha, chunk_rows, random_state)
-    root = np.linalg.cholesky(_random_covariance(d, random_state)).T if setting == 4 else None
+    root = _covariance_root(d, random_state) if setting == 4 else None
     rows = partial(_mean_rows, setting, d, n_clean, root, random_state)
     return Sample(_lazy(rows, n, (d,), chunk_rows), None, np.zeros(d), n_clean)
 
@@ -110,11 +110,13 @@ def _checked(n: int, d: int, alpha: float, chunk_rows: int | None, seed: int) ->
     return n, d, kept_count(alpha, n), chunk_rows
 
 
-def _random_covariance(d: int, seed: int) -> Floats:
+def _covariance_root(d: int, seed: int) -> Floats:
+    """R such that RᵀR is the random covariance of setting 4."""
     rng = np.random.default_rng([seed, 0])
     upper = np.triu(rng.uniform(-0.5, 0.5, (d, d)) * (rng.random((d, d)) < 0.5), 1)
     matrix = np.eye(d) + upper + upper.T
-    return matrix + (_LEAST_EIGENVALUE - np.linalg.eigvalsh(matrix)[0]) * np.eye(d)
+    matrix += (_LEAST_EIGENVALUE - np.linalg.eigvalsh(matrix)[0]) * np.eye(d)
+    return np.asarray(np.linalg.cholesky(matrix).T, dtype=np.float64)
 
 
 def _lazy(

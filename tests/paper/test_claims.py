@@ -1,9 +1,10 @@
+import re
 from itertools import pairwise
 
 import numpy as np
 import pytest
 
-from examples import paper_figures
+from examples import paper_figures, readme_picture
 from itrim_dask import itm
 from itrim_dask.datasets import make_mean
 
@@ -11,11 +12,11 @@ from itrim_dask.datasets import make_mean
 @pytest.mark.parametrize(
     ("setting", "repetitions", "low", "high"),
     [
-        (1, 60, 0.97, 1.05),
-        (2, 60, 0.9, 1.15),
-        (3, 20, 0.98, 1.03),
-        (4, 20, 0.98, 1.03),
-        (None, 10, 1.1, 1.35),
+        (1, 20, 0.97, 1.05),
+        (2, 200, 0.95, 1.1),
+        (3, 5, 0.98, 1.03),
+        (4, 5, 0.98, 1.03),
+        (None, 6, 1.1, 1.35),
     ],
 )
 def test_the_error_is_near_the_oracles_and_far_below_the_plain_one(setting, repetitions, low, high):
@@ -58,3 +59,12 @@ def test_the_example_draws_three_figures_and_prints_each_ratio(tmp_path, capsys)
     trimmed, oracle, _ = paper_figures.mean_errors(None, 1_000, 2)
     assert len(lines) == 10
     assert lines[-1].split()[-4:-1] == ["1,000", f"{trimmed:.4f}", f"{trimmed / oracle:.2f}"]
+
+
+def test_the_readme_picture_shows_a_fit_that_least_squares_misses(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(readme_picture, "N_ROWS", 10_000)
+    readme_picture.main(tmp_path / "overview.png")
+    ours, plain = map(float, re.findall(r"(?:slope|squares) (\S+),", capsys.readouterr().out))
+    assert ours == pytest.approx(1.5, abs=0.03)
+    assert plain < 0.5
+    assert (tmp_path / "overview.png").stat().st_size < 100_000

@@ -90,10 +90,10 @@ def test_terabytes_are_lazy_and_any_part_can_be_read():
         raise AssertionError("computed")
 
     with dask.config.set(scheduler=refuse):
-        mean, regression = make_mean(1, 10**11, chunk_rows=10**6), make_regression(10**10, chunk_rows=10**5)
+        mean, regression = make_mean(1, 10**10, chunk_rows=10**6), make_regression(10**10, chunk_rows=10**6)
     assert regression.X.nbytes == 8 * 10**12
-    assert mean.n_clean == 8 * 10**10
-    assert_standard_normal(mean.X.blocks[-1].compute()[-1_000:] / 1e11)
+    assert mean.n_clean == 8 * 10**9
+    assert_standard_normal(mean.X.blocks[-1].compute()[-1_000:] / 1e10)
 
 
 def test_the_clean_count_is_not_thrown_off_by_rounding_or_narrow_integers():

@@ -3,7 +3,7 @@
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -25,26 +25,59 @@ _LOCAL_SCHEDULERS = (dask.threaded.get, dask.local.get_sync, dask.multiprocessin
 
 
 class _BlasLimit:
-    """BLAS's thread count is process-wide: the first task in limits it, the last one out restores it."""
+    """Limits BLAS to one thread, and restores it.
+
+    Some libraries count threads per calling thread, so each user sets its own limit. Others count
+    per process, and threadpoolctl then obeys only the thread that set the limit first. Tasks end in
+    any order, so a thread of its own holds that limit from the first user's start to the last one's end.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._users = 0
-        self._limiter: Any = None
+        self._holder = ExitStack()
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
         with self._lock:
             if not self._users:
-                self._limiter = _controller().limit(limits=1, user_api="blas")
+                self._holder.enter_context(_limit_in_another_thread())
             self._users += 1
         try:
-            yield
+            with _limit():
+                yield
         finally:
             with self._lock:
                 self._users -= 1
                 if not self._users:
-                    self._limiter.restore_original_limits()
+                    self._holder.close()
+
+
+def _limit() -> Any:
+    return _controller().limit(limits=1, user_api="blas")
+
+
+@contextmanager
+def _limit_in_another_thread() -> Iterator[None]:
+    held, released = threading.Event(), threading.Event()
+
+    def hold() -> None:
+        try:
+            with _limit():
+                held.set()
+                released.wait()
+        finally:
+            held.set()
+
+    _controller()  # imports here, not in the thread
+    thread = threading.Thread(target=hold, name="itrim-blas-limit", daemon=True)
+    thread.start()
+    try:
+        held.wait()
+        yield
+    finally:
+        released.set()
+        thread.join()
 
 
 @cache
@@ -104,12 +137,13 @@ def reduce_tasks(
     if hasattr(client, "cancel"):
         watched = next(level for level in levels if len(level) <= MOST_TICKS)
         return _run_on_cluster(client, tasks, root, watched if on_done else {}, on_done)
-    if on_done is None or get not in _LOCAL_SCHEDULERS:
+    with one_blas_thread():
+        if on_done and get in _LOCAL_SCHEDULERS:
+            return _run_locally(get, tasks, root, levels[0], on_done)
         result = get(tasks, root)
-        if on_done:
-            on_done(len(arguments))
-        return result
-    return _run_locally(get, tasks, root, levels[0], on_done)
+    if on_done:
+        on_done(len(arguments))
+    return result
 
 
 def _run_locally(

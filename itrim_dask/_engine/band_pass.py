@@ -90,7 +90,8 @@ class BandPass(Pass[Collected]):
     result_types = (Collected, Held, Rest)
 
     def of_rows(self, tiles: Iterable[Rows]) -> Collected:
-        rests, held, keys = [], [], []
+        rests: list[Rest] = []
+        held, keys = [], []
         for rows in tiles:
             losses = self.anchor.losses(rows.x, rows.y)
             gaps = self.window.gaps(rows, losses)

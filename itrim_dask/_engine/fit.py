@@ -17,6 +17,7 @@ from .._sources.base import Source
 from .._stores.checkpoint import Checkpoint
 from . import checks
 from .band import Trim
+from .breakdown import excess_outliers
 from .budget import Budget
 from .rare import rescue_unsampled
 from .reader import Reader, StaleCheckpointError
@@ -66,6 +67,8 @@ class Fit:
     """A sample of the rows."""
     ranges: Floats
     """Of each feature, over the valid rows."""
+    excess_outliers: float | None
+    """The share of outliers, if it is more than the fit can withstand."""
 
 
 def fit(source: Source, plan: Plan, listener: Listener | None, checkpoint: Checkpoint | None) -> Fit:
@@ -122,8 +125,11 @@ def _fit(reader: Reader, plan: Plan, budget: Budget) -> Fit:
         )
     reader.verify()
     assert reader.checksum is not None
+    recovered = reweighted is not None and reweighted.trim.count < h
+    guide = trimmer.guide
+    excess = excess_outliers(loss, raw.trim, guide, n) if plan.robust and not recovered else None
     return Fit(
-        n, raw, sketch, reweighted, history, reader.n_passes, reader.checksum, trimmer.guide, trimmer.ranges
+        n, raw, sketch, reweighted, history, reader.n_passes, reader.checksum, guide, trimmer.ranges, excess
     )
 
 

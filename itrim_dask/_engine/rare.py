@@ -169,7 +169,7 @@ def rescue_unsampled(
     `varying` says which columns are not constant over all rows.
     """
     contrasts, constant = find_contrasts(loss, plane, threshold, sample)
-    contrasts = contrasts.take(contrasts.weights[varying].any(axis=0))
+    contrasts = contrasts.take(np.count_nonzero(contrasts.weights[varying], axis=0) > 0)
     if len(contrasts):
         members = ContrastPass(contrasts, ENOUGH_ROWS, 0).members(sample)
         contrasts = contrasts.take(np.array([2 * len(which) < ENOUGH_ROWS for which in members]))

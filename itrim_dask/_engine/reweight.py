@@ -7,10 +7,8 @@ inside the cutoff are iterated together to a fixed point, on the same bands as t
 
 from dataclasses import replace
 
-import numpy as np
-
-from .._kernels.calibration import trimmed_consistency
-from .._kernels.covariance import Ellipsoid
+from .._kernels.calibration import PLAUSIBLE, chi2_quantile, trimmed_consistency
+from .._kernels.linalg import EPSILON
 from .._kernels.loss import AnyLoss
 from .._kernels.regression import LeastSquares, RegressionLoss
 from .._kernels.sketch import Sketch
@@ -19,30 +17,28 @@ from .rounds import Outcome, settle
 from .rules import Plausible
 from .trimmer import Trimmer
 
-# The raw fit chose its rows to have small losses, which with few rows per unknown shrinks their sum by
-# more than the unknowns' share. Simulated on Gaussian data, counting each unknown this often undoes that.
-OVERFIT = 3.0
 # If the scale collapses onto ties, the cutoff is held at this multiple of the raw threshold.
 ABOVE_TIES = 2.0
 MOST_ROUNDS = 200
 
 
 def first_rule(loss: AnyLoss, raw: Trim, n: int) -> Plausible:
-    """The cutoff that the raw fit implies. It errs on the wide side: a tight one could stick to the raw set."""
+    """The cutoff that the raw fit implies."""
     if isinstance(loss, RegressionLoss):
         dimensions, unknowns = 1, LeastSquares(raw.moments, loss.fit_intercept).rank
     else:
-        assert isinstance(raw.estimate, Ellipsoid)
         dimensions, unknowns = raw.estimate.rank, 1
     rule = Plausible(0.0, dimensions, unknowns)
     if not dimensions:
         return rule
     h = raw.count
-    variance = (
-        loss.total(raw.moments, raw.estimate) / (h * dimensions) * trimmed_consistency(dimensions, h / n)
-    )
-    overfit = (h / max(h - max(unknowns, dimensions), 1)) ** (OVERFIT if h < n else 1)
-    return replace(rule, cutoff=rule.quantile(h) * variance * overfit)
+    factor = trimmed_consistency(dimensions, h / n)
+    variance = loss.total(raw.moments, raw.estimate) / (h * dimensions) * factor
+    # The raw fit chose its rows as well as its unknowns, so each unknown shrinks the losses `factor`
+    # times as much as in least squares. With few rows, a cutoff without this sticks to the raw set.
+    overfit = (h / max(h - max(unknowns, dimensions), 1)) ** factor
+    quantile = max(chi2_quantile(dimensions, PLAUSIBLE) * overfit, rule.quantile(h))
+    return replace(rule, cutoff=quantile * variance)
 
 
 def settled_rule(rule: Plausible, raw: Trim, sketch: Sketch) -> Plausible:
@@ -61,15 +57,15 @@ def reweight(trimmer: Trimmer, raw: Trim, rule: Plausible, error: float) -> Outc
     outcome = settle(trimmer, raw.estimate, rule, aim, MOST_ROUNDS, lambda trim: None)
     final = outcome.trim
     assert isinstance(final.rule, Plausible)
-    lost_rank = isinstance(final.estimate, Ellipsoid) and final.estimate.rank < rule.dimensions
+    lost_rank = final.estimate.rank < raw.estimate.rank
     if not rule.floor and (lost_rank or _collapsed(final.rule, raw)):
         return reweight(trimmer, raw, _above_ties(rule, raw), error)
     return outcome
 
 
 def _collapsed(rule: Plausible, raw: Trim) -> bool:
-    """In rounded data most residuals can be equal, and their scale zero, although the raw fit is not exact."""
-    return rule.cutoff < np.finfo(float).eps * raw.threshold.loss
+    """In rounded data most residuals can be equal, and their scale zero, though the raw fit is not exact."""
+    return rule.cutoff < EPSILON * raw.threshold.loss
 
 
 def _above_ties(rule: Plausible, raw: Trim) -> Plausible:

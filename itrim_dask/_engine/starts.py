@@ -4,11 +4,10 @@ import numpy as np
 
 from .._kernels.batches import Batch, batch_for
 from .._kernels.block import Floats, Mask
-from .._kernels.covariance import Ellipsoid
 from .._kernels.loss import AnyLoss, Estimate
 from .._kernels.regression import Plane, RegressionLoss
 from .._kernels.rows import Rows, kept_count
-from .._kernels.subsets import central_subsets, random_subsets, smallest, subsets_within
+from .._kernels.subsets import central_subsets, exchanged, random_subsets, smallest, subsets_within
 from ..errors import InputError
 from .band import Trim
 from .rare import rescue
@@ -17,16 +16,19 @@ from .rules import Smallest
 from .trimmer import Trimmer, overflow_error
 
 # Data of up to this many rows is searched whole. Its objective has many local minima that differ by percents.
-SMALL_ROWS = 2500
+SMALL_ROWS = 10_000
 # Otherwise the search only has to find the right valley, which it does on this many rows, or 12 a column.
 SEARCH_ROWS = 800
 FINAL_ROWS = 4000
 # Work for the random starts, in `Batch.cost` units.
 SMALL_BUDGET, LARGE_BUDGET = 1.5e8, 2.5e7
 MOST_STARTS = 3000
+# Among so few rows, exchanging one or two can open a way down that rounds do not see.
+EXCHANGE_ROWS = 300
 # Losses held at once by a batch.
 BATCH_VALUES = 500_000
 FINALISTS = 5
+MOST_GENERATIONS = 6
 MOST_ROUNDS = 60
 # On a sample, further rounds would only fit its noise more closely.
 SAMPLE_ROUNDS = 8
@@ -53,12 +55,12 @@ def robust_start(loss: AnyLoss, sample: Rows, h: int, n: int, rng: np.random.Gen
 
     more = some(max(FINAL_ROWS, 40 * loss.least_rows)) if n > 4 * FINAL_ROWS else sample
     rounds = MOST_ROUNDS if len(more) == n else SAMPLE_ROUNDS // 2
-    trims = [_improve(loss, more, to_keep(more), start, rounds) for start in [loss.fit(more), *starts]]
+    trims = [improve(loss, more, to_keep(more), start, rounds) for start in [loss.fit(more), *starts]]
     if not any(trims):
         raise overflow_error()
     best = min(filter(None, trims), key=_merit)
     if more is not sample:
-        best = _improve(loss, sample, to_keep(sample), best.estimate, SAMPLE_ROUNDS) or best
+        best = improve(loss, sample, to_keep(sample), best.estimate, SAMPLE_ROUNDS) or best
     return best.estimate
 
 
@@ -69,10 +71,10 @@ def stratified(n: int, count: int, rng: np.random.Generator) -> np.ndarray:
 
 def _merit(trim: Trim) -> tuple[int, float]:
     """A singular covariance has determinant zero, which no other beats."""
-    return trim.estimate.rank if isinstance(trim.estimate, Ellipsoid) else 0, trim.objective
+    return trim.estimate.rank, trim.objective
 
 
-def _improve(loss: AnyLoss, rows: Rows, h: int, start: Estimate | None, rounds: int) -> Trim | None:
+def improve(loss: AnyLoss, rows: Rows, h: int, start: Estimate | None, rounds: int) -> Trim | None:
     """Rounds from one start on rows in memory. None if it overflows."""
     trimmer, rule = Trimmer(loss, rows, h), Smallest(h)
 
@@ -92,20 +94,23 @@ def _improve(loss: AnyLoss, rows: Rows, h: int, start: Estimate | None, rounds: 
 
 
 def _search(batch: Batch, h: int, budget: float, rng: np.random.Generator) -> Mask:
-    """The best few kept sets. A second generation of starts is drawn from the best of the first."""
-    n = len(batch.z)
+    """The best few kept sets. Each generation of starts after the first is drawn near the best so far."""
     count = int(np.clip(budget / (3 * batch.cost), 4, MOST_STARTS))
-    sure = np.vstack([np.ones(n, dtype=bool), central_subsets(batch)])
+    sure = np.vstack([np.ones(len(batch.z), dtype=bool), central_subsets(batch)])
     subsets, scores = _race(batch, h, np.vstack([sure, random_subsets(batch, count, rng)]))
-
-    # If a cluster of outliers captured the fit, the rows that it trimmed are the clean ones.
-    best = subsets[0]
-    again = [
-        subsets_within(best, min(size * batch.minimal, h // 2 + 1), 1 + count // 12, rng) for size in (2, 4)
-    ]
-    again += [~subset[None] for subset in subsets[:2] if not subset.all()]
-    others, other_scores = _race(batch, h, np.vstack(again))
-    return _best(np.vstack([subsets, others]), np.append(scores, other_scores), FINALISTS)[0]
+    for _ in range(MOST_GENERATIONS if budget == SMALL_BUDGET else 1):
+        # If a cluster of outliers captured a fit, the rows that it trimmed are the clean ones.
+        starts = [~subset[None] for subset in subsets[:2] if not subset.all()]
+        for size in (2 * batch.minimal, max(4 * batch.minimal, h // 20)):
+            starts.append(subsets_within(subsets[0], min(size, h // 2 + 1), 1 + count // 16, rng))
+        if len(batch.z) <= EXCHANGE_ROWS:
+            starts += [exchanged(subset, 1 + count // 24, rng) for subset in subsets[:FINALISTS]]
+        others, other_scores = _race(batch, h, np.vstack(starts))
+        leader = subsets[0]
+        subsets, scores = _best(np.vstack([subsets, others]), np.append(scores, other_scores), FINALISTS)
+        if np.array_equal(subsets[0], leader):
+            break
+    return subsets
 
 
 def _race(batch: Batch, h: int, subsets: Mask) -> tuple[Mask, Floats]:
@@ -125,8 +130,10 @@ def _race(batch: Batch, h: int, subsets: Mask) -> tuple[Mask, Floats]:
 def _round(batch: Batch, h: int, subsets: Mask) -> tuple[Mask, Floats]:
     step = max(1, BATCH_VALUES // max(batch.z.shape[0], batch.z.shape[1] * batch.minimal))
     kept, scores = np.empty_like(subsets), np.empty(len(subsets))
+    tie_breaker = np.linspace(1, 1 + 1e-9, len(batch.z))  # or duplicate rows would be kept beyond h
     for at in range(0, len(subsets), step):
         losses, offsets = batch.losses(subsets[at : at + step])
+        losses *= tie_breaker
         kept[at : at + step], means = smallest(losses, h)
         scores[at : at + step] = means + offsets
     return kept, scores

@@ -103,7 +103,8 @@ class TrimmedEstimator(BaseEstimator, ABC):
 
     def _set_parameters(self, arguments: Mapping[str, Any]) -> None:
         """scikit-learn reads the parameters off each `__init__`, which must store them unchanged."""
-        vars(self).update((name, value) for name, value in arguments.items() if name != "self")
+        for name in arguments.keys() - {"self"}:
+            setattr(self, name, arguments[name])
 
     @abstractmethod
     def _loss(self, schema: Schema) -> AnyLoss: ...
@@ -164,6 +165,12 @@ class TrimmedEstimator(BaseEstimator, ABC):
         self.n_iter_, self.n_passes_, self.history_ = len(result.history), result.n_passes, result.history
         self.converged_ = result.raw.converged and (result.reweighted or result.raw).converged
         self._restore(source.schema, self._adopt(result, source.schema), result.checksum)
+        if result.excess_outliers:
+            warn(
+                f"About {result.excess_outliers:.0%} of the rows lie far from the rest, but alpha={float(self.alpha):g} "
+                f"trims only {1 - raw.count / result.n:.0%}. Outliers then bias the fit and are not flagged. "
+                "Lower alpha, down to 0.5."
+            )
         if to_the_end and not self.converged_:
             what = (
                 "The reweighting"

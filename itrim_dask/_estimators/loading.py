@@ -59,6 +59,7 @@ def _rebuilt(document: Mapping[str, Any]) -> Model:
         feature_names=tuple(stored["feature_names"]),
         sample_shape=tuple(stored["sample_shape"]),
         target=stored["target"],
+        sample_dim=stored["sample_dim"],
         levels={column: tuple(levels) for column, levels in stored["levels"].items()},
     )
     model._restore(schema, judge, None)

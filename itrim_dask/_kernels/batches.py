@@ -54,7 +54,7 @@ class Batch(ABC):
 
     @cached_property
     def clipped(self) -> Mask:
-        return (np.abs(self.z) >= CLIP).any(axis=1)
+        return np.abs(self.z).max(axis=1, initial=0) >= CLIP
 
 
 class MeanBatch(Batch):

@@ -52,29 +52,27 @@ def fit_chi2(losses: Floats, counts: Floats, threshold: float, share: float) -> 
     """
     cutoff, level = threshold, min(share, BULK)
     mean, freedom = threshold, 2.0
-    for _ in range(MOST_STEPS):
+    for step in range(MOST_STEPS):
         inside = losses <= max(cutoff, losses[0])
         ratios, weights = losses[inside] / threshold, counts[inside] / counts[inside].sum()
         first = float(weights @ ratios)
-        if not first:
+        if not first or (step and len(ratios) == 1):  # in rounded data the bulk can shrink onto ties
             break
-        spread = float(weights @ (ratios / first - 1) ** 2)
-        freedom = _freedom_for(spread, level)
+        freedom = _freedom_for(float(weights @ (ratios / first - 1) ** 2), level)
         mean = threshold * first * level / chi2_share(freedom + 2, chi2_quantile(freedom, level))
-        previous, level = cutoff, BULK
-        cutoff = max(mean * chi2_quantile(freedom, BULK) / freedom, threshold if share <= BULK else 0.0)
+        previous, cutoff, level = cutoff, mean * chi2_quantile(freedom, BULK) / freedom, BULK
         if cutoff == previous:
             break
     return mean, freedom
 
 
 def _freedom_for(spread: float, level: float) -> float:
-    """The degrees of freedom at which a chi-square cut at `level` has this squared coefficient of variation."""
+    """Degrees of freedom at which a chi-square cut at `level` has this squared coefficient of variation."""
     low, high = FREEDOM_RANGE
     freedom = float(np.clip(2 / max(spread, 1 / high), low, high))
     for _ in range(30):
-        cut = chi2_quantile(min(freedom, 1e6), level)
         k = min(freedom, 1e6)  # beyond it the law is normal, and the shares below lose their digits
+        cut = chi2_quantile(k, level)
         cut_spread = (1 + 2 / k) * level * chi2_share(k + 4, cut) / chi2_share(k + 2, cut) ** 2 - 1
         previous, freedom = freedom, float(np.clip(k * cut_spread / max(spread, 1 / high), low, high))
         if abs(freedom - previous) < 1e-9 * freedom:

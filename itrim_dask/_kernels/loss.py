@@ -38,6 +38,11 @@ class Estimate(ABC):
         """Whether rounding spoiled it, so that it must be refitted from moments taken near it."""
         return False
 
+    @property
+    def rank(self) -> int:
+        """Dimensions in which the kept rows vary. Only a covariance counts them."""
+        return 0
+
     def same(self, other: Self) -> bool:
         return self is other or all(
             np.array_equal(getattr(self, field.name), getattr(other, field.name)) for field in fields(self)

@@ -81,7 +81,7 @@ def valid_mask(x: Floats, y: Floats | None) -> Mask | None:
     with np.errstate(all="ignore"):
         if np.isfinite(flat @ flat + (0.0 if y is None else y @ y)):
             return None
-    valid = np.isfinite(x).all(axis=1)
+    valid = np.logical_and.reduce(np.isfinite(x), axis=1)
     return valid if y is None else valid & np.isfinite(y)
 
 

@@ -22,7 +22,7 @@ def random_subsets(batch: Batch, count: int, rng: np.random.Generator) -> Mask:
     """Minimal subsets. Each has a row from every mostly constant column, or most would be singular."""
     n = len(batch.z)
     unusual = batch.z[:, : batch.features] != 0
-    sparse = np.flatnonzero(2 * unusual.sum(axis=0) <= n) if batch.minimal > 1 else []
+    sparse = np.flatnonzero((2 * unusual.sum(axis=0) <= n) & (batch.minimal > 1))
     subsets = subsets_within(np.ones(n, dtype=bool), max(1, batch.minimal - len(sparse)), count, rng)
     for column in sparse:
         subsets[np.arange(count), rng.choice(np.flatnonzero(unusual[:, column]), count)] = True
@@ -33,6 +33,17 @@ def subsets_within(pool: Mask, size: int, count: int, rng: np.random.Generator) 
     rows = np.flatnonzero(pool)
     subsets = np.zeros((count, len(pool)), dtype=bool)
     subsets[:, rows] = smallest(rng.random((count, len(rows))), min(size, len(rows)))[0]
+    return subsets
+
+
+def exchanged(subset: Mask, count: int, rng: np.random.Generator) -> Mask:
+    """Copies of `subset`, each with up to three of its rows left out and as many others put in."""
+    subsets = np.tile(subset, (count, 1))
+    if 3 < subset.sum() < len(subset):
+        for first in (0, count // 3, 2 * count // 3):
+            lines = np.arange(first, count)
+            subsets[lines, rng.choice(np.flatnonzero(subset), len(lines))] = False
+            subsets[lines, rng.choice(np.flatnonzero(~subset), len(lines))] = True
     return subsets
 
 

@@ -31,6 +31,8 @@ class Schema:
     target: str | None = None
     levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """Levels of each categorical column. The first is the baseline and has no indicator."""
+    sample_dim: str | None = None
+    """The row dimensions of an array dataset, if the user named them."""
 
     def name(self, column: int) -> str:
         """How a message refers to a column of `Block.x`."""

@@ -10,6 +10,7 @@ import zarr
 from hypothesis import given
 from hypothesis import strategies as st
 
+from itrim_dask import clean
 from itrim_dask._sources.arrays.rows import RowView
 from itrim_dask._sources.opening import as_source
 from itrim_dask.errors import InputError
@@ -104,6 +105,16 @@ def test_cells_are_rows(stored_weather):
     source = dataset.select(["height", "latitude", "rain"], "temp", chunk_bytes=150)
     assert_rows(source, cells(data, "height", "latitude", "rain"), cells(data, "temp"))
     assert dataset.select(["station"], "temp").schema.levels == {"station": tuple("abcde")}
+
+
+def test_a_model_remembers_its_sample_dim(tmp_path):
+    values = np.random.default_rng(0).normal(size=(40, 40))
+    values[:, 7] += 9
+    data = xr.Dataset({"temp": (("time", "station"), values)})
+    clean(data, tmp_path / "first.zarr", sample_dim="station").model.save(tmp_path / "model.json")
+    clean(data, tmp_path / "second.zarr", model=tmp_path / "model.json")
+    outlier = xr.open_zarr(tmp_path / "second.zarr").outlier
+    assert outlier.dims == ("station",) and outlier[7]
 
 
 def test_sample_dim(stored_weather):

@@ -4,7 +4,7 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ...errors import InputError, ItrimWarning, NotFoundError
@@ -45,14 +45,16 @@ class Arrays(ArrayDataset):
     def select(
         self, features: Sequence[str] | None, target: str | None, *, chunk_bytes: int = CHUNK_BYTES
     ) -> Source:
-        return select(
+        source = select(
             *self.choose(features, target),
             chunk_bytes=chunk_bytes,
             categories=not self._is_lone,
             setup_passes=self._setup_passes,
         )
+        return replace(source, schema=replace(source.schema, sample_dim=self._sample_dim))
 
     def select_like(self, schema: Schema, *, chunk_bytes: int = CHUNK_BYTES) -> Source:
+        self._sample_dim = self._sample_dim or schema.sample_dim
         chosen = self.choose(self._columns(schema), schema.target)
         return select(*chosen, chunk_bytes=chunk_bytes, like=schema, setup_passes=self._setup_passes)
 

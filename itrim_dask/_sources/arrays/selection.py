@@ -145,7 +145,7 @@ def _conform(found: Schema, like: Schema, features: Sequence[Choice]) -> Schema:
         if len(features) == 1 and len(features[0].variable.dims) == 1:
             hint = " Reshape your data with X.reshape(1, -1) if it is a single row."
         elif any(choice.variable.has_dim_names for choice in features):
-            hint = " If it was fitted with sample_dim (--sample-dim), give the same here."
+            hint = " If its rows lie along another dimension, name that with sample_dim (--sample-dim)."
         # scikit-learn's checks want exactly one word before "is expecting".
         raise InputError(f"X has {width} features, but itrim is expecting {wanted} features as input.{hint}")
     if found.sample_shape != like.sample_shape and min(len(found.sample_shape), len(like.sample_shape)) > 1:

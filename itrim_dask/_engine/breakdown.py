@@ -1,0 +1,34 @@
+"""Notice when more rows are bad than alpha trims.
+
+The kept rows then include outliers, which inflate the scale until no row looks strange. A fit that
+keeps only half of the rows still sees them.
+"""
+
+import numpy as np
+
+from .._kernels.loss import AnyLoss
+from .._kernels.rows import Rows
+from .band import Trim
+from .starts import improve
+
+# A row is far out at 5 times the half fit's median distance. Even Cauchy noise has only 13% there.
+FAR_LOSS = 25.0
+ROWS_PER_UNKNOWN = 20
+LEAST_ROWS, ENOUGH_ROWS = 100, 2000
+ROUNDS = 6
+
+
+def excess_outliers(loss: AnyLoss, raw: Trim, sample: Rows, n: int) -> float | None:
+    """The share of rows that are far out, if the sample shows that it is more than `raw` trims."""
+    needed = ROWS_PER_UNKNOWN * loss.least_rows
+    rows, trimmed = sample.spread(max(needed, min(ENOUGH_ROWS, 10**6 // loss.width))), 1 - raw.count / n
+    if len(rows) < max(needed, LEAST_ROWS) or not 0 < trimmed < 0.45:
+        return None
+    half = improve(loss, rows, len(rows) // 2, raw.estimate, ROUNDS)
+    # In rounded data half of the rows may fit exactly, which says nothing against the others.
+    if half is None or half.threshold.loss <= 1e-20 * raw.threshold.loss or half.estimate.needs_refining:
+        return None
+    if half.estimate.rank < raw.estimate.rank:
+        return None
+    far = float(np.mean(half.estimate.losses(rows.x, rows.y) > FAR_LOSS * half.threshold.loss))
+    return far if far > trimmed + 3 * np.sqrt(trimmed * (1 - trimmed) / len(rows)) else None

@@ -11,8 +11,9 @@ folder=$(mktemp -d)
 file=$folder/scheduler.json
 pids=
 finish() {
-    kill $pids 2>/dev/null || true
-    wait
+    # They hold nothing, and a worker that loses its scheduler while it shuts down can hang.
+    kill -KILL $pids 2>/dev/null || true
+    wait 2>/dev/null
     rm -rf "$folder"
 }
 trap finish EXIT
@@ -25,7 +26,7 @@ for worker in 1 2; do
     dask worker --host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0 --no-nanny \
         --nthreads 1 --memory-limit 1GB --death-timeout 60 --local-directory "$folder" \
         --scheduler-file "$file" 2>"$folder/worker$worker.log" &
-    pids="$! $pids"
+    pids="$pids $!"
 done
 
 itrim clean "$@" --scheduler-file "$file" --connect-timeout 60

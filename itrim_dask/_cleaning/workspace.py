@@ -99,8 +99,9 @@ class Workspace:
 
     def _earlier(self) -> dict[str, Any] | None:
         """The metadata of the complete output that is there now."""
-        staged = self._run.staged.names() if self._run else ()
-        metadata = commit.earlier_output(self.out, self.name, also_ours=staged)
+        metadata = commit.earlier_output(
+            self.out, self.name, also_ours=(self._pending() or {}).get("names", ())
+        )
         return metadata if metadata and metadata.get("complete") is True else None
 
     def check_output(self) -> None:
@@ -122,7 +123,7 @@ class Workspace:
             known = digest(earlier) in (pending["replaces"], pending["output"])
             due = known and (ours or not self.out.is_local or not run.staged.has(commit.READY))
         if due:
-            commit.publish(run.staged, self.out, self.name, self.claim)
+            commit.publish(run.staged, self.out, self.name, self.claim, pending["names"])
             metadata = read_metadata(self.out, self.name)
             if ours and digest(metadata) == pending["output"]:
                 return metadata
@@ -163,9 +164,14 @@ class Workspace:
         self.check_output()
         earlier = self._earlier()
         run.stage(commit.READY, b"")
-        record = {"output": digest(metadata), "replaces": digest(earlier) if earlier else None}
+        names = sorted({*self.out.names(), *run.staged.names()})
+        record = {
+            "output": digest(metadata),
+            "replaces": digest(earlier) if earlier else None,
+            "names": names,
+        }
         run.write(_COMMIT, json.dumps(record).encode())
-        commit.publish(run.staged, self.out, self.name, self.claim)
+        commit.publish(run.staged, self.out, self.name, self.claim, names)
 
     def spill_folder(self, parent: str) -> str:
         """A new name in `parent` for temporary files, noted so that the next job can remove them."""

@@ -62,10 +62,13 @@ def free_separator(out: Folder, parquet: bool) -> str:
     return "." if not out.is_local and out.has("score/c") else "/"
 
 
-def publish(staged: Folder, out: Folder, name: str, claim: Claim) -> None:
-    """Make the staged output the one at `out`. Does nothing if that has been done."""
+def publish(staged: Folder, out: Folder, name: str, claim: Claim, names: Collection[str]) -> None:
+    """Make the staged output the one at `out`. Does nothing if that has been done.
+
+    `names` are the members of both outputs, any of which an interrupted call may have left at `out`.
+    """
     if staged.has(READY):
-        earlier_output(out, name, also_ours=staged.names())
+        earlier_output(out, name, also_ours=names)
         claim.check()
         if out.is_local:
             _swap(staged.path, out.path)

@@ -37,7 +37,8 @@ def test_every_reader_gets_the_columns_and_flags_in_order(tmp_path, out):
     written = pd.read_parquet(out)
     assert len(list(out.glob("*.parquet"))) > 10
     assert list(written) == [*table, *FLAGS]
-    pd.testing.assert_frame_equal(written[list(table)], pd.read_parquet(tmp_path / "in.parquet"))
+    original = pq.read_table(tmp_path / "in.parquet")
+    assert pq.read_table(out, columns=list(table)).equals(original)
     np.testing.assert_array_equal(written.outlier, model.is_outlier(table[["a", "b", "c"]], table.y))
     assert pq.read_table(out)["note"].to_pylist() == table.note.tolist()
     assert dd.read_parquet(out).note.compute().tolist() == table.note.tolist()

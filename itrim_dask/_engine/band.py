@@ -7,7 +7,8 @@ import numpy as np
 from .._kernels.block import WORD, Floats, Mask
 from .._kernels.loss import AnyLoss, Estimate
 from .._kernels.moments import Frame, Moments
-from .._kernels.rows import AFTER_ALL, BEFORE_ALL, Rank, Rows, fingerprint, join
+from .._kernels.pile import Pile
+from .._kernels.rows import AFTER_ALL, BEFORE_ALL, Rank, fingerprint, join
 from .._kernels.sketch import Sketch, sketch_of
 from .band_pass import BandPass, Collected, Held, Rest
 from .rules import Rule
@@ -32,7 +33,7 @@ class Trim:
     fingerprint: int
     objective: float
     proved: bool
-    """If not, these are still real rows and as many as asked for, but better ones may lie outside the band."""
+    """If not, these are still as many real rows as asked for, but better ones may lie outside the band."""
 
     @property
     def count(self) -> int:
@@ -47,17 +48,18 @@ def refit(loss: AnyLoss, moments: Moments, rule: Rule) -> tuple[Estimate, Rule]:
 class Band:
     """Some rows in memory, and the summary of the rest."""
 
-    def __init__(self, loss: AnyLoss, anchor: Estimate, rows: Rows, rest: Rest) -> None:
+    def __init__(self, loss: AnyLoss, anchor: Estimate, rows: Pile, rest: Rest) -> None:
         self.loss, self.anchor, self.rows, self.rest = loss, anchor, rows, rest
+        self.anchor_sketch: Sketch | None = None
         self._settled: tuple[Mask, Moments, int] | None = None
 
     @classmethod
-    def of_all(cls, loss: AnyLoss, anchor: Estimate, frame: Frame, rows: Rows) -> "Band":
+    def of_all(cls, loss: AnyLoss, anchor: Estimate, frame: Frame, rows: Pile) -> "Band":
         nothing = loss.moments(rows.take(np.arange(0)), frame)
         return cls(loss, anchor, rows, Rest(nothing, 0, BEFORE_ALL, AFTER_ALL))
 
     def losses(self, estimate: Estimate) -> Floats:
-        return estimate.losses(self.rows.x, self.rows.y)
+        return self.rows.losses(estimate)
 
     def trim(self, estimate: Estimate, rule: Rule) -> Trim | None:
         """None if the threshold is not among the held rows, or if the moments are too far off to serve."""
@@ -82,7 +84,7 @@ class Band:
     def _sum(self, kept: Mask, losses: Floats) -> tuple[Moments, int]:
         """Moments are only ever added: taking a huge row out of a sum would cancel the others' digits."""
         moments, print_ = self.rest.moments, self.rest.fingerprint
-        if self.rows.x.size >= REUSE_VALUES:
+        if len(self.rows) * self.rows.width >= REUSE_VALUES:
             if self._settled is None or (self._settled[0] & ~kept).any():
                 few = losses[:: max(1, len(losses) // 4096)]
                 share = max(0.0, np.count_nonzero(kept) / len(kept) - UNSETTLED)
@@ -104,19 +106,19 @@ class PartialBand(Band):
 
     def __init__(self, request: BandPass, collected: Collected) -> None:
         self.window, self.cut = request.window, collected.cut
+        self._unheld = rest = collected.rest
+        core, tail = collected.held, []
+        for index, piece in enumerate(core):
+            in_core = (piece.gaps < self.cut) | (piece.priorities < 0)
+            if not in_core.all():
+                tail.append(piece.take(~in_core))
+                with np.errstate(all="ignore"):
+                    of_tail, core[index] = request.split(piece, in_core)
+                rest = Rest.merged([rest, of_tail])
+        self._tail = Held.joined(tail) if tail else None
+        self._anchor_losses = np.concatenate([piece.losses for piece in core])
+        super().__init__(request.loss, request.anchor, Pile([piece.rows for piece in core]), rest)
         self.anchor_sketch = collected.sketch
-        self._unheld = collected.rest
-        held, rest = Held.joined(collected.held), collected.rest
-        collected.held.clear()  # the pieces would double the band's memory
-        self._tail: Held | None = None
-        in_core = (held.gaps < self.cut) | (held.priorities < 0)
-        if not in_core.all():
-            self._tail = held.take(~in_core)
-            with np.errstate(all="ignore"):
-                of_tail, held = request.split(held, in_core)
-            rest = Rest.merged([rest, of_tail])
-        self._anchor_losses = held.losses
-        super().__init__(request.loss, request.anchor, held.rows, rest)
 
     def losses(self, estimate: Estimate) -> Floats:
         return self._anchor_losses if estimate.same(self.anchor) else super().losses(estimate)
@@ -145,15 +147,13 @@ class PartialBand(Band):
 
     def sketch(self, estimate: Estimate) -> Sketch | None:
         """The anchor's sketch, if the drift adds under 1% of the losses' spread to a typical loss."""
-        if not estimate.same(self.anchor):
-            sketch = self.anchor_sketch
-            low, high = (
-                sketch.as_losses()[0][sketch.find(1 + sketch.count.sum() * k // 4)[0]] for k in (1, 2)
-            )
-            drift = self.loss.drift(self.anchor, estimate, self.window.gauge)
-            if not drift.shift**2 <= 0.01 * (high - low):
-                return None
-        return self.anchor_sketch
+        sketch = self.anchor_sketch
+        if sketch is None or estimate.same(self.anchor):
+            return sketch
+        losses, counts = sketch.as_losses()
+        quartile, median = losses[np.searchsorted(np.cumsum(counts), np.array([0.25, 0.5]) * counts.sum())]
+        shift = self.loss.drift(self.anchor, estimate, self.window.gauge).shift
+        return sketch if shift**2 <= 0.01 * (median - quartile) else None
 
     def outrun(self, trim: Trim | None) -> bool:
         """Whether the tail shows that rows outside the core have changed sides."""
@@ -167,9 +167,7 @@ class PartialBand(Band):
 
     def movement(self, estimate: Estimate) -> float:
         """How far a typical held row's distance has moved since the anchor, per unit of leverage."""
-        rows = (self._tail.rows if self._tail is not None and len(self.rows) < 100 else self.rows).spread(
-            2000
-        )
+        rows = (self._tail.rows if self._tail and len(self.rows) < 100 else self.rows).spread(2000)
         with np.errstate(all="ignore"):
             moves = np.sqrt(estimate.losses(rows.x, rows.y)) - np.sqrt(self.anchor.losses(rows.x, rows.y))
             if self.window.gauge is not None:
@@ -186,13 +184,11 @@ class PartialBand(Band):
         tail = self._tail
         assert tail is not None
         frame = self.rest.moments.frame
-        rows = join([self.rows, tail.rows])
+        rows = join([*self.rows.pieces, tail.rows])
         weights = np.append(np.ones(len(self.rows)), tail.gaps / self.cut)
         was_kept = self.window.pivot.covers(tail.losses, tail.rows.number)
-        stood_for = self.loss.moments(
-            tail.rows.take(was_kept), frame, 1 - weights[len(self.rows) :][was_kept]
-        )
-        base = self._unheld.moments.plus(stood_for)
+        stood_for = tail.gaps[was_kept] / self.cut - 1
+        base = self._unheld.moments.plus(self.loss.moments(tail.rows.take(was_kept), frame, -stood_for))
         previous = np.empty(0, dtype=bool)
         for _ in range(MOST_PREDICTED_ROUNDS):
             losses = estimate.losses(rows.x, rows.y)

@@ -51,9 +51,10 @@ class Budget:
     def check(self, n_rows: int) -> None:
         least = min(n_rows, self.least_rows)
         if self.capacity < least:
+            kilobytes = -(-least * self._row_bytes // 1000)
             raise InputError(
-                f"memory={self.memory:,} bytes holds {self.capacity:,} rows of {self._values:,} columns, and this "
-                f'fit must hold {least:,}. The least that works is memory="{-(-least * self._row_bytes // 1000)}kB".'
+                f"memory={self.memory:,} bytes holds {self.capacity:,} rows of {self._values:,} columns, and "
+                f'this fit must hold {least:,}. The least that works is memory="{kilobytes}kB".'
             )
 
     def sample_rows(self, n: int) -> int:

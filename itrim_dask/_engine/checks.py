@@ -22,8 +22,8 @@ def check_size(source: Source, loss: AnyLoss) -> None:
         )
     if loss.width > MOST_COLUMNS and not isinstance(loss, MeanLoss):
         raise InputError(
-            f"The data has {loss.width:,} columns, and regression and covariance take at most {MOST_COLUMNS:,}. "
-            "Select fewer features, or transpose the data if its rows are not on axis 0."
+            f"The data has {loss.width:,} columns, and regression and covariance take at most "
+            f"{MOST_COLUMNS:,}. Select fewer features, or transpose the data if its rows are not on axis 0."
         )
 
 
@@ -44,16 +44,16 @@ def check_missing(survey: Survey, source: Source, *, omit: bool) -> None:
         )
     if not survey.n_valid:
         raise InputError(
-            f"There are no valid rows: all {source.n_rows:,} have a NaN, infinity or null, the first at {where}. "
-            "Leave out the columns that are empty."
+            f"There are no valid rows: all {source.n_rows:,} have a NaN, infinity or null, the first at "
+            f"{where}. Leave out the columns that are empty."
         )
 
 
 def check_kept(h: int, n: int, loss: AnyLoss) -> None:
     if h < loss.least_rows:
         raise InputError(
-            f"alpha keeps {h:,} of the valid rows (n_samples={n}), which is fewer than the {loss.least_rows:,} "
-            "unknowns need. Raise alpha, add rows or use fewer columns."
+            f"alpha keeps {h:,} of the valid rows (n_samples={n}), which is fewer than the "
+            f"{loss.least_rows:,} unknowns need. Raise alpha, add rows or use fewer columns."
         )
 
 

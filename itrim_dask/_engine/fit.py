@@ -9,6 +9,7 @@ import numpy as np
 from .._execution import one_blas_thread
 from .._kernels.block import Floats
 from .._kernels.loss import AnyLoss, Estimate
+from .._kernels.pile import Pile
 from .._kernels.regression import Plane, RegressionLoss
 from .._kernels.rows import Rows, join, kept_count
 from .._kernels.sketch import Sketch, sketch_of
@@ -16,22 +17,22 @@ from .._progress import Listener
 from .._sources.base import Source
 from .._stores.checkpoint import Checkpoint
 from . import checks
+from .aim import RANGE_SHARE, Aim, by_sample, sampling_error
 from .band import Trim
 from .breakdown import excess_outliers
 from .budget import Budget
 from .rare import rescue_unsampled
 from .reader import Reader, StaleCheckpointError
-from .reweight import first_rule, reweight, settled_rule
+from .reweight import first_rule, foresee, reweight, settled_rule
 from .rounds import Outcome, iterate, settle
 from .rules import Smallest
 from .starts import robust_start
 from .survey import Survey, SurveyPass, sampled_rows
-from .trimmer import Aim, Trimmer, overflow_error
+from .trimmer import Trimmer, overflow_error
 
 # Held rows of fewer values than this are trimmed whole. More are quicker through a band.
 WHOLE_VALUES = 600_000
-# A round takes at most this share of the way still to go from being a good guess of the sample's error.
-MOST_CONTRACTION = 0.8
+UNIT_ROWS = 1000
 
 Start = Callable[[Rows], Estimate]
 """Gives the first estimate, from a sample."""
@@ -63,7 +64,7 @@ class Fit:
     history: list[dict[str, Any]]
     n_passes: int
     checksum: int
-    guide: Rows
+    guide: Pile
     """A sample of the rows."""
     ranges: Floats
     """Of each feature, over the valid rows."""
@@ -94,7 +95,7 @@ def _fit(reader: Reader, plan: Plan, budget: Budget) -> Fit:
     n, h = survey.n_valid, kept_count(plan.alpha, survey.n_valid)
     checks.check_kept(h, n, loss)
     sample, trimmer = _prepare(reader, plan, budget, survey, h)
-    checks.check_units(trimmer.guide, survey, reader.source.schema)
+    checks.check_units(trimmer.guide.spread(UNIT_ROWS), survey, reader.source.schema)
 
     history: list[dict[str, Any]] = []
 
@@ -110,7 +111,7 @@ def _fit(reader: Reader, plan: Plan, budget: Budget) -> Fit:
         raw = settle(trimmer, start, Smallest(h), aim, plan.max_iter, record)
     else:
         del sample
-        start = plan.start(trimmer.guide) if plan.start else _classical_start(loss, survey)
+        start = plan.start(join(trimmer.guide.pieces)) if plan.start else _classical_start(loss, survey)
         raw = iterate(trimmer, start, plan.max_iter, record)
 
     sketch = _losses_at(trimmer, raw.trim.estimate)
@@ -120,9 +121,8 @@ def _fit(reader: Reader, plan: Plan, budget: Budget) -> Fit:
         rule = first_rule(loss, raw.trim, n)
         if trimmer.reader:
             rule = settled_rule(rule, raw.trim, sketch)
-        reweighted = reweight(
-            trimmer, raw.trim, rule, _sampling_error(trimmer, raw.trim.estimate, trimmer.guide, n)
-        )
+        error = sampling_error(loss, trimmer.guide.losses(raw.trim.estimate), h / n, n)
+        reweighted = reweight(trimmer, raw.trim, rule, error)
     reader.verify()
     assert reader.checksum is not None
     recovered = reweighted is not None and reweighted.trim.count < h
@@ -148,35 +148,24 @@ def _survey(reader: Reader, plan: Plan, budget: Budget) -> Survey:
     return survey
 
 
-def _prepare(reader: Reader, plan: Plan, budget: Budget, survey: Survey, h: int) -> tuple[Rows, Trimmer]:
+def _prepare(reader: Reader, plan: Plan, budget: Budget, survey: Survey, h: int) -> tuple[Pile, Trimmer]:
     """The sample, and a trimmer for all rows. Takes the rows out of `survey`."""
-    loss, n, pieces = plan.loss, survey.n_valid, list(survey.sample)
+    loss, n, sample = plan.loss, survey.n_valid, Pile(list(survey.sample))
     survey.sample.clear()
     with np.errstate(over="ignore"):
         ranges = (survey.high - survey.low)[: loss.width]
-    capacity, guide_rows = budget.band_rows, budget.guide_rows
-    if sum(map(len, pieces)) == n:
-        reader.held = pieces
-        wanted = min(n, budget.sample_rows(n))
+    capacity = budget.band_rows
+    if len(sample) == n:
+        wanted = budget.sample_rows(n)
         if n * (loss.width + 4) <= WHOLE_VALUES or n <= max(2 * budget.least_rows, wanted):
-            rows = join(pieces)
-            return rows, Trimmer(loss, rows, h, ranges=ranges)
-        capacity = max(n // 4, budget.least_rows)
-        pieces = list(_sampled(pieces, n / wanted, plan.seed))
-    sample = join(pieces)
+            return sample, Trimmer(loss, sample, h, ranges=ranges)
+        reader.held, capacity = sample.pieces, max(n // 4, budget.least_rows)
+        sample = Pile([sample.take(sampled_rows(0, n, n / wanted, plan.seed))])
     tolerance = 0 if plan.rank_error is None else int(plan.rank_error * n)
-    guide = sample.spread(guide_rows)
+    guide = Pile([sample.spread(budget.guide_rows)])
     return sample, Trimmer(
         loss, guide, h, reader=reader, n=n, capacity=capacity, ranges=ranges, tolerance=tolerance
     )
-
-
-def _sampled(pieces: list[Rows], stride: float, seed: int) -> list[Rows]:
-    starts = np.cumsum([0, *map(len, pieces)])
-    return [
-        piece.take(sampled_rows(start, start + len(piece), stride, seed) - start)
-        for piece, start in zip(pieces, starts, strict=False)
-    ]
 
 
 def _classical_start(loss: AnyLoss, survey: Survey) -> Estimate:
@@ -186,38 +175,22 @@ def _classical_start(loss: AnyLoss, survey: Survey) -> Estimate:
     return loss.refit(survey.moments)
 
 
-def _robust_start(plan: Plan, trimmer: Trimmer, sample: Rows) -> tuple[Estimate, Aim]:
-    loss = plan.loss
-    start = robust_start(loss, sample, trimmer.h, trimmer.n, np.random.default_rng(plan.seed))
-    aim = trimmer.aim_by_sample(start, sample)
-    if trimmer.reader and isinstance(loss, RegressionLoss):
+def _robust_start(plan: Plan, trimmer: Trimmer, sample: Pile) -> tuple[Estimate, Aim]:
+    loss, h, n, reader = plan.loss, trimmer.h, trimmer.n, trimmer.reader
+    found = robust_start(loss, sample, h, n, np.random.default_rng(plan.seed))
+    start = found.estimate
+    if reader is None:
+        return start, Aim.at(found.threshold)
+    error = sampling_error(loss, sample.losses(start), h / n, len(sample))
+    aim = by_sample(start, sample, h / n, trimmer.capacity / n).with_error(loss, error)
+    if trimmer.capacity * RANGE_SHARE < n / len(sample) ** 0.5:
+        aim = replace(aim, typical=max(aim.typical, error))  # the tail must cover the threshold's doubt too
+    if isinstance(loss, RegressionLoss):
         assert isinstance(start, Plane)
-        varying = trimmer.ranges > 0
-        start = rescue_unsampled(loss, start, aim.pivot, sample, varying, trimmer.reader, trimmer.capacity)
-    error = _sampling_error(trimmer, start, sample.spread(40_000), len(sample))
-    typical, most = loss.sampling_error()
-    if aim.low > 0 and trimmer.capacity < 8 * trimmer.n / len(sample) ** 0.5:
-        typical = max(typical, 1.0)  # the tail must also cover the doubt about the threshold
-    return start, replace(aim, typical=typical * error, most=most * error)
-
-
-def _sampling_error(trimmer: Trimmer, estimate: Estimate, sample: Rows, m: int) -> float:
-    """The unit of `Loss.sampling_error` for a fit to `m` rows.
-
-    A trimmed fit varies more than a plain one, by 1 / (1 - c), where c is the share of an error that
-    survives a round. It grows with the density of the distances at the threshold.
-    """
-    share = trimmer.h / trimmer.n
-    distances = np.sqrt(np.sort(estimate.losses(sample.x, sample.y)))
-    rank = max(1, round(share * len(distances)))
-    low = max(0, rank - 1 - max(1, len(distances) // 50))
-    with np.errstate(all="ignore"):
-        density = (rank - 1 - low) / len(distances) / (distances[rank - 1] - distances[low])
-        contraction = np.fmin(
-            distances[rank - 1] * density / (share * trimmer.loss.dimensions), MOST_CONTRACTION
-        )
-        error = np.sqrt(np.mean(distances[:rank] ** 2) / (share * m)) / (1 - contraction)
-    return float(error) if np.isfinite(error) else 0.0
+        start = rescue_unsampled(loss, start, aim.pivot, sample, trimmer.ranges > 0, reader, trimmer.capacity)
+    if plan.reweight and h < n:
+        trimmer.wanted_ahead = foresee(loss, sample, replace(found, estimate=start), error)
+    return start, aim
 
 
 def _losses_at(trimmer: Trimmer, estimate: Estimate) -> Sketch:
@@ -226,5 +199,5 @@ def _losses_at(trimmer: Trimmer, estimate: Estimate) -> Sketch:
     if sketch := trimmer.band.sketch(estimate):
         return sketch
     guide = trimmer.guide
-    sketch = sketch_of(estimate.losses(guide.x, guide.y).view(np.int64))
+    sketch = sketch_of(guide.losses(estimate).view(np.int64))
     return replace(sketch, count=sketch.count * max(1, round(trimmer.n / len(guide))))

@@ -11,14 +11,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._kernels.block import Floats, Mask
+from .._kernels.block import Floats, Ints, Mask
 from .._kernels.linalg import EPSILON, square_norms
+from .._kernels.pile import Pile
 from .._kernels.regression import LeastSquares, Plane, RegressionLoss
 from .._kernels.rows import Rank, Rows, join, scramble
 from .reader import Pass, Reader
 
-# Rows that place a category's coefficient well. With fewer in the sample, a pass fetches this many.
-ENOUGH_ROWS = 32
+# Rows that place a category's coefficient well. With fewer in the sample, a pass fetches more.
+ENOUGH_ROWS = 16
 CANDIDATES = 64
 MOST_MEMBERS = 2000
 # A row with this leverage among many determines a direction almost alone.
@@ -46,15 +47,23 @@ class Contrasts:
             terms = np.abs(x) @ np.abs(self.weights) + np.abs(self.offsets)
             return np.where(np.abs(values) > ZERO * terms, values, 0.0)
 
+    def members(self, pile: Pile, most: int) -> list[Ints]:
+        """For each contrast, where it is not zero: at most `most` rows, drawn by a hash of their numbers."""
+        if not len(self) or not len(pile):
+            return [np.arange(0)] * len(self)
+        nonzero = np.vstack([self.values(rows.x) != 0 for rows in pile.tiles_of(np.ones(len(pile), bool))])
+        keys = scramble(pile.number)
+        return [np.sort(which[np.argsort(keys[which])[:most]]) for which in map(np.flatnonzero, nonzero.T)]
+
 
 def find_contrasts(
-    loss: RegressionLoss, plane: Plane, threshold: Rank, rows: Rows
+    loss: RegressionLoss, plane: Plane, threshold: Rank, pile: Pile
 ) -> tuple[Contrasts, Floats | None]:
     """Mostly constant columns, and combinations that few or no kept rows vary in.
 
     Also gives the coefficients that make a constant, without which an offset cannot be fitted.
     """
-    rows = rows.spread(max(SCREEN_ROWS, 20 * loss.least_rows))
+    rows = pile.spread(max(SCREEN_ROWS, 20 * loss.least_rows))
     few = rows.spread(255).x
     modes = np.partition(few, len(few) // 2, axis=0)[len(few) // 2]
     sparse = np.flatnonzero(2 * (few == modes).sum(axis=0) >= len(few))
@@ -86,30 +95,24 @@ def _solver(loss: RegressionLoss, plane: Plane, rows: Rows) -> LeastSquares | No
     return LeastSquares(moments, loss.fit_intercept) if moments.finite else None
 
 
-def rescue(loss: RegressionLoss, plane: Plane, threshold: Rank, rows: Rows) -> Plane:
+def rescue(loss: RegressionLoss, plane: Plane, threshold: Rank, pile: Pile) -> Plane:
     """`plane`, moved along each contrast of whose rows it trims most. The same object if there is none."""
-    return _rescue(plane, threshold, rows, *find_contrasts(loss, plane, threshold, rows))
+    return _rescue(plane, threshold, pile, *find_contrasts(loss, plane, threshold, pile))
 
 
 def _rescue(
-    plane: Plane, threshold: Rank, rows: Rows, contrasts: Contrasts, constant: Floats | None
+    plane: Plane, threshold: Rank, pile: Pile, contrasts: Contrasts, constant: Floats | None
 ) -> Plane:
-    members = ContrastPass(contrasts, MOST_MEMBERS, 0).members(rows) if len(contrasts) else []
-    for index, which in enumerate(members):
-        if not len(which):
-            continue
-        one = contrasts.take(np.arange(len(contrasts)) == index)
-        category = rows.take(which)
+    cap = max(threshold.loss, (plane.slack or 0) ** 2)
+    for index, which in enumerate(contrasts.members(pile, MOST_MEMBERS)):
+        one, category = contrasts.take(np.arange(len(contrasts)) == index), pile.take(which)
         with np.errstate(all="ignore"):
             residuals = plane.residuals(category.x, category.target)
-            step = _best_step(
-                residuals, one.values(category.x)[:, 0], max(threshold.loss, (plane.slack or 0) ** 2)
-            )
+            step = _best_step(residuals, one.values(category.x)[:, 0], cap) if len(which) else 0.0
         if step:
-            direction = np.append(one.weights[:, 0], 0.0) - (
-                0.0 if constant is None else one.offsets[0] * constant
-            )
-            vector = plane.vector + step * direction
+            vector = plane.vector + step * np.append(one.weights[:, 0], 0.0)
+            if constant is not None:
+                vector -= step * one.offsets[0] * constant
             plane = Plane(vector[:-1], float(vector[-1]))
     return plane
 
@@ -134,19 +137,9 @@ class ContrastPass(Pass[Rows]):
 
     contrasts: Contrasts
     each: int
-    seed: int
-
-    def members(self, rows: Rows) -> list[np.ndarray]:
-        step = max(1, 2**18 // rows.x.shape[1])
-        tiles = [
-            self.contrasts.values(rows.x[at : at + step]) != 0 for at in range(0, max(len(rows), 1), step)
-        ]
-        keys = scramble(rows.number, self.seed)
-        found = (np.flatnonzero(column) for column in np.vstack(tiles).T)
-        return [np.sort(which[np.argsort(keys[which])[: self.each]]) for which in found]
 
     def _drawn(self, rows: Rows) -> Rows:
-        return rows.take(np.unique(np.concatenate(self.members(rows))))
+        return rows.take(np.unique(np.concatenate(self.contrasts.members(Pile([rows]), self.each))))
 
     def of_rows(self, tiles: Iterable[Rows]) -> Rows:
         return self.merge([self._drawn(rows) for rows in tiles])
@@ -159,7 +152,7 @@ def rescue_unsampled(
     loss: RegressionLoss,
     plane: Plane,
     threshold: Rank,
-    sample: Rows,
+    sample: Pile,
     varying: Mask,
     reader: Reader,
     capacity: int,
@@ -170,10 +163,9 @@ def rescue_unsampled(
     """
     contrasts, constant = find_contrasts(loss, plane, threshold, sample)
     contrasts = contrasts.take(np.count_nonzero(contrasts.weights[varying], axis=0) > 0)
-    if len(contrasts):
-        members = ContrastPass(contrasts, ENOUGH_ROWS, 0).members(sample)
-        contrasts = contrasts.take(np.array([2 * len(which) < ENOUGH_ROWS for which in members]))
+    counts = np.array([len(which) for which in contrasts.members(sample, ENOUGH_ROWS)])
+    contrasts = contrasts.take(counts < ENOUGH_ROWS)
     if not len(contrasts):
         return plane
-    each = int(np.clip(capacity // len(contrasts), 3, 2 * ENOUGH_ROWS))
-    return _rescue(plane, threshold, reader.run(ContrastPass(contrasts, each, 0)), contrasts, constant)
+    drawn = reader.run(ContrastPass(contrasts, int(np.clip(capacity // len(contrasts), 3, CANDIDATES))))
+    return _rescue(plane, threshold, Pile([drawn]), contrasts, constant)

@@ -55,8 +55,8 @@ class _Checked:
 def _read_chunk(request: Pass[Any], complete: bool, block: Block, start: int, stop: int) -> _Checked:
     if len(block) != stop - start:
         raise SourceChangedError(
-            f"The chunk that should hold rows {start:,} to {stop:,} has {len(block):,} rows. The data changed "
-            "during the fit, or its declared chunk sizes are wrong. Store it first, and fit the stored copy."
+            f"The chunk for rows {start:,} to {stop:,} has {len(block):,} rows. The data changed during the "
+            "fit, or its declared chunk sizes are wrong. Store it first, and fit the stored copy."
         )
     checksum = 0
 

@@ -7,11 +7,16 @@ inside the cutoff are iterated together to a fixed point, on the same bands as t
 
 from dataclasses import replace
 
+import numpy as np
+
 from .._kernels.calibration import PLAUSIBLE, chi2_quantile, trimmed_consistency
 from .._kernels.linalg import EPSILON
-from .._kernels.loss import AnyLoss
+from .._kernels.loss import AnyLoss, Estimate
+from .._kernels.pile import Pile
 from .._kernels.regression import LeastSquares, RegressionLoss
-from .._kernels.sketch import Sketch
+from .._kernels.sketch import Sketch, sketch_of
+from ..errors import InputError
+from .aim import QUANTILE_ERRORS, Aim
 from .band import Trim
 from .rounds import Outcome, settle
 from .rules import Plausible
@@ -20,6 +25,9 @@ from .trimmer import Trimmer
 # If the scale collapses onto ties, the cutoff is held at this multiple of the raw threshold.
 ABOVE_TIES = 2.0
 MOST_ROUNDS = 200
+SAMPLE_ROUNDS = 3
+# A cutoff from m rows has a relative variance of this over m: 2 for Gaussian rows, more for heavier tails.
+CUTOFF_VARIANCE = 4.0
 
 
 def first_rule(loss: AnyLoss, raw: Trim, n: int) -> Plausible:
@@ -50,11 +58,26 @@ def settled_rule(rule: Plausible, raw: Trim, sketch: Sketch) -> Plausible:
     return settled
 
 
+def foresee(loss: AnyLoss, sample: Pile, raw: Trim, error: float) -> tuple[Estimate, Aim] | None:
+    """Where reweighting ends on the sample, so that its band can be collected with the raw fit's."""
+    m = len(sample)
+    rule = first_rule(loss, raw, m)
+    if not rule.cutoff:
+        return None
+    rule = settled_rule(rule, raw, sketch_of(sample.losses(raw.estimate).view(np.int64)))
+    trimmer = Trimmer(loss, sample, raw.count)
+    try:
+        end = settle(trimmer, raw.estimate, rule, trimmer.aim(raw.estimate, rule), SAMPLE_ROUNDS).trim
+    except InputError:
+        return None  # an overflow, which the fit itself reports if it meets it
+    cutoff, doubt = end.threshold.loss, 1 + QUANTILE_ERRORS * (CUTOFF_VARIANCE / (m * rule.dimensions)) ** 0.5
+    return end.estimate, Aim(end.threshold, cutoff / doubt, cutoff * doubt).with_error(loss, error)
+
+
 def reweight(trimmer: Trimmer, raw: Trim, rule: Plausible, error: float) -> Outcome:
-    """`error` is the raw estimate's sampling error, in the unit of `Loss.sampling_error`."""
-    typical, most = trimmer.loss.sampling_error()
-    aim = replace(trimmer.aim(raw.estimate, rule, None), typical=typical * error, most=most * error)
-    outcome = settle(trimmer, raw.estimate, rule, aim, MOST_ROUNDS, lambda trim: None)
+    """`error` is the raw estimate's sampling error, which is about how far the refit will move it."""
+    aim = trimmer.aim(raw.estimate, rule).with_error(trimmer.loss, error)
+    outcome = settle(trimmer, raw.estimate, rule, aim, MOST_ROUNDS)
     final = outcome.trim
     assert isinstance(final.rule, Plausible)
     lost_rank = final.estimate.rank < raw.estimate.rank

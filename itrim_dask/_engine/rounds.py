@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 from .._kernels.loss import Estimate
 from .._kernels.rows import Rank
+from .aim import Aim
 from .band import Band, PartialBand, Trim, refit
 from .rules import Rule, Smallest
-from .trimmer import Aim, Trimmer, checked
+from .trimmer import Trimmer, checked
 
 OnRound = Callable[[Trim], None]
 
@@ -39,14 +40,16 @@ def iterate(trimmer: Trimmer, start: Estimate, rounds: int, on_round: OnRound) -
 
 
 def settle(
-    trimmer: Trimmer, start: Estimate, rule: Rule, aim: Aim, rounds: int, on_round: OnRound
+    trimmer: Trimmer, start: Estimate, rule: Rule, aim: Aim, rounds: int, on_round: OnRound | None = None
 ) -> Outcome:
     """Reach a fixed point in few passes. The path is free, and only its end is proved."""
     return _Search(trimmer, start, rule, rounds, on_round).run(aim)
 
 
 class _Search:
-    def __init__(self, trimmer: Trimmer, start: Estimate, rule: Rule, rounds: int, on_round: OnRound) -> None:
+    def __init__(
+        self, trimmer: Trimmer, start: Estimate, rule: Rule, rounds: int, on_round: OnRound | None
+    ) -> None:
         self.trimmer, self.rounds_left, self.on_round = trimmer, rounds, on_round
         self.estimate, self.rule = start, rule
         self.last: Trim | None = None
@@ -57,33 +60,42 @@ class _Search:
         self.failed_leaps = 0
 
     def run(self, aim: Aim) -> Outcome:
+        trimmer = self.trimmer
+        if trimmer.band_ahead:
+            trimmer.band, trimmer.band_ahead = trimmer.band_ahead, None
+            trim = trimmer.band.trim(self.estimate, self.rule)
+        else:
+            trim = self._anchor(aim)
         while True:
-            band = self.trimmer.collect(self.estimate, aim)
-            trim = band.trim(self.estimate, self.rule)
-            leapt = self.last is not None and not self.estimate.same(self.last.estimate) and not self.refitted
-            if (trim is None or not trim.proved) and not self._may_leap(band, trim):
-                del band
-                trim = self.trimmer.at_anchor(self.rule, may_grow=self.last is None)
-            assert self.trimmer.band is not None
-            band = self.trimmer.band
-            if leapt and trim and self.last and self._worse(trim, self.last):
-                self.failed_leaps += 2
-                self.estimate, self.rule, self.unreported = self.last.estimate, self.last.rule, False
-                aim = Aim.at(self.last.threshold, aim.typical * LEFT_AFTER_LEAP)
-                continue
-            trim = self._rounds_on(band, trim)
+            assert trimmer.band is not None
+            trim = self._rounds_on(trimmer.band, trim)
             if trim and trim.proved:
                 return Outcome(checked(trim), converged=trim.fingerprint in self.refitted)
-            aim = self._next_aim(band, trim, aim)
-            del band
+            aim = self._next_aim(trimmer.band, trim, aim)
+            trim = self._anchor(aim)
 
-    def _may_leap(self, band: Band, trim: Trim | None) -> bool:
+    def _anchor(self, aim: Aim) -> Trim | None:
+        """Collect a band at the estimate. If a leap led here and raised the objective, go back."""
+        trim = self.trimmer.collect(self.estimate, aim).trim(self.estimate, self.rule)
+        if (trim is None or not trim.proved) and not self._may_leap(self.trimmer.band, trim):
+            trim = self.trimmer.at_anchor(self.rule, may_grow=self.last is None)
+        last = self.last
+        leapt = last is not None and not self.refitted and not self.estimate.same(last.estimate)
+        if (
+            leapt
+            and trim
+            and last
+            and isinstance(self.rule, Smallest)
+            and not trim.objective <= last.objective
+        ):
+            self.failed_leaps += 2
+            self.estimate, self.rule, self.unreported = last.estimate, last.rule, False
+            return self._anchor(Aim.at(last.threshold, aim.typical * LEFT_AFTER_LEAP))
+        return trim
+
+    def _may_leap(self, band: Band | None, trim: Trim | None) -> bool:
         allowed = self.failed_leaps < MOST_FAILED_LEAPS and self.rounds_left > 0
         return allowed and isinstance(band, PartialBand) and band.outrun(trim)
-
-    @staticmethod
-    def _worse(trim: Trim, last: Trim) -> bool:
-        return isinstance(trim.rule, Smallest) and not trim.objective <= last.objective
 
     def _rounds_on(self, band: Band, trim: Trim | None) -> Trim | None:
         """Make rounds until the band's rows stop changing. None if the band cannot trim at the estimate."""
@@ -93,7 +105,8 @@ class _Search:
             if self.unreported:
                 self.unreported = False
                 self.rounds_left -= 1
-                self.on_round(trim)
+                if self.on_round:
+                    self.on_round(trim)
             if trim.fingerprint in self.refitted and not self.estimate.needs_refining:
                 break
             if self.rounds_left <= 0 or trim.count < band.loss.least_rows:
@@ -123,7 +136,7 @@ class _Search:
     def _next_aim(self, band: Band, trim: Trim | None, aim: Aim) -> Aim:
         """The estimate is not proved. Leap ahead if the band has been outrun, and aim the next pass."""
         if not isinstance(band, PartialBand):
-            return self.trimmer.aim(self.estimate, self.rule, None)
+            return self.trimmer.aim(self.estimate, self.rule)
         pivot: Rank | None = None
         if not self.estimate.needs_refining and self._may_leap(band, trim):
             self.failed_leaps += trim is None

@@ -5,6 +5,7 @@ import numpy as np
 from .._kernels.batches import Batch, batch_for
 from .._kernels.block import Floats, Mask
 from .._kernels.loss import AnyLoss, Estimate
+from .._kernels.pile import Pile
 from .._kernels.regression import Plane, RegressionLoss
 from .._kernels.rows import Rows, kept_count
 from .._kernels.subsets import central_subsets, exchanged, random_subsets, smallest, subsets_within
@@ -34,39 +35,34 @@ MOST_ROUNDS = 60
 SAMPLE_ROUNDS = 8
 
 
-def robust_start(loss: AnyLoss, sample: Rows, h: int, n: int, rng: np.random.Generator) -> Estimate:
-    """The best estimate found on `sample`, which is drawn from `n` rows of which `h` are to be kept."""
+def robust_start(loss: AnyLoss, sample: Pile, h: int, n: int, rng: np.random.Generator) -> Trim:
+    """The best fit found on `sample`, which is drawn from `n` rows of which `h` are to be kept."""
 
-    def to_keep(rows: Rows) -> int:
-        return h if len(rows) == n else min(len(rows), max(kept_count(h / n, len(rows)), loss.least_rows + 1))
+    def to_keep(m: int) -> int:
+        return h if m == n else min(m, max(kept_count(h / n, m), loss.least_rows + 1))
 
     def some(most: int) -> Rows:
-        return sample if len(sample) <= most else sample.take(stratified(len(sample), most, rng))
+        edges = np.unique(np.arange(most + 1) * len(sample) // most)
+        return sample.take(rng.integers(edges[:-1], edges[1:]))
 
-    few = (
-        sample
-        if n <= SMALL_ROWS
-        else some(max(SEARCH_ROWS, 12 * min(loss.least_rows, 300), 4 * loss.least_rows))
-    )
+    unknowns = loss.least_rows
+    few = some(n if n <= SMALL_ROWS else max(SEARCH_ROWS, 12 * min(unknowns, 300), 4 * unknowns))
     batch = batch_for(loss, few)
-    subsets = _search(batch, to_keep(few), SMALL_BUDGET if len(few) == n else LARGE_BUDGET, rng)
+    subsets = _search(batch, to_keep(len(few)), SMALL_BUDGET if len(few) == n else LARGE_BUDGET, rng)
     usable = (subset & ~batch.clipped if (subset & ~batch.clipped).any() else subset for subset in subsets)
     starts = [loss.fit(few.take(subset)) for subset in usable]
 
-    more = some(max(FINAL_ROWS, 40 * loss.least_rows)) if n > 4 * FINAL_ROWS else sample
+    more = some(max(FINAL_ROWS, 40 * unknowns) if n > 4 * FINAL_ROWS else n)
     rounds = MOST_ROUNDS if len(more) == n else SAMPLE_ROUNDS // 2
-    trims = [improve(loss, more, to_keep(more), start, rounds) for start in [loss.fit(more), *starts]]
-    if not any(trims):
+    trims = [
+        improve(loss, Pile([more]), to_keep(len(more)), start, rounds) for start in [loss.fit(more), *starts]
+    ]
+    best = min(filter(None, trims), key=_merit, default=None)
+    if best and len(more) < len(sample):
+        best = improve(loss, sample, to_keep(len(sample)), best.estimate, SAMPLE_ROUNDS)
+    if best is None:
         raise overflow_error()
-    best = min(filter(None, trims), key=_merit)
-    if more is not sample:
-        best = improve(loss, sample, to_keep(sample), best.estimate, SAMPLE_ROUNDS) or best
-    return best.estimate
-
-
-def stratified(n: int, count: int, rng: np.random.Generator) -> np.ndarray:
-    edges = np.arange(count + 1) * n // count
-    return rng.integers(edges[:-1], edges[1:])
+    return best
 
 
 def _merit(trim: Trim) -> tuple[int, float]:
@@ -74,12 +70,12 @@ def _merit(trim: Trim) -> tuple[int, float]:
     return trim.estimate.rank, trim.objective
 
 
-def improve(loss: AnyLoss, rows: Rows, h: int, start: Estimate | None, rounds: int) -> Trim | None:
+def improve(loss: AnyLoss, rows: Pile, h: int, start: Estimate | None, rounds: int) -> Trim | None:
     """Rounds from one start on rows in memory. None if it overflows."""
     trimmer, rule = Trimmer(loss, rows, h), Smallest(h)
 
     def from_(start: Estimate) -> Trim:
-        return settle(trimmer, start, rule, trimmer.aim(start, rule, None), rounds, lambda trim: None).trim
+        return settle(trimmer, start, rule, trimmer.aim(start, rule), rounds).trim
 
     try:
         trim = from_(start) if start else None

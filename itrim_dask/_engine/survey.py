@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._kernels.block import Floats, Ints, tile_rows
+from .._kernels.block import Floats, Ints
 from .._kernels.linalg import column_range
 from .._kernels.loss import AnyLoss
 from .._kernels.moments import Moments, add
+from .._kernels.pile import in_tiles
 from .._kernels.rows import Rows, join, numbered, scramble, valid_mask
 from .reader import Pass, Tile
 
@@ -87,7 +88,7 @@ class SurveyPass(Pass[Survey]):
             first_missing=next((part.first_missing for part in parts if part.first_missing), None),
             low=np.minimum.reduce([part.low for part in parts]),
             high=np.maximum.reduce([part.high for part in parts]),
-            sample=_packed([piece for part in parts for piece in part.sample]),
+            sample=_packed([piece for part in parts for piece in part.sample], self.loss.width),
             moments=add(moments) if moments else None,
         )
 
@@ -97,14 +98,6 @@ def _ranges(rows: Rows) -> tuple[Floats, Floats]:
     return (low, high) if rows.y is None else (np.append(low, rows.y.min()), np.append(high, rows.y.max()))
 
 
-def _packed(pieces: list[Rows]) -> list[Rows]:
-    """Join neighbours up to the size of a tile. Full tiles stay as they are, uncopied."""
-    groups: list[list[Rows]] = []
-    room = 0
-    for piece in pieces:
-        if len(piece) > room:
-            groups.append([])
-            room = tile_rows(piece.x.shape[1])
-        groups[-1].append(piece)
-        room -= len(piece)
-    return [join(group) for group in groups]
+def _packed(pieces: list[Rows], width: int) -> list[Rows]:
+    """Full tiles stay as they are, so rows that were in memory are not copied."""
+    return [join(group) for group in in_tiles(pieces, [len(piece) for piece in pieces], width)]

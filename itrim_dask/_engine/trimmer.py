@@ -1,50 +1,35 @@
-"""Find the kept rows at an estimate with as few passes as possible: choose windows, and zoom on a miss."""
+"""Find the kept rows at an estimate with as few passes as possible: collect bands, and zoom on a miss."""
 
-import sys
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from .._kernels.block import Floats
 from .._kernels.loss import AnyLoss, Estimate
-from .._kernels.rows import LAST_ROW, Rank, Rows
+from .._kernels.moments import Frame
+from .._kernels.pile import Pile
+from .._kernels.rows import LAST_ROW, Rank, Rows, spread_over
 from ..errors import InputError, RunError
+from .aim import RANGE_SHARE, Aim, by_sample
 from .band import Band, PartialBand, Trim
-from .band_pass import BandPass
+from .band_pass import BandPass, Together
 from .bracket import Bracket
 from .reader import Reader
 from .rules import Plausible, Rule, Smallest
 from .window import TIES_FIRST, Window
 
-# A sample's quantile is within this many standard errors of the data's all but once in 2,000 times.
-QUANTILE_ERRORS = 3.5
-# The range in which the threshold may lie takes at most this share of the band on either side.
-RANGE_SHARE = 1 / 6
 # A band's tail reaches this many times as far as a typical row is expected to move.
 REACH = 3.0
-# Rows that make a band cheap whatever the plan: holding them costs less than the risk of one more pass.
+# A band may always have this many values: holding them costs less than the risk of one more pass.
 CHEAP_VALUES = 400_000
 # The frame and the gauge need no more rows than this, or than ten a column.
 FRAME_ROWS = 4000
+# After a step shorter than this share of the threshold's distance, the threshold has hardly moved.
+SHORT_STEP = 0.1
 # Each zoom divides a bracket by hundreds or more, so 64-bit losses and row numbers need fewer than this.
 MOST_ZOOMS = 24
-
-
-@dataclass(frozen=True)
-class Aim:
-    """What is known, before a pass, of the threshold at its anchor and of the way still to go."""
-
-    pivot: Rank
-    low: float
-    high: float
-    typical: float = 0.0
-    """How far a typical distance will move, per unit of leverage. Zero asks for no tail."""
-    most: float = np.inf
-    """The drift that the band should be able to prove. Infinite asks for as wide a band as fits."""
-
-    @classmethod
-    def at(cls, pivot: Rank, typical: float = 0.0, most: float = np.inf) -> "Aim":
-        return cls(pivot, pivot.loss, pivot.loss, typical, most)
+# The share of the capacity that a band collected ahead of its time may take.
+AHEAD_SHARE = 1 / 3
 
 
 def overflow_error() -> InputError:
@@ -54,13 +39,19 @@ def overflow_error() -> InputError:
     )
 
 
+def checked(trim: Trim) -> Trim:
+    if not (trim.moments.finite and np.isfinite(trim.threshold.loss)):
+        raise overflow_error()
+    return trim
+
+
 class Trimmer:
-    """Holds the current band. With no `reader`, `guide` is all the rows and no pass is ever needed."""
+    """Holds the current band. `guide` is a sample; with no `reader` it is all rows, and no pass is made."""
 
     def __init__(
         self,
         loss: AnyLoss,
-        guide: Rows,
+        guide: Pile,
         h: int,
         *,
         reader: Reader | None = None,
@@ -77,6 +68,10 @@ class Trimmer:
         self.tolerance = tolerance
         """By how many rows the kept count may miss `h`, where that saves a pass."""
         self.band: Band | None = None
+        self.wanted_ahead: tuple[Estimate, Aim] | None = None
+        """A second band for the next pass to collect, if there is room for both."""
+        self.band_ahead: Band | None = None
+        """That band, until another pass needs the memory."""
 
     def trim(self, estimate: Estimate, previous: Trim | None = None) -> Trim:
         """The proved trim at `estimate`: from the band if it can prove it, else from new passes."""
@@ -87,59 +82,59 @@ class Trimmer:
             trim = self.at_anchor(rule, may_grow=previous is None)
         return checked(trim)
 
-    def aim(self, estimate: Estimate, rule: Rule, near: Trim | None) -> Aim:
+    def aim(self, estimate: Estimate, rule: Rule, near: Trim | None = None) -> Aim:
         """After a short step, a nearby trim's threshold is a better guess than the sample's."""
         if isinstance(rule, Plausible):
             return Aim.at(Rank(rule.cutoff, LAST_ROW))
         if near and isinstance(self.band, PartialBand):
-            step = (
-                self.band.movement(estimate) * self.loss.sampling_error()[1] / self.loss.sampling_error()[0]
-            )
-            if step <= 0.1 * np.sqrt(near.threshold.loss):
+            typical, most = self.loss.sampling_error()
+            if self.band.movement(estimate) * most / typical <= SHORT_STEP * np.sqrt(near.threshold.loss):
                 return Aim.at(near.threshold)
-        return self.aim_by_sample(estimate, self.guide)
-
-    def aim_by_sample(self, estimate: Estimate, sample: Rows) -> Aim:
-        losses = np.minimum(estimate.losses(sample.x, sample.y), sys.float_info.max)
-        m, share = len(sample), self.h / self.n
-        rank = max(1, round(share * m))
-        pivot = Smallest(rank).threshold(losses, sample.number, 0)
-        assert pivot is not None
-        doubt = QUANTILE_ERRORS * np.sqrt(m * share * (1 - share)) + 1
-        spare = int(min(doubt, RANGE_SHARE * self.capacity * m / self.n))
-        ordered = np.sort(losses)
-        low = ordered[rank - 1 - spare] if rank > spare else 0.0
-        return Aim(pivot, float(low), float(ordered[rank - 1 + spare]) if rank + spare <= m else np.inf)
+        return by_sample(estimate, self.guide, self.h / self.n, self.capacity / self.n)
 
     def collect(
         self, anchor: Estimate, aim: Aim, bracket: Bracket | None = None, least_cut: float = -np.inf
     ) -> Band:
         """Make a pass for a new band around `anchor`."""
-        self.band = None
-        guide = self.guide
-        losses = anchor.losses(guide.x, guide.y)
-        nearest = aim.pivot.covers(losses, guide.number) | (losses <= losses.min())
-        kept = guide.take(
-            np.flatnonzero(nearest)[:: 1 + int(nearest.sum()) // max(FRAME_ROWS, 10 * self.loss.width)]
-        )
-        frame = self.loss.frame(kept, anchor)
+        self.band = self.band_ahead = None
+        ahead, self.wanted_ahead = self.wanted_ahead, None
         if self.reader is None:
-            self.band = Band.of_all(self.loss, anchor, frame, guide)
+            frame, _ = self._frame(anchor, aim, self.guide.losses(anchor))
+            self.band = Band.of_all(self.loss, anchor, frame, self.guide)
             return self.band
-        window = Window(
-            aim.pivot, aim.low, aim.high, self.loss.gauge(kept, frame, self.ranges), REACH * aim.typical
-        )
-        cut = max(self._cut(window, losses, aim.most), least_cut)
-        request = BandPass(self.loss, anchor, frame, window, cut, self.capacity, bracket or Bracket())
+        if ahead:
+            room = int(AHEAD_SHARE * self.capacity)
+            first = self._request(anchor, aim, self.capacity - room, Bracket())
+            second = self._request(*ahead, room, None, like=first)
+            if first.cut >= aim.most and second.cut >= ahead[1].most:
+                collected = self.reader.run(Together([first, second]))
+                self.band, self.band_ahead = map(PartialBand, (first, second), collected)
+                return self.band
+        request = self._request(anchor, aim, self.capacity, bracket or Bracket())
+        request = replace(request, cut=max(request.cut, least_cut))
         self.band = PartialBand(request, self.reader.run(request))
         return self.band
 
-    def _cut(self, window: Window, losses: Floats, wanted: float) -> float:
-        """The cut at which the sample predicts a full band, or `wanted` if that is lower."""
+    def _frame(self, anchor: Estimate, aim: Aim, losses: Floats) -> tuple[Frame, Rows]:
+        nearest = np.flatnonzero(aim.pivot.covers(losses, self.guide.number) | (losses <= losses.min()))
+        kept = self.guide.take(nearest[spread_over(len(nearest), max(FRAME_ROWS, 10 * self.loss.width))])
+        return self.loss.frame(kept, anchor), kept
+
+    def _request(
+        self, anchor: Estimate, aim: Aim, capacity: int, bracket: Bracket | None, like: BandPass | None = None
+    ) -> BandPass:
+        """Its cut is the one that `aim` wants, or a lower one at which the sample predicts a full band."""
+        (guide,) = self.guide.pieces
+        losses = self.guide.losses(anchor)
+        if like:
+            frame, gauge = like.frame, like.window.gauge
+        else:
+            frame, kept = self._frame(anchor, aim, losses)
+            gauge = self.loss.gauge(kept, frame, self.ranges)
+        window = Window(aim.pivot, aim.low, aim.high, gauge, REACH * aim.typical)
         with np.errstate(all="ignore"):
-            priorities = np.sort(
-                window.priorities(window.gaps(self.guide, losses), losses, self.guide.number)
-            )
+            gaps = window.gaps(losses, window.leverage(guide))
+            priorities = np.sort(window.priorities(gaps, losses, guide.number))
 
         def holding(rows: float) -> float:
             rank = rows * len(priorities) / self.n
@@ -147,35 +142,34 @@ class Trimmer:
             rank += -2 * rank**0.5 if rank > 1000 else 3 * rank**0.5 + 3
             return float(priorities[int(rank)]) if rank < len(priorities) else np.inf
 
-        return min(holding(self.capacity), max(wanted, holding(CHEAP_VALUES / (self.loss.width + 4))))
+        cut = min(holding(capacity), max(aim.most, holding(CHEAP_VALUES / (self.loss.width + 4))))
+        return BandPass(self.loss, anchor, frame, window, cut, capacity, bracket)
 
     def at_anchor(self, rule: Rule, *, may_grow: bool) -> Trim:
-        """The proved trim at the band's anchor. If the band missed the threshold, its sketch says where it is."""
+        """The proved trim at the band's anchor. If the band missed the threshold, its sketch finds it."""
         assert self.band is not None
-        band, anchor = self.band, self.band.anchor
-        if isinstance(rule, Plausible) and not band.proves(anchor, Rank(rule.cutoff, LAST_ROW)):
-            band = self.collect(anchor, self.aim(anchor, rule, None))
+        anchor = self.band.anchor
+        if isinstance(rule, Plausible) and not self.band.proves(anchor, Rank(rule.cutoff, LAST_ROW)):
+            self.collect(anchor, self.aim(anchor, rule))
+        whole_sketch = sketch = self.band.anchor_sketch
         bracket: Bracket | None = Bracket()
-        whole_sketch = band.anchor_sketch if isinstance(band, PartialBand) else None
         for zoom in range(MOST_ZOOMS):
-            trim = band.trim(anchor, self._affordable(band, rule, may_grow))
+            trim = self.band.trim(anchor, self._affordable(rule, may_grow))
             if trim and trim.proved:
-                if isinstance(band, PartialBand) and whole_sketch:
-                    band.anchor_sketch = whole_sketch
+                self.band.anchor_sketch = whole_sketch
                 return trim
-            assert isinstance(band, PartialBand) and isinstance(rule, Smallest) and self.reader and bracket
-            bracket = bracket.narrowed(band.anchor_sketch, rule.h, self.reader.source.n_rows)
+            assert isinstance(rule, Smallest) and self.reader and bracket and sketch
+            bracket = bracket.narrowed(sketch, rule.h, self.reader.source.n_rows)
             if bracket is None:
                 break
-            del band  # one band at a time
-            band = self._collect_in(anchor, bracket, rule.h, certain=zoom > 0)
+            sketch = self._collect_in(anchor, bracket, rule.h, certain=zoom > 0).anchor_sketch
         raise RunError(
-            "Passes over the same data disagree about the losses in their last digits, so the threshold cannot "
-            'be settled. Run all workers on one kind of processor and NumPy build, or use threshold="approx".'
+            "Passes over the same data disagree about the last digits of the losses, so the threshold cannot "
+            'be settled. Run all workers on one kind of processor and NumPy, or use threshold="approx".'
         )
 
     def _collect_in(self, anchor: Estimate, bracket: Bracket, h: int, *, certain: bool) -> Band:
-        """First try a wide band at the interpolated threshold; after that, hold the whole bracket once it fits."""
+        """First try a band at the interpolated threshold. After that, hold the whole bracket once it fits."""
         low, high = bracket.losses
         if low == np.inf:
             raise overflow_error()
@@ -188,20 +182,14 @@ class Trimmer:
             return self.collect(anchor, Aim(pivot, low, high), bracket, 0.0)
         return self.collect(anchor, Aim.at(pivot), bracket)
 
-    def _affordable(self, band: Band, rule: Rule, may_grow: bool) -> Rule:
-        """The nearest kept count that this band proves, if it is within the tolerance.
+    def _affordable(self, rule: Rule, may_grow: bool) -> Rule:
+        """The nearest kept count that the band proves, if it is within the tolerance.
 
         After the first round the count may only fall, so that the objective cannot rise.
         """
-        if not self.tolerance or not isinstance(band, PartialBand) or not isinstance(rule, Smallest):
+        if not self.tolerance or not isinstance(self.band, PartialBand) or not isinstance(rule, Smallest):
             return rule
-        counts = band.provable_counts()
+        counts = self.band.provable_counts()
         h = min(max(rule.h, counts.start), counts.stop - 1)
         allowed = counts and abs(h - self.h) <= self.tolerance and h >= self.loss.least_rows
         return replace(rule, h=h) if allowed and (may_grow or h <= rule.h) else rule
-
-
-def checked(trim: Trim) -> Trim:
-    if not (trim.moments.finite and np.isfinite(trim.threshold.loss)):
-        raise overflow_error()
-    return trim

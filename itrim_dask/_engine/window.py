@@ -34,13 +34,16 @@ class Window:
     gauge: Gauge | None = None
     reach: float = 0.0
 
-    def gaps(self, rows: Rows, losses: Floats) -> Floats:
+    def leverage(self, rows: Rows) -> Floats | None:
+        return None if self.gauge is None else self.gauge.leverage(rows.x)
+
+    def gaps(self, losses: Floats, leverage: Floats | None) -> Floats:
         distances = np.sqrt(losses)
-        gaps = np.maximum(
-            np.sqrt(self.low) - distances, distances - np.sqrt(min(self.high, sys.float_info.max))
-        )
-        if self.gauge is not None:
-            gaps /= self.gauge.leverage(rows.x)
+        gaps = np.sqrt(self.low) - distances
+        distances -= np.sqrt(min(self.high, sys.float_info.max))
+        np.maximum(gaps, distances, out=gaps)
+        if leverage is not None:
+            gaps /= leverage
         gaps[np.isnan(gaps)] = np.inf
         return np.maximum(gaps, 0, out=gaps)
 

@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .scratch import scratch
+
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
 WORD = 2**64
-# A tile and its temporaries stay in a core's share of the cache, yet each NumPy call has enough
-# work to outweigh taking the GIL back.
-TILE_BYTES = 2**21
+# A tile is small enough to stay in the cache, and has rows enough that each NumPy call on it outweighs
+# taking the GIL back. Measured: the first size is best for narrow rows, the second caps wide ones.
+TILE_BYTES, WIDE_TILE_BYTES, LEAST_TILE_ROWS = 2**21, 2**23, 15_000
 # Multiple of every BLAS kernel's register block; see `linalg.row_product`.
 ROW_GROUP = 192
 
@@ -49,7 +51,8 @@ class Block:
 
 def tile_rows(width: int) -> int:
     """Rows in a tile. Three more columns stand for the per-row temporaries."""
-    rows = max(1, TILE_BYTES // (8 * (width + 3)))
+    row_bytes = 8 * (width + 3)
+    rows = max(1, TILE_BYTES // row_bytes, min(LEAST_TILE_ROWS, WIDE_TILE_BYTES // row_bytes))
     return rows if rows < ROW_GROUP else rows - rows % ROW_GROUP
 
 
@@ -60,4 +63,5 @@ def tile_checksum(start: int, x: Floats, y: Floats | None) -> int:
     marker ^= marker >> np.uint64(32)
     marker *= np.arange(2 * start + 1, 2 * (start + len(x)), 2, dtype=np.uint64)
     # Sign bits cancel in pairs in a 64-bit sum, so they are counted apart.
-    return (int(bits.sum()) + int(marker.sum()) + int(np.count_nonzero(np.signbit(x)))) % WORD
+    signs = np.count_nonzero(np.signbit(x, out=scratch("signs", x.shape, bool)))
+    return (int(bits.sum()) + int(marker.sum()) + int(signs)) % WORD

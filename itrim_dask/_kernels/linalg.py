@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .block import ROW_GROUP, Floats, Ints
+from .scratch import scratch
 
 EPSILON = float(np.finfo(np.float64).eps)
 # A column whose unexplained share of variance is below this is collinear: rounding in a Gram matrix
@@ -18,10 +19,11 @@ def row_product(x: Floats, right: Floats) -> Floats:
 
     BLAS treats the last few rows of a matrix with other code. Equal rows would then get unequal
     losses, and ties would break by chunking. So every call sees a full group of rows.
+    A product with a matrix is valid until the next call.
     """
     n, width = x.shape
     whole = n - n % ROW_GROUP
-    product = np.empty((n, *right.shape[1:]))
+    product = np.empty(n) if right.ndim == 1 else scratch("product", (n, right.shape[1]))
     if whole:
         grouped = product[:whole].reshape(whole // ROW_GROUP, ROW_GROUP, *right.shape[1:])
         np.matmul(x[:whole].reshape(-1, ROW_GROUP, width), right, out=grouped)
@@ -42,12 +44,12 @@ def _fold(x: Floats) -> int:
 
 
 def minus(x: Floats, centre: Floats) -> Floats:
-    """`x - centre` for contiguous `x`, or `x` itself if the centre is zero."""
+    """`x - centre` for contiguous `x`, or `x` itself if the centre is zero. Valid until the next call."""
     if not centre.any():
         return x
     fold = _fold(x)
     whole = len(x) - len(x) % fold
-    out = np.empty_like(x)
+    out = scratch("centred", x.shape)
     wide = fold * x.shape[1]
     np.subtract(x[:whole].reshape(-1, wide), np.tile(centre, fold), out=out[:whole].reshape(-1, wide))
     np.subtract(x[whole:], centre, out=out[whole:])

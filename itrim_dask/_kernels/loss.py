@@ -10,6 +10,7 @@ from .block import Floats
 from .linalg import minus, square_norms
 from .moments import Frame, Moments, centre_of
 from .rows import Rows
+from .scratch import scratch
 
 # A random error's length exceeds its typical length by this many deviations about once in 5,000 draws.
 SPARE_DEVIATIONS = 2.5
@@ -73,7 +74,11 @@ class Gauge:
 
     def leverage(self, x: Floats) -> Floats:
         z = minus(x, self.centre)
-        squares = np.square(z) @ self.whiten**2 if self.whiten.ndim == 1 else square_norms(z @ self.whiten)
+        out = scratch("product", z.shape)
+        if self.whiten.ndim == 1:
+            squares = np.square(z, out=out) @ self.whiten**2
+        else:
+            squares = square_norms(np.matmul(z, self.whiten, out=out))
         squares += 1
         return np.sqrt(squares, out=squares)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from .block import Floats
 from .linalg import COLLINEAR, EPSILON, Factor, factorise
+from .rows import spread_over
 
 # Rows enough to place a centre within the bulk.
 CENTRE_ROWS = 255
@@ -81,7 +82,7 @@ def centre_of(x: Floats) -> Floats:
 
     It is a value of the data, so that sums of whole numbers and of equal values stay exact.
     """
-    x = x[:: -(-len(x) // CENTRE_ROWS)]
+    x = x[spread_over(len(x), CENTRE_ROWS)]
     middle = (len(x) - 1) // 2
     centre = np.partition(x, middle, axis=0)[middle]
     with np.errstate(over="ignore"):

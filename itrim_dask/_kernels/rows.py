@@ -1,7 +1,7 @@
 """Valid rows with their global row numbers, and the hash that sampling and fingerprints share."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import NamedTuple
@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .block import Floats, Ints, Mask, tile_rows
+from .block import Floats, Ints, Mask
+from .scratch import scratch
 
 Words = NDArray[np.uint64]
 
@@ -51,21 +52,26 @@ class Rows:
         y = None if self.y is None else self.y.take(index, mode="clip")
         return Rows(self.x.take(index, axis=0, mode="clip"), y, self.number.take(index, mode="clip"))
 
-    def tiles_of(self, which: Mask) -> Iterator["Rows"]:
-        """Copies of some rows, in pieces of cache size."""
-        index, step = np.flatnonzero(which), tile_rows(self.x.shape[1])
-        return (self.take(index[at : at + step]) for at in range(0, len(index), step))
+    def borrow(self, index: Ints) -> "Rows":
+        """Like `take`, but valid only until this thread borrows again."""
+        out = scratch("borrowed", (len(index), self.x.shape[1]))
+        y = None if self.y is None else self.y.take(index, mode="clip")
+        return Rows(self.x.take(index, axis=0, out=out, mode="clip"), y, self.number.take(index, mode="clip"))
 
     def spread(self, most: int) -> "Rows":
-        """At most `most` rows, evenly spaced."""
-        if len(self) <= most:
-            return self
-        return self.take((2 * np.arange(most) + 1) * len(self) // (2 * most))
+        return self if len(self) <= most else self.take(spread_over(len(self), most))
 
     @property
     def target(self) -> Floats:
         assert self.y is not None
         return self.y
+
+
+def spread_over(n: int, most: int) -> Ints:
+    """At most `most` of `n` positions, one from each equal stretch. A fixed step would alias with cycles."""
+    count = min(n, most)
+    edges = np.arange(count + 1) * n // max(count, 1)
+    return edges[:-1] + (scramble(np.arange(count)) % np.diff(edges).astype(np.uint64)).astype(np.int64)
 
 
 def join(pieces: Sequence[Rows]) -> Rows:

@@ -37,8 +37,20 @@ class Sketch:
 
 
 def sketch_of(keys: Ints) -> Sketch:
-    """Sketch non-negative keys. They are sorted in place."""
-    keys.sort()
+    """Sketch non-negative keys."""
+    if len(keys) > 8 * BINS:
+        # Some of the keys need no larger a shift than all do. If that leaves few bins, count without sorting.
+        shift = sketch_of(keys[:: len(keys) // (2 * BINS)]).shift
+        bins = keys >> shift
+        bins -= bins.min()
+        if bins.max() < len(keys):
+            count = np.bincount(bins)
+            first, last = np.full(len(count), np.iinfo(np.int64).max), np.zeros(len(count), dtype=np.int64)
+            np.minimum.at(first, bins, keys)
+            np.maximum.at(last, bins, keys)
+            used = count > 0
+            return merge_sketches([Sketch(first[used], last[used], count[used], shift)])
+    keys = np.sort(keys)
     starts, shift = _bin_starts(keys, 0)
     stops = np.append(starts[1:], len(keys))[: len(starts)]
     return Sketch(keys[starts], keys[stops - 1], stops - starts, shift)

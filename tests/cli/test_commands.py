@@ -166,7 +166,7 @@ def test_the_demo_beats_least_squares(itrim):
     )
     assert ours < plain / 20
     assert ours < 3 * oracle
-    assert int(re.search(r"in (\d+) passes", result.stdout)[1]) > 2
+    assert int(re.search(r"in (\d+) passes", result.stdout)[1]) > 1, "the demo must stream its data"
 
 
 def test_a_signal_that_strikes_in_a_finaliser_is_not_lost():

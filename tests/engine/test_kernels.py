@@ -25,13 +25,13 @@ def all_losses(d):
     return [MeanLoss(d), RegressionLoss(d, True), CovarianceLoss(d)]
 
 
-@given(seeds, st.sampled_from([1, 50, 30_000]), st.sampled_from([0.0, 1.0, 100.0]), st.booleans())
+@given(seeds, st.sampled_from([1, 50, 60_000]), st.sampled_from([0.0, 1.0, 100.0]), st.booleans())
 def test_sketch_brackets_every_rank_and_merges_the_same_in_any_order(seed, n, spread, rounded):
     rng = np.random.default_rng(seed)
     losses = np.exp(spread * rng.standard_normal(n))
     keys = (np.round(losses) if rounded else losses).view(np.int64)
-    whole = sketch_of(keys.copy())
-    parts = [sketch_of(part.copy()) for part in np.split(keys, np.sort(rng.integers(0, n, 5)))]
+    whole = sketch_of(keys)
+    parts = [sketch_of(part) for part in np.split(keys, np.sort(rng.integers(0, n, 5)))]
     for merged in (merge_sketches(parts), reduce(lambda a, b: merge_sketches([b, a]), parts)):
         for name in ("first", "last", "count"):
             np.testing.assert_array_equal(getattr(merged, name), getattr(whole, name))

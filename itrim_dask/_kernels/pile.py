@@ -1,0 +1,63 @@
+"""Rows held in memory as the pieces in which they arrived. Joining them would double the peak memory."""
+
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import TypeVar
+
+import numpy as np
+
+from .block import Floats, Ints, Mask, tile_rows
+from .loss import Estimate
+from .rows import Rows, join, spread_over
+
+T = TypeVar("T")
+
+
+class Pile:
+    def __init__(self, pieces: Sequence[Rows]) -> None:
+        self.pieces = pieces
+        self.number = np.concatenate([piece.number for piece in pieces])
+        self.width = pieces[0].x.shape[1]
+        self._edges = np.cumsum([0, *map(len, pieces)])
+
+    def __len__(self) -> int:
+        return len(self.number)
+
+    def losses(self, estimate: Estimate) -> Floats:
+        return np.concatenate([estimate.losses(piece.x, piece.y) for piece in self.pieces])
+
+    def _by_piece(self, which: Mask | Ints) -> Iterator[tuple[Rows, Ints]]:
+        index = np.flatnonzero(which) if which.dtype == bool else which
+        spans = pairwise(np.searchsorted(index, self._edges))
+        for piece, edge, (start, stop) in zip(self.pieces, self._edges, spans, strict=False):
+            yield piece, index[start:stop] - edge
+
+    def take(self, which: Mask | Ints) -> Rows:
+        """A copy of some rows. Positions must ascend."""
+        return join([piece.take(index) for piece, index in self._by_piece(which)])
+
+    def spread(self, most: int) -> Rows:
+        return join(self.pieces) if len(self) <= most else self.take(spread_over(len(self), most))
+
+    def tiles_of(self, which: Mask) -> Iterator[Rows]:
+        """Some rows in pieces of cache size, each valid until the next is drawn."""
+        step = tile_rows(self.width)
+        if np.count_nonzero(which) <= step and len(self.pieces) > 1:
+            yield self.take(which)
+            return
+        for piece, index in self._by_piece(which):
+            for at in range(0, len(index), step):
+                yield piece.borrow(index[at : at + step])
+
+
+def in_tiles(pieces: Sequence[T], sizes: Sequence[int], width: int) -> list[list[T]]:
+    """Group neighbouring pieces up to the size of a tile, so that there are few and none is large."""
+    groups: list[list[T]] = []
+    room = -1
+    for piece, size in zip(pieces, sizes, strict=True):
+        if size > room:
+            groups.append([])
+            room = tile_rows(width)
+        groups[-1].append(piece)
+        room -= min(size, room)
+    return groups

@@ -1,0 +1,28 @@
+"""Buffers for the temporaries of a tile, reused by each thread.
+
+Dask's workers tell the allocator to hand freed memory straight back to the system. A fresh
+temporary then faults in page by page, which costs more than the arithmetic on it.
+"""
+
+import math
+import threading
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+# No tile is larger. The system maps only the part of a buffer that is used.
+MOST_BYTES = 2**23
+_buffers = threading.local()
+
+
+def scratch(purpose: str, shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray[Any]:
+    """An uninitialised array, valid until this thread asks for the same purpose again."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size > MOST_BYTES:
+        return np.empty(shape, dtype)
+    buffer = getattr(_buffers, purpose, None)
+    if buffer is None:
+        buffer = np.empty(MOST_BYTES, np.uint8)
+        setattr(_buffers, purpose, buffer)
+    return buffer[:size].view(dtype).reshape(shape)

@@ -1,7 +1,6 @@
 """A table's output as a folder of Parquet files, one for each chunk of the source."""
 
 import json
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -11,7 +10,7 @@ import pyarrow.parquet as pq
 
 from .._sources.base import Source, TableDataset
 from .._stores.output import FLAG_TYPES, PARQUET_METADATA, flags_name, part_name
-from ..errors import ItrimWarning
+from .._warning import warn
 from .flagging import Store, Tally, Ticker
 from .workspace import Run
 
@@ -56,7 +55,7 @@ def _flag_columns(taken: Sequence[str]) -> dict[str, str]:
             column = f"itrim_{column}"
         if column != flag:
             message = f"The source has a column named {flag!r}, so that flag is written as {column!r}."
-            warnings.warn(message, ItrimWarning, stacklevel=2)
+            warn(message)
         columns[flag] = column
     return columns
 

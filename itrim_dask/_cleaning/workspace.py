@@ -15,7 +15,6 @@ import os
 import posixpath
 import re
 import uuid
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -27,7 +26,8 @@ from .._stores.claims import Claim, claiming
 from .._stores.folder import Folder
 from .._stores.locations import shown
 from .._stores.output import read_metadata
-from ..errors import InputError, ItrimWarning, SourceChangedError
+from .._warning import warn
+from ..errors import InputError, SourceChangedError
 
 SUFFIX = ".itrim-work"
 _JOB, _SPILL, _COMMIT = "job.json", "spill.json", "commit.json"
@@ -152,11 +152,9 @@ class Workspace:
     def _warn_of_change(self, key: Mapping[str, Any]) -> None:
         before = self._job["key"]
         changed = sorted(name for name in {*key, *before} if key.get(name) != before.get(name))
-        warnings.warn(
+        warn(
             f"An interrupted job on {self.name} had other parameters or another source "
-            f"(changed: {', '.join(changed)}). Its work is discarded, and this job starts afresh.",
-            ItrimWarning,
-            stacklevel=2,
+            f"(changed: {', '.join(changed)}). Its work is discarded, and this job starts afresh."
         )
 
     def commit(self, run: Run, metadata: Mapping[str, Any]) -> None:
@@ -254,7 +252,7 @@ def open_workspace(
                 message = (
                     f"{name} is complete, but its work folder could not be removed ({type(error).__name__})."
                 )
-                warnings.warn(message, ItrimWarning, stacklevel=2)
+                warn(message)
     finally:
         for made in (folder, *created):
             made.remove_if_empty()

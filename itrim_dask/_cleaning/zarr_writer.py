@@ -2,7 +2,6 @@
 
 import math
 import operator
-import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,7 +16,7 @@ from .._execution import reduce_tasks
 from .._sources.base import ArrayDataset, Dataset, RowLayout, Source, StoredArray, TableDataset
 from .._stores.output import FLAG_TYPES
 from .._stores.zarr_format import METADATA, ArraySpec, contiguous_chunks, metadata_files
-from ..errors import ItrimWarning
+from .._warning import warn
 from .flagging import Store, Tally, Ticker
 from .pieces import Cut, clean_positions, cuts, read_flags, store_flags
 from .workspace import Run
@@ -189,7 +188,7 @@ def _own_names(names: Sequence[str], reserved: Collection[str]) -> dict[str, str
             new = f"source_{new}"
         if new != name:
             message = f"The output has an array {name!r} of its own, so the source's is written as {new!r}."
-            warnings.warn(message, ItrimWarning, stacklevel=2)
+            warn(message)
         chosen[name] = new
     return chosen
 

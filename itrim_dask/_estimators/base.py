@@ -1,6 +1,5 @@
 """What the three estimators share: fitting through the engine, judging rows, and saving."""
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
@@ -24,6 +23,7 @@ from .._sources.opening import as_source
 from .._stores import model_file
 from .._stores.checkpoint import Checkpoint, digest
 from .._stores.locations import Location, shown
+from .._warning import warn
 from ..errors import ItrimWarning
 from .parameters import check_parameters, check_rate, memory_bytes, seed_of
 from .rowwise import map_rows
@@ -47,10 +47,6 @@ MOST_NAMES = 10
 
 class NotConvergedWarning(ItrimWarning, ConvergenceWarning):
     """The rounds stopped short of a fixed point."""
-
-
-def warn(message: str, category: type[Warning] = ItrimWarning) -> None:
-    warnings.warn(message, category, stacklevel=5)
 
 
 def named(schema: Schema, columns: Sequence[int] | NDArray[Any]) -> str:
@@ -167,8 +163,8 @@ class TrimmedEstimator(BaseEstimator, ABC):
         self._restore(source.schema, self._adopt(result, source.schema), result.checksum)
         if result.excess_outliers:
             warn(
-                f"About {result.excess_outliers:.0%} of the rows lie far from the rest, but alpha={float(self.alpha):g} "
-                f"trims only {1 - raw.count / result.n:.0%}. Outliers then bias the fit and are not flagged. "
+                f"About {result.excess_outliers:.0%} of the rows lie far from the rest, but alpha trims only "
+                f"{1 - raw.count / result.n:.0%}. Outliers then bias the fit and are not flagged. "
                 "Lower alpha, down to 0.5."
             )
         if to_the_end and not self.converged_:

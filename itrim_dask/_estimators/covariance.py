@@ -17,9 +17,10 @@ from .._kernels.scoring import GaussianLaw, Scorer
 from .._progress import Listener
 from .._sources.base import Schema
 from .._stores.locations import Location
+from .._warning import warn
 from ..errors import InputError
 from . import text
-from .base import TrimmedEstimator, named, warn
+from .base import TrimmedEstimator, named
 from .parameters import start_array
 
 

@@ -11,8 +11,9 @@ from .._kernels.calibration import fit_chi2
 from .._kernels.mean import MeanLoss, Point
 from .._kernels.scoring import FittedLaw, Scorer
 from .._sources.base import Schema
+from .._warning import warn
 from . import text
-from .base import TrimmedEstimator, named, warn
+from .base import TrimmedEstimator, named
 from .parameters import paper_options, start_array
 
 # At this ratio of spreads, the narrower column adds a ten-thousandth to a distance.

@@ -26,9 +26,10 @@ from .._kernels.scoring import GaussianLaw, Scorer
 from .._progress import Listener
 from .._sources.base import Schema
 from .._stores.locations import Location
+from .._warning import warn
 from ..errors import InputError
 from . import text
-from .base import TrimmedEstimator, named, warn
+from .base import TrimmedEstimator, named
 from .parameters import paper_options, start_array
 from .rowwise import map_rows
 

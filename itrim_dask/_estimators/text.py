@@ -20,7 +20,8 @@ def summary(
     """The counts that all estimators have, then a table with a line for each name."""
     ending = "converged" if model.converged_ else "not converged"
     facts = [
-        f"rows       {model.n_samples_:,} valid, {model.n_missing_:,} omitted as missing, {model.n_kept_:,} kept",
+        f"rows       {model.n_samples_:,} valid, {model.n_missing_:,} omitted as missing, "
+        f"{model.n_kept_:,} kept",
         f"rounds     {model.n_iter_:,} in {model.n_passes_:,} pass{'es' * (model.n_passes_ != 1)}, {ending}",
         f"objective  {model.objective_:,.10g}",
         f"threshold  {model.threshold_:,.6g}",

@@ -10,7 +10,6 @@ import io
 import json
 import posixpath
 import re
-import warnings
 import zipfile
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -18,7 +17,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, ItrimWarning
+from .._warning import warn
+from ..errors import InputError
 from .locations import Location, resolve, shown, write_whole
 
 FORMAT_VERSION = 1
@@ -104,7 +104,7 @@ class Checkpoint:
         message = (
             f"The checkpoint {self._shown} {reason}, so the fit does not resume from it and starts afresh."
         )
-        warnings.warn(message, ItrimWarning, stacklevel=2)
+        warn(message)
 
     def restart(self, reason: str | None) -> None:
         """Forget the stored passes, with a warning if there is a reason to give."""
@@ -127,7 +127,7 @@ class Checkpoint:
                 return _decode(stored["result"], arrays, {kind.__name__: kind for kind in types})
         except (zipfile.BadZipFile, EOFError, OSError, ValueError, KeyError, TypeError):
             message = f"Pass {number} in the checkpoint {self._shown} is damaged, so it is run again."
-            warnings.warn(message, ItrimWarning, stacklevel=2)
+            warn(message)
             return None
 
     def store(self, number: int, request: Any, result: Any) -> None:

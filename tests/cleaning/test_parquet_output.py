@@ -22,6 +22,13 @@ def all_flags(out):
     return pd.concat([pd.DataFrame(piece()[1]) for piece in open_output(out).pieces]).set_index("row")
 
 
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_frames_nullable_integers_come_back_exactly(out, lazy):
+    table = frame(200).assign(id=pd.array([None, 2**60 + 1] * 100, dtype="Int64"))
+    clean(dd.from_pandas(table, npartitions=2) if lazy else table, out, target="y", features="a,b,c")
+    pd.testing.assert_series_equal(pd.read_parquet(out)["id"], table["id"])
+
+
 def test_every_reader_gets_the_columns_and_flags_in_order(tmp_path, out):
     n = 24_000
     table = frame(n).assign(
@@ -39,6 +46,7 @@ def test_every_reader_gets_the_columns_and_flags_in_order(tmp_path, out):
     assert list(written) == [*table, *FLAGS]
     original = pq.read_table(tmp_path / "in.parquet")
     assert pq.read_table(out, columns=list(table)).equals(original)
+    pd.testing.assert_frame_equal(written[list(table)], pd.read_parquet(tmp_path / "in.parquet"))
     np.testing.assert_array_equal(written.outlier, model.is_outlier(table[["a", "b", "c"]], table.y))
     assert pq.read_table(out)["note"].to_pylist() == table.note.tolist()
     assert dd.read_parquet(out).note.compute().tolist() == table.note.tolist()

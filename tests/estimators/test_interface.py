@@ -67,8 +67,9 @@ def test_summary_shows_each_coefficient_with_its_interval():
 
 
 def test_stopping_short_warns_unless_the_rounds_were_asked_for():
-    with pytest.warns(ConvergenceWarning, match="max_iter=1"):
+    with pytest.warns(ConvergenceWarning, match="max_iter=1") as caught:
         assert not TrimmedMean(init=[9, 9, 9], max_iter=1).fit(X).converged_
+    assert caught[0].filename == __file__
     assert not itm(X, rounds=1, init=[9, 9, 9]).converged_
 
 

@@ -50,7 +50,7 @@ from .reading import read, rows
         ("x,y\n", "no rows"),
         (b"\x89PNG\0\0\0\x01" + bytes(range(256)), "not text"),
         (b"x,y\n1,2\n3," + bytes(4096) + b"4\n", "Line 3 .* damaged"),
-        (gzip.compress(b"x,y\n" + b"1,2\n" * 99)[:-12], "Cannot read .*data.csv.*cut short"),
+        (gzip.compress(b"x,y\n" + b"1,2\n" * 99, mtime=0)[:-12], "Cannot read .*data.csv.*cut short"),
         (",".join(f"c{n}" for n in range(10_001)) + "\n" + "1," * 10_000 + "1\n", "more than 10,000 columns"),
     ],
     ids=lambda value: repr(value[:24]),

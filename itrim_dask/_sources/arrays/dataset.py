@@ -1,13 +1,13 @@
 """A group of arrays as a dataset: finding arrays by name, and choosing the default features."""
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from ...errors import InputError, ItrimWarning, NotFoundError
+from ..._warning import warn
+from ...errors import InputError, NotFoundError
 from ..base import CHUNK_BYTES, ArrayDataset, RowLayout, Schema, Source
 from .layout import layout_of
 from .selection import Choice, select
@@ -189,11 +189,9 @@ def _with_rows(found: Sequence[Variable], target: Variable | None, dims: Sequenc
         if len(others) == len(found) or length / 2 <= other.sizes[dims[0]] <= 2 * length:
             raise lengths_differ(model, other)
     if others:
-        warnings.warn(
+        warn(
             f"Left out of the features, as their length is not {length:,}: {', '.join(map(str, others))}. "
-            "Name the features (--features) to choose for yourself.",
-            ItrimWarning,
-            stacklevel=2,
+            "Name the features (--features) to choose for yourself."
         )
     return [variable for variable in found if variable not in others]
 

@@ -1,7 +1,6 @@
 """Cut arrays of equal length into the chunks of a source, so that a pass reads each stored chunk once."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import reduce
@@ -16,7 +15,7 @@ from dask.utils import format_bytes
 from numpy.typing import NDArray
 
 from ..._kernels.block import Block, Ints, Mask
-from ...errors import ItrimWarning
+from ..._warning import warn
 from ..base import CHUNK_BYTES, Chunk, Schema, Source
 from .dask_grid import DaskGrid, joint_graph
 from .grid import Graph, cut
@@ -142,12 +141,10 @@ def _readers(
     if sum(sizes.values()) > budget:
         tall = [rows for rows in split if sizes[rows] > budget / len(split)]
         times = max(-(-_longest(split[rows]) // _longest(cuts)) for rows in tall)
-        warnings.warn(
+        warn(
             f"The stored chunks of {', '.join(rows.name for rows in tall)} are so tall that the rows of one "
             f"take {format_bytes(sum(sizes.values()))} over all columns. To bound memory, each pass reads "
-            f"them about {max(times, 2)} times. Store the data with fewer rows in a chunk to avoid that.",
-            ItrimWarning,
-            stacklevel=2,
+            f"them about {max(times, 2)} times. Store the data with fewer rows in a chunk to avoid that."
         )
         split = {rows: found for rows, found in split.items() if rows not in tall}
     return [_SpanReader(rows, split.get(rows), graph) for rows in arrays]

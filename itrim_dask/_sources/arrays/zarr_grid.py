@@ -3,7 +3,6 @@
 import itertools
 import math
 import socket
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,7 +14,8 @@ from numpy.typing import NDArray
 from zarr.storage import MemoryStore, ZipStore
 
 from ..._kernels.block import Mask
-from ...errors import InputError, ItrimError, ItrimWarning, RunError
+from ..._warning import warn
+from ...errors import InputError, ItrimError, RunError
 from .files import Origin
 from .grid import Box, Graph, Grid, Reader, box_shape, edges_of
 from .zarr_codecs import ABSENT, Bytes, Codec, ShardIndex, codecs_of
@@ -312,4 +312,4 @@ def report_absent_chunks(grids: Sequence[Grid]) -> None:
     if policy == "error":
         raise InputError(f"{found} ({details}). {_REMEDY}")
     effect = "count as missing" if policy == "missing" else "are read as the fill value"
-    warnings.warn(f"{found} ({details}). Those rows {effect}. {_REMEDY}", ItrimWarning, stacklevel=2)
+    warn(f"{found} ({details}). Those rows {effect}. {_REMEDY}")

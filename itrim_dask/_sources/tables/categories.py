@@ -4,7 +4,6 @@
 """
 
 import unicodedata
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -12,7 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...errors import InputError, ItrimWarning
+from ..._warning import warn
+from ...errors import InputError
 
 # Each level is a column of XᵀX. A column with more levels is nearly always an identifier.
 MOST_LEVELS = 1000
@@ -109,11 +109,9 @@ def warn_unseen(unseen: Unseen) -> None:
             f"{'others' if level == OTHER_LEVELS else repr(level)} ({rows:,} row{'s' * (rows != 1)})"
             for level, rows in counts.items()
         )
-        warnings.warn(
+        warn(
             f"Column {column!r} has levels unseen at fit time: {listed}. "
-            "These rows count as missing. Fit again to include them.",
-            ItrimWarning,
-            stacklevel=2,
+            "These rows count as missing. Fit again to include them."
         )
 
 

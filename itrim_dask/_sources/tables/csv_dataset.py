@@ -2,7 +2,6 @@
 
 import codecs
 import re
-import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -11,7 +10,8 @@ from functools import partial
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ...errors import DTypeError, InputError, ItrimWarning
+from ..._warning import warn
+from ...errors import DTypeError, InputError
 from ..base import CHUNK_BYTES, Schema, Source
 from ..options import ReadOptions
 from .csv_cells import DECORATED, NOT_A_LEVEL, OTHER_MARK, Place, Summary, level_text, number_pattern
@@ -128,7 +128,7 @@ class CsvDataset(ArrowDataset):
         if text.guessed_code_page:
             messages.append(f"{name} is not UTF-8, so it was read as Windows-1252. If not, pass --encoding.")
         for message in messages:
-            warnings.warn(message, ItrimWarning, stacklevel=2)
+            warn(message)
         if parsed.files:
             self._add(at, name, columns, parsed, file.doubts(parsed.summaries, used))
         return parsed.n_bytes

@@ -195,7 +195,7 @@ class ArrowDataset(TableDataset):
         names = model_columns(like)
         if len(features) != len(names):
             raise InputError(
-                f"X has {len(features)} features, but the model is expecting {len(names)} features as input. "
+                f"X has {len(features)} features, but itrim is expecting {len(names)} features as input. "
                 "Without names on both sides, columns are matched by position."
             )
         fields = []

@@ -1,5 +1,6 @@
 """Arrow tables as blocks of rows. This is the part that runs in tasks."""
 
+import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -91,6 +92,21 @@ def numbers(name: str, array: pa.Array, start: int) -> Floats:
         if at is not None:
             raise stray_word(name, start + at, array[at].as_py())
     return as_floats(array)
+
+
+def with_pandas_types(schema: pa.Schema, original: pa.Schema) -> pa.Schema:
+    """`schema` with pandas' notes on the columns that have their original type.
+
+    Without them pandas reads integers with nulls as floats, which rounds large identifiers.
+    """
+    notes = original.pandas_metadata or {}
+    same = {field.name for field in schema if field in original}
+    columns = [column for column in notes.get("columns", ()) if column.get("field_name") in same]
+    if not columns:
+        return schema
+    index = [name for name in notes.get("index_columns", ()) if isinstance(name, str) and name in same]
+    notes = {**notes, "columns": columns, "index_columns": index, "column_indexes": []}
+    return schema.with_metadata({"pandas": json.dumps(notes)})
 
 
 def conform(table: pa.Table, schema: pa.Schema) -> pa.Table:

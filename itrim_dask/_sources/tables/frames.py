@@ -17,7 +17,7 @@ from ..._execution import reduce_tasks
 from ...errors import InputError, SourceChangedError
 from ..base import CHUNK_BYTES, Schema, Source
 from .dataset import ArrowDataset, Column, Parts, Span, model_columns
-from .encoder import common_type
+from .encoder import common_type, with_pandas_types
 from .frame_target import Target
 from .names import distinct
 from .values import Kind, as_arrow, kind_of
@@ -151,7 +151,9 @@ class FrameDataset(ArrowDataset):
             reads = [(parts.read([Span(part)]),) for part in range(parts.count)]
             found = reduce_tasks(_schemas, reads, _merge_schemas, graph=parts.graph)
             types.update({name: common_type([one.field(name).type for one in found]) for name in unknown})
-        return pa.schema(types.items())
+        nullable = meta.loc[:, [isinstance(dtype, pd.api.extensions.ExtensionDtype) for dtype in meta.dtypes]]
+        original = pa.Schema.from_pandas(nullable.select_dtypes(["number", "boolean"]), preserve_index=False)
+        return with_pandas_types(pa.schema(types.items()), original)
 
 
 def _beside(frame: pd.DataFrame, y: pd.Series) -> pd.DataFrame:

@@ -21,7 +21,7 @@ from fsspec.implementations.local import LocalFileSystem
 from ..._stores.locations import shown
 from ...errors import InputError, RunError, SourceChangedError
 from .dataset import ArrowDataset, Column, Parts, Span
-from .encoder import common_type
+from .encoder import common_type, with_pandas_types
 from .listing import Listing
 from .names import distinct, folded
 from .values import Kind, kind_of
@@ -240,6 +240,8 @@ class ParquetDataset(ArrowDataset):
 
     def _describe(self, pandas: Mapping[str, Any]) -> None:
         self._schema = pa.schema([(name, common_type(list(types))) for name, types in self._types.items()])
+        if self._first:
+            self._schema = with_pandas_types(self._schema, self._first[1])
         index = [name for name in pandas.get("index_columns", ()) if isinstance(name, str)]
         # Parquet itself forgets that numbers were categorical.
         declared = {c.get("name") for c in pandas.get("columns", ()) if c.get("pandas_type") == "categorical"}

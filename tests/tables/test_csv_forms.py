@@ -119,6 +119,7 @@ def test_form_reads_as_the_clean_file(write, form):
         (CLEAN.encode().replace("ö".encode(), b"\xf6", 1), "Windows-1252"),
         (CLEAN + "\nSource: the city, 2024 edition\n(5 rows)\n", "footer .* line 8"),
         (CLEAN + ",,,\nSource: the city,,,\n", "footer .* line 8"),
+        (HEADER + ",note\n" + BODY.replace("\n", ",ok\n") + "\n#REF!,,,,\n", "footer .* line 8"),
         (CLEAN + "Total,1234.25,1227,6.375\n", "footer .* line 7: 'Total"),
         (HEADER + ",note\n" + BODY.replace("\n", ",ok\n", 3), "too few cells .2 in all.* line 5"),
     ],
@@ -193,6 +194,11 @@ def test_partitioned_folder(write, tmp_path):
         ("1,5;2,5\n3;4,5\n", {}, [[1.5, 2.5], [3, 4.5]]),
         ("A title\n\n1.5,2\n3,4\n", {}, [[1.5, 2], [3, 4]]),
         ("1.0e+00 2.0e+00\n3.0e+00 4.0e+00\n", {}, [[1, 2], [3, 4]]),
+        ("year,inf,wage\n1,2,3\n", {}, [[1, 2, 3]]),
+        ("site,Na\na,2\n", {}, [[2]]),
+        ("c,x,y\n\na,NA,NA\n\nb,1,2\n", {}, [[np.nan, np.nan], [1, 2]]),
+        ("a,1,2,3\nb,4,5,6\n", {}, [[1, 2, 3], [4, 5, 6]]),
+        ("a\t1\t2\nb\t3\t5\nPier 39 40\t5\t9\n", {}, [[1, 2], [3, 5], [5, 9]]),
         ("1\n2\n", {}, [[1], [2]]),
         ('my value\n1\n""\n2\n', {}, [[1], [np.nan], [2]]),
         ("My title\n\nvalue\n1\n2\n", {}, [[1], [2]]),
@@ -216,6 +222,25 @@ def test_partitioned_folder(write, tmp_path):
 )
 def test_headers_and_options(write, content, options, expected):
     assert_array_equal(read(write(content), **options)[1], expected)
+
+
+def test_a_name_may_begin_with_a_number_sign(write):
+    assert read(write("# of rooms,x\n1,2\n"))[0].columns == ("# of rooms", "x")
+
+
+def test_ranges_are_levels(write):
+    path = write("age,x\n<25,1\n<25,2\n25-35,3\n>35,4\n")
+    assert read(path)[0].columns == ("x",)
+    assert read(path, ["age"])[0].levels == {"age": ("<25", "25-35", ">35")}
+
+
+def test_no_file_of_a_folder_is_left_out_in_silence(write, tmp_path):
+    for at, name in enumerate(["licence.csv", "notes-1.csv", "tax.csv", "README.txt", "load.py"]):
+        write(f"x\n{at}\n", name)
+    assert_array_equal(read(tmp_path)[1], [[0], [1], [2]])
+    write("x\n9\n", "tax.csv.1")
+    with pytest.warns(ItrimWarning, match=r"Left out 'tax\.csv\.1' in"):
+        assert len(read(tmp_path)[1]) == 3
 
 
 def test_columns_without_a_header_are_numbered(write):

@@ -169,6 +169,12 @@ def test_models_fitted_on_arrays(store):
         dataset.select_like(Schema((), (), (3,)))
 
 
+def test_dates_in_folder_names_are_seconds(store, tmp_path):
+    store({"x": [1]}, "day=1970-01-02/a.parquet")
+    store({"x": [2]}, "day=1970-01-04/a.parquet.gzip")
+    assert_array_equal(read(tmp_path, ["day", "x"])[1], [[86400, 1], [3 * 86400, 2]])
+
+
 def test_what_is_a_table(store, write, tmp_path):
     write("{}", "a.zarr/zarr.json")
     np.save(tmp_path / "a.npy", np.ones(2))

@@ -12,13 +12,9 @@ import pyarrow.compute as pc
 
 from ..._kernels.block import Floats, Ints, Mask
 from .tally import Mix
-from .values import NOT_A_NUMBER, as_floats, matches
+from .values import ISO_DATE, NOT_A_NUMBER, as_floats, iso_seconds, matches
 
 OTHER_MARK = {".": ",", ",": "."}
-ISO_DATE = (
-    r"[0-9]{4}(?:-[0-9]{2}-|/[0-9]{2}/)[0-9]{2}"
-    r"(?:[T ][0-9]{2}:[0-9]{2}[0-9:.]*(?: ?(?:Z|UTC|[+-][0-9:]{2,5}))?)?"
-)
 # Not read, since the order of day and month and their language are open, but not a category either.
 _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 LOCAL_DATE = (
@@ -224,7 +220,7 @@ def _parse_any(cells: pa.Array, spelling: Spelling, place: Callable[[int], Place
     values[boolean] = _among(lower.filter(boolean), ("true",))
     date = filled & _matching(text, ISO_DATE)
     if date.any():
-        values[date] = _seconds(text.filter(date))
+        values[date] = iso_seconds(text.filter(date))
         date &= ~np.isnan(values)
     local_date = filled & ~number & ~date & _matching(text, LOCAL_DATE)
     for form, mask in {"number": number, "boolean": boolean, "date": date, "local date": local_date}.items():
@@ -243,16 +239,3 @@ def _parse_any(cells: pa.Array, spelling: Spelling, place: Callable[[int], Place
     n_loose = int(repeats[loose].sum())
     summary.mix = Mix(n_loose, summary.n_cells - n_loose, mix.numbers, mix.words)
     return values[codes], summary
-
-
-def _seconds(text: pa.Array) -> Floats:
-    import pandas as pd
-
-    plain = pc.replace_substring(pc.replace_substring_regex(text, " ?UTC$", "Z"), "/", "-")
-    cells = plain.to_numpy(zero_copy_only=False)
-    zoned = _matching(text, r".{13}.*[Z+C-].*")
-    seconds = np.empty(len(text))
-    for part in (zoned, ~zoned):  # some versions of pandas carry a zone over to the cells that have none
-        dates = pd.to_datetime(cells[part], format="ISO8601", utc=True, errors="coerce")
-        seconds[part] = as_floats(pa.array(dates))
-    return seconds

@@ -217,7 +217,8 @@ def _describe(name: str, summary: Summary) -> Column:
     """A column with a stray word keeps its kind, so that using it reports the word."""
     if summary.most_are("date") or summary.most_are("local date"):
         return Column(Kind.DATE, False, "dates")
-    if summary.mix.mostly_numbers or summary.all_are("boolean"):
+    are_ranges = not summary.counts["number"] and all(cell[0] in "<>" for cell in summary.mix.numbers)
+    if (summary.mix.mostly_numbers and not are_ranges) or summary.all_are("boolean"):
         is_index = name.startswith("Unnamed: 0")
         return Column(Kind.NUMBER, summary.n_cells > 0 and not is_index, "numbers")
     return Column(Kind.CATEGORY, False, "text")
@@ -248,10 +249,10 @@ def _remedy(cell: str) -> str:
     if any(re.fullmatch(number_pattern(mark), cell) for mark in OTHER_MARK):
         return "Other numbers there are written differently: correct it, or see --decimal and --thousands."
     if re.fullmatch(DECORATED, cell):
-        return "Write bare numbers, without currency, percent or other signs."
+        return "Write bare numbers, without currency, percent or other signs, or see --features."
     return (
         "Correct it, pass it to --na-values if it means missing, or leave the column out with --features. "
-        "If that line is the header, see --skip-rows."
+        "If that line is the header, see --header and --skip-rows."
     )
 
 

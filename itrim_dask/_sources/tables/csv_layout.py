@@ -99,6 +99,11 @@ class _Reading:
         fitting = header is not None and self._fits(header)
         return bool(self.numeric), 2 * len(self.regular) >= len(self.rows), fitting, self.value_share
 
+    def is_plain(self) -> bool:
+        """Whether it gives numbers below a header, or in even rows that no decimal comma explains."""
+        even = self.delimiter != "," and 10 * len(self.regular) >= 9 * len(self.rows)
+        return bool(self.numeric) and (even or self.rank()[2])
+
     def _preamble(self) -> list[_Row]:
         """The rows before the first that is surely data."""
         for at, row in enumerate(self.rows):
@@ -116,7 +121,8 @@ class _Reading:
         ]
         if len(named) > 1 and self.numeric:
             for above, row in pairwise(named):
-                if row.index > above.index + 1 and (len(self.numeric) > 1 or self._is_title(above)):
+                set_off = row.index > above.index + 1 and (len(self.numeric) > 1 or self._is_title(above))
+                if set_off and self._census(row)[1]:
                     return row
         return named[0] if named else None
 
@@ -152,13 +158,21 @@ class _Reading:
         if told is False:
             return None, first.index
         header = self._named_row(preamble)
-        if header is None and (told or self._numbers_columns(first)):
+        values, words = self._census(first)  # a few names may spell numbers: inf, 2024
+        if header is None and (told or words > values or self._numbers_columns(first)):
             header = first
         if header is None:
             self._check_headerless(first)
+        elif told is None and self._has_gaps_for_names(header):
+            raise self._header_in_doubt(header)
         elif told is None and self.options.delimiter is None and not self._fits(header):
             self._check_split_numbers(header)
         return header, header.index + 1 if header else first.index
+
+    def _has_gaps_for_names(self, row: _Row) -> bool:
+        """Whether it may be a first row whose numbers are all missing. Na is sodium."""
+        cells = [row.cells[at] for at in self.numeric if at < len(row.cells)]
+        return bool(cells) and self._fits(row) and all(self._is_gap(cell) and cell != "Na" for cell in cells)
 
     def _numbers_columns(self, row: _Row) -> bool:
         """Whether this is the header 0,1,2 that pandas writes for a frame without names."""
@@ -177,6 +191,8 @@ class _Reading:
     def _check_headerless(self, first: _Row) -> None:
         """Raise unless the file surely has no header."""
         above = [row for row in self.rows if row.index < first.index and not row.is_comment]
+        if above and self._repeats_levels(above[-1]):
+            raise self._header_in_doubt(above[-1])
         if above and self.options.delimiter is None:
             self._check_split_numbers(above[-1])
         if above and above[-1].n_filled > 1 and above[-1].index == first.index - 1:
@@ -185,8 +201,15 @@ class _Reading:
                 f"{first.line} has {len(first.cells)} cells. Give the right --delimiter, or if that line is "
                 f"a title, pass --skip-rows {first.line - 1} --no-header."
             )
-        if self._census(first)[1] or self._counts_up(first):
+        if self._census(first)[1] or self._counts_up(first) or self._is_scale(first):
             raise self._header_in_doubt(first)
+
+    def _repeats_levels(self, row: _Row) -> bool:
+        """Whether what looks like a title may be a row without numbers: its words recur below it."""
+        below = [other.cells for other in self.regular if other.index > row.index]
+        return len(row.cells) == self.width and all(
+            not cell or any(cells[at] == cell for cells in below) for at, cell in enumerate(row.cells)
+        )
 
     def _counts_up(self, row: _Row) -> bool:
         """Whether the row's numbers look like labels: years, or rising integers above fractions."""
@@ -200,6 +223,22 @@ class _Reading:
         if all(int(cell) in _YEARS for cell in cells):
             return 2 * sum(value in _YEARS for value in integers) < len(below)
         return bool(below) and not integers
+
+    def _is_scale(self, row: _Row) -> bool:
+        """Whether, beside a column of text, this row alone holds years or evenly rising numbers."""
+
+        def is_scale(one: _Row) -> bool:
+            try:
+                values = [float(one.cells[at]) for at in self.numeric]
+            except (ValueError, IndexError):
+                return False
+            steps = {round(right - left, 9) for left, right in pairwise(values)}
+            even = len(values) > 2 and len(steps) == 1 and min(steps) > 0
+            return even or all(_YEARS.start <= value < _YEARS.stop and value.is_integer() for value in values)
+
+        below = [other for other in self.regular if other.index > row.index]
+        labelled = 0 < len(self.numeric) < self.n_used
+        return labelled and bool(below) and is_scale(row) and not any(map(is_scale, below))
 
     def _check_split_numbers(self, above: _Row) -> None:
         """One name above rows such as 1,5 may be a title above two columns, or the header of one."""
@@ -232,7 +271,7 @@ class _Reading:
         names = list(header.cells)
         if header.is_comment and len(names) > 1 and names[0] == "#":
             names = names[1:] if len(names) > self.width else names
-        elif names[0].startswith("# "):  # as NumPy writes it
+        elif re.match("# (?!of )", names[0]):  # as NumPy writes it
             names[0] = names[0][1:].strip()
         below = [row.cells for row in self.regular if row.index > header.index]
         if len(names) == self.width - 1 and below and any(cells[-1] for cells in below):
@@ -293,7 +332,7 @@ def find_layout(data: bytes, line: int, name: str, options: ReadOptions, *, fina
                 readings.append(_Reading(records, delimiter, options, name))
     split = [one for one in readings if one.width > 1 and one.delimiter != SPACES]
     spaced = [one for one in readings if one.width > 1 and one.delimiter == SPACES and one.value_share >= 0.5]
-    if spaced and not any(one.numeric and one.rank()[2] for one in split):
+    if spaced and not any(one.is_plain() for one in split):
         split += [one for one in spaced if not split or one.value_share > max(o.value_share for o in split)]
     if refusals and not any(one.numeric for one in split):
         count, likeliest = max(refusals, key=lambda refusal: refusal[0])

@@ -154,7 +154,7 @@ def _without_footer(records: Records, layout: Layout, remarks: Remarks) -> Recor
         if not (_is_note(row, records, index, layout) or _is_total(row, records, index, layout)):
             break
         end = index
-        if not text.startswith("#"):
+        if not (text.startswith("#") and _is_comment(row, layout)):
             remarks.footer.insert(0, (int(records.lines[index]), text))
     return records.head(end)
 

@@ -12,7 +12,19 @@ from ..._kernels.block import Block, Floats
 from ...errors import DTypeError
 from . import categories
 from .tally import stray_word
-from .values import NUMBER, Kind, as_arrow, as_floats, as_text, first_true, kind_of, matches, without_missing
+from .values import (
+    ISO_DATE,
+    NUMBER,
+    Kind,
+    as_arrow,
+    as_floats,
+    as_text,
+    first_true,
+    iso_seconds,
+    kind_of,
+    matches,
+    without_missing,
+)
 
 
 @dataclass(frozen=True)
@@ -86,12 +98,20 @@ def numbers(name: str, array: pa.Array, start: int) -> Floats:
     kind = kind_of(array.type)
     if kind is Kind.OTHER:
         raise DTypeError(f"Column {name!r} holds {array.type}, which is not numeric.")
-    if kind is Kind.TEXT:
-        array = without_missing(as_text(array))
-        at = first_true(pc.and_not(array.is_valid(), matches(array, NUMBER)))
-        if at is not None:
-            raise stray_word(name, start + at, array[at].as_py())
-    return as_floats(array)
+    return _spelled(name, array, start) if kind is Kind.TEXT else as_floats(array)
+
+
+def _spelled(name: str, array: pa.Array, start: int) -> Floats:
+    """Text that spells numbers, or dates: Dask and `key=value` folders turn those into text."""
+    text = without_missing(as_text(array))
+    readable, seconds = matches(text, NUMBER), None
+    if not pc.any(readable).as_py():
+        seconds = iso_seconds(pc.if_else(matches(text, ISO_DATE), text, None))
+        readable = pa.array(~np.isnan(seconds))
+    at = first_true(pc.and_not(text.is_valid(), readable))
+    if at is not None:
+        raise stray_word(name, start + at, text[at].as_py())
+    return as_floats(text) if seconds is None else seconds
 
 
 def with_pandas_types(schema: pa.Schema, original: pa.Schema) -> pa.Schema:

@@ -4,7 +4,7 @@ import glob
 import hashlib
 import posixpath
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 from urllib.parse import unquote
@@ -12,19 +12,22 @@ from urllib.parse import unquote
 import fsspec
 
 from ..._stores.locations import Location, resolve, shown
+from ..._warning import warn
 from ...errors import InputError, NotFoundError
+from ..arrays.files import stamp
 from ..options import ReadOptions
+from .names import listed
 
 Format = Literal["parquet", "csv"]
 
-_PARQUET_NAME = re.compile(r"\.(parquet|parq|pq)$", re.IGNORECASE)
+_PARQUET_NAME = re.compile(r"\.(parquet|parq|pq)(\.(gzip|snappy|zstd))?$", re.IGNORECASE)
 _CSV_NAME = re.compile(r"\.(csv|tsv|tab|psv|txt|dat)(\.(gz|gzip|bz2|xz|zst|zstd|lz4|zip))?$", re.IGNORECASE)
 _OTHER_NAME = re.compile(
     r"\.(zarr|npy|npz|zip|jsonl?|nc|h5|hdf5|xlsx?|tar|tgz)(\.(gz|bz2|xz))?/*$", re.IGNORECASE
 )
-_NOTES_NAME = re.compile(r"(readme|licen[cs]e|notes)\b", re.IGNORECASE)
+_NOTES_NAME = re.compile(r"((readme|licen[cs]e)\b[^.]*|notes)(\.(txt|md|rst))?", re.IGNORECASE)
+_DATA_LIKE_NAME = re.compile(r"[^.]*|.*\.(parquet|parq|pq|csv|tsv)\b.*", re.IGNORECASE)
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
-_STAMP_FIELDS = ("size", "ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created")
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _SNIFF_BYTES = 512
 _TEXT_MAGIC = (b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"\xff\xfe", b"\xfe\xff")  # compressed, or UTF-16
@@ -45,7 +48,7 @@ class Listing:
 
     def digest(self, *extra: object) -> str:
         """Changes when a file is added, removed or rewritten."""
-        stamps = [(path, [str(info.get(key)) for key in _STAMP_FIELDS]) for path, info in self.files.items()]
+        stamps = [(path, stamp(info)) for path, info in self.files.items()]
         return hashlib.sha256(repr((stamps, extra)).encode()).hexdigest()
 
     def partition(self, path: str) -> dict[str, str | None]:
@@ -62,8 +65,8 @@ def list_table(location: Location, options: ReadOptions, *, required: bool = Fal
     plain = shown(f"://{path}")[3:]  # without a URL's query
     named = _format_by_name(plain)
     try:
-        root, files = _find(fs, path, plain)
-        files = _data_files(fs, files)
+        root, present = _find(fs, path, plain)
+        files = _data_files(fs, present)
         formats = {_format_by_name(shown(f"://{file}")) for file in files}
         found = (formats.pop() or _format_by_content(fs, next(iter(files)))) if len(formats) == 1 else None
     except OSError as error:
@@ -71,6 +74,8 @@ def list_table(location: Location, options: ReadOptions, *, required: bool = Fal
             return None
         raise InputError(f"Cannot read {name}: {type(error).__name__}. Check the path and access.") from None
     if found:
+        if required:
+            _warn_left_out(present.keys() - files.keys(), name)
         return Listing(fs, root, {file: files[file] for file in sorted(files, key=_natural)}, found, name)
     if len(formats) > 1:
         raise InputError(f"{name} holds both Parquet and CSV files. Choose with a glob, such as *.parquet.")
@@ -125,12 +130,26 @@ def _data_files(fs: fsspec.AbstractFileSystem, files: dict[str, Any]) -> dict[st
     """Leave out what lies beside the data, such as a README."""
     if len(files) < 2:
         return files
-    files = {path: info for path, info in files.items() if not _NOTES_NAME.match(posixpath.basename(path))}
+    files = {path: info for path, info in files.items() if not _is_notes(path)}
     named = {path: info for path, info in files.items() if _format_by_name(path)}
     if named:
         return named
     # Hive and Athena write Parquet files with no extension.
     return files if files and _format_by_content(fs, next(iter(files))) else {}
+
+
+def _is_notes(path: str) -> bool:
+    return _NOTES_NAME.fullmatch(posixpath.basename(path)) is not None
+
+
+def _warn_left_out(paths: Iterable[str], name: str) -> None:
+    """Files such as a.csv.1 may be more rows, or a backup."""
+    names = sorted(posixpath.basename(path) for path in paths if not _is_notes(path))
+    if names := list(filter(_DATA_LIKE_NAME.fullmatch, names)):
+        warn(
+            f"Left out {listed(names)} in {name}, for lack of an ending such as .csv or .parquet. "
+            "Rename those that hold rows."
+        )
 
 
 def _format_by_name(path: str) -> Format | None:

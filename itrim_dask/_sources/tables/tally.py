@@ -8,7 +8,18 @@ import pyarrow.compute as pc
 
 from ...errors import DTypeError
 from . import categories
-from .values import NUMBER, Kind, as_text, count_true, excerpt, first_true, kind_of, matches, without_missing
+from .values import (
+    ISO_DATE,
+    NUMBER,
+    Kind,
+    as_text,
+    count_true,
+    excerpt,
+    first_true,
+    kind_of,
+    matches,
+    without_missing,
+)
 
 # Many different numbers beside this few different words are measurements with gaps, however common the words.
 FEW_WORDS = 3
@@ -73,7 +84,7 @@ class Tally:
         )
 
     def levels(self, column: str) -> tuple[str, ...] | None:
-        """The column's levels, or None if it holds numbers."""
+        """The column's levels, or None if it holds numbers or dates."""
         if self.mix.mostly_numbers and self.first_word:
             raise stray_word(column, *self.first_word)
         if self.measured and not self.first_word:
@@ -106,7 +117,7 @@ def tally_column(name: str, array: pa.Array, kind: Kind) -> Tally:
 
 def _tally_text(array: pa.Array) -> Tally:
     text = without_missing(as_text(array))
-    is_number = matches(text, NUMBER)
+    is_number = matches(text, f"{NUMBER}|{ISO_DATE}")
     is_word = pc.and_not(text.is_valid(), is_number)
     numbers = text.filter(is_number)
     at = first_true(is_word)

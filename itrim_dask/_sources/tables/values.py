@@ -11,24 +11,14 @@ import pyarrow.compute as pc
 from ..._kernels.block import Floats
 
 NUMBER = r"[+-]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|(?i:inf|infinity))"
+ISO_DATE = (
+    r"[0-9]{4}(?:-[0-9]{2}-|/[0-9]{2}/)[0-9]{2}"
+    r"(?:[T ][0-9]{2}:[0-9]{2}[0-9:.]*(?: ?(?:Z|UTC|[+-][0-9:]{2,5}))?)?"
+)
 # Where a number is expected these mean "missing", in any letter case.
 NOT_A_NUMBER = (
-    *(
-        "",
-        "na",
-        "n/a",
-        "n.a.",
-        "n.a",
-        "nan",
-        "-nan",
-        "+nan",
-        "nat",
-        "null",
-        "(null)",
-        "none",
-        "nil",
-        "missing",
-    ),
+    *("", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "+nan", "nat"),
+    *("null", "(null)", "none", "nil", "missing"),
     *("<na>", "\\n", "-", "--", "---", "–", "—", ".", "..", "?", "#n/a", "#n/a n/a", "#na", "#nv", "#null!"),
     *("1.#ind", "-1.#ind", "1.#qnan", "-1.#qnan"),
 )
@@ -40,7 +30,7 @@ class Kind(Enum):
     DATE = "date"
     """Also durations and times of day. All become seconds."""
     TEXT = "text"
-    """Categories, unless the text turns out to spell numbers."""
+    """Categories, unless the text turns out to spell numbers or dates."""
     CATEGORY = "category"
     OTHER = "other"
 
@@ -121,6 +111,20 @@ def _seconds(array: pa.Array) -> Floats:
     whole, rest = np.divmod(ticks.fill_null(0).to_numpy(), per_second)
     seconds = whole + rest / per_second
     seconds[array.is_null().to_numpy(zero_copy_only=False)] = np.nan
+    return seconds
+
+
+def iso_seconds(text: pa.Array) -> Floats:
+    """Cells that match `ISO_DATE`, with NaN for a null and for a day that does not exist."""
+    import pandas as pd
+
+    plain = pc.replace_substring(pc.replace_substring_regex(text, " ?UTC$", "Z"), "/", "-")
+    cells = plain.to_numpy(zero_copy_only=False)
+    zoned = matches(text, r".{13}.*[Z+C-].*").to_numpy(zero_copy_only=False)
+    seconds = np.empty(len(text))
+    for part in (zoned, ~zoned):  # some versions of pandas carry a zone over to the cells that have none
+        dates = pd.to_datetime(cells[part], format="ISO8601", utc=True, errors="coerce")
+        seconds[part] = as_floats(pa.array(dates))
     return seconds
 
 

@@ -1,3 +1,4 @@
+from datetime import date
 from decimal import Decimal
 
 import dask
@@ -7,8 +8,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+import xarray as xr
+import zarr
 from numpy.testing import assert_array_equal
 
+from itrim_dask._sources.opening import as_source
 from itrim_dask._sources.tables.frames import frame_source
 from itrim_dask.errors import DTypeError, InputError
 
@@ -86,6 +90,52 @@ def test_shuffled_rows_stay_with_their_targets():
     frame = frame.persist()
     found = rows(frame_source(frame[["x"]], frame.y.values))
     assert_array_equal(found[:, 0] * 10, found[:, 1])
+
+
+def test_arrays_of_a_shuffled_frame_are_matched_or_refused():
+    frame = dd.from_pandas(FRAME[["x", "y"]], 4).shuffle("x")
+    X = frame[["x"]]
+    pairs = [(X.values, frame.y.values), (X.to_dask_array(lengths=True), frame.y), (X.compute(), frame.y)]
+    for pair in pairs:
+        with pytest.raises(InputError, match=r"shuffle.*persist"):
+            as_source(*pair)
+    both, kept = frame.to_dask_array(lengths=True), frame.persist()
+    for pair in (both[:, :1], both[:, 1]), (kept[["x"]].values, kept.y.values):
+        found = rows(as_source(*pair))
+        assert_array_equal(found[:, 0] * 10, found[:, 1])
+
+
+def test_arrays_of_a_frame_shuffled_between_workers_are_refused():
+    with dask.config.set({"dataframe.shuffle.method": "p2p"}):
+        frame = dd.from_pandas(FRAME, 4).shuffle("c")
+        with pytest.raises(InputError, match=r"shuffle.*persist"):
+            as_source(frame[["x"]].values, frame.y.values)
+
+
+@pytest.mark.parametrize("zarr_format", [2, 3])
+def test_a_packed_target_is_decoded(kind, tmp_path, zarr_format):
+    y = FRAME.y.where(FRAME.x != 4).to_numpy()
+    packing = {"y": {"dtype": "i2", "scale_factor": 0.5, "_FillValue": -9999, "chunks": (5,)}}
+    xr.Dataset({"y": ("t", y)}).to_zarr(
+        tmp_path, zarr_format=zarr_format, encoding=packing, consolidated=False
+    )
+    raw = xr.open_zarr(tmp_path, mask_and_scale=False, consolidated=False).y
+    for target in zarr.open_array(tmp_path / "y"), raw, raw.compute():
+        assert_array_equal(rows(frame_source(kind(FRAME[["x"]]), target, chunk_bytes=50))[:, 1], y)
+
+
+def test_labels_of_a_target_are_not_taken_for_attributes():
+    y = pd.Series([1, 2], index=["dims", "store_path"])
+    assert_array_equal(rows(frame_source(FRAME[["x"]][:2], y)), [[0, 1], [1, 2]])
+
+
+def test_dates_as_objects_or_text_are_seconds(kind):
+    frame = pd.DataFrame({"day": [date(1970, 1, 2), None, date(1970, 1, 4)]})
+    frame["text"] = ["1970-01-01T01:00:05+01:00", "1970-01-01", "NA"]
+    assert_array_equal(rows(frame_source(kind(frame))), [[86400, 5], [NAN, 0], [3 * 86400, NAN]])
+    for stray in "soon", "1970-02-30":
+        with pytest.raises(DTypeError, match=f"row 2 .* '{stray}'"):
+            rows(frame_source(kind(frame.replace({"text": {"NA": stray}}))))
 
 
 def test_names(kind):

@@ -16,6 +16,7 @@ from zarr.abc.store import Store
 from ...errors import DTypeError, InputError, NotFoundError
 from ..base import Schema, Source
 from ..options import ReadOptions
+from ..order import require_same_order
 from .dask_grid import DaskGrid, has_unknown_chunks, with_known_chunks
 from .dataset import LONE_NAME, Arrays, Group
 from .grid import Grid, MemoryGrid, SlicedGrid
@@ -34,7 +35,9 @@ def is_instance(value: object, module: str, *classes: str) -> bool:
 
 def array_source(X: Any, y: Any, like: Schema | None, chunk_bytes: int) -> Source:
     _check_indexes(X, y)
-    target_name = y.name if isinstance(getattr(y, "name", None), str) and _has_labels(y) else "y"
+    if y is not None:
+        require_same_order(X, y)
+    target_name = y.name if isinstance(getattr(y, "name", None), str) and has_labels(y) else "y"
     X, y = _without_frames(X), _without_frames(y)
     setup_passes = int(has_unknown_chunks(X) or has_unknown_chunks(y))
     if setup_passes:
@@ -52,6 +55,22 @@ def array_source(X: Any, y: Any, like: Schema | None, chunk_bytes: int) -> Sourc
         named=named,
         setup_passes=setup_passes,
     )
+
+
+def target_source(y: Any, chunk_bytes: int) -> Source:
+    """An array on its own, decoded, as the one column of a source."""
+    variable = _variable("y", y)
+    rows = row_sizes(variable.dims[:1], [variable])
+    _require_one_column(variable, len(rows))
+    return select([Choice(variable)], None, rows, chunk_bytes=chunk_bytes, named=False)
+
+
+def _require_one_column(target: Variable, n_row_axes: int) -> None:
+    shape = target.grid.shape
+    if math.prod(shape[n_row_axes:]) != 1:
+        raise InputError(
+            f"y should be a 1d array or a single column, but has shape {shape}. Fit one at a time."
+        )
 
 
 def _group_features(X: Any, y: Any, like: Schema | None) -> list[Choice]:
@@ -93,10 +112,7 @@ def _rows(
             f"The lengths differ: X has {math.prod(wanted):,} rows{cells}, but y has {found}. "
             "Give one value of y for each row of X."
         )
-    if math.prod(shape[len(rows) :]) != 1:
-        raise InputError(
-            f"y should be a 1d array or a single column, but has shape {shape}. Fit one at a time."
-        )
+    _require_one_column(target, len(rows))
     extra = (f"y axis {axis}" for axis in range(len(rows), len(shape)))
     return rows, replace(target, dims=(*rows, *extra))
 
@@ -123,7 +139,7 @@ def _share_dims(features: Sequence[Variable], target: Variable) -> bool:
     return target.has_dim_names and target.dims[0] in known and not target.dims[0].startswith("dim_")
 
 
-def _has_labels(value: object) -> bool:
+def has_labels(value: object) -> bool:
     return (
         is_instance(value, "xarray", "DataArray")
         or is_instance(value, "pandas", "Series")

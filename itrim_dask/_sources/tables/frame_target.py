@@ -1,5 +1,6 @@
 """A target that is given apart from the data frame of features."""
 
+import uuid
 from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,7 +14,9 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 
 from ..._kernels.block import Block, Floats
 from ...errors import DTypeError, InputError
+from ..arrays.objects import is_instance, target_source
 from ..base import Source
+from . import is_frame
 from .dataset import Companion
 from .encoder import numbers
 from .values import as_arrow
@@ -22,9 +25,11 @@ from .values import as_arrow
 class Target:
     """`y` as parts of one dimension, which need not line up with those of `X`."""
 
-    def __init__(self, y: Any) -> None:
-        self.values = _one_column(y)
-        self.lazy = is_dask_collection(self.values)
+    def __init__(self, y: Any, chunk_bytes: int) -> None:
+        # These may be packed, so they are read as they are beside an array.
+        is_encoded = is_instance(y, "zarr", "Array") or is_instance(y, "xarray", "DataArray", "Variable")
+        self.values = target_source(y, chunk_bytes) if is_encoded else _one_column(y)
+        self.lazy = self.values.lazy if is_encoded else is_dask_collection(self.values)
 
     def shares_partitions(self, frame: Any) -> bool:
         """Whether this is a Dask series computed row by row from the same data as the frame."""
@@ -36,6 +41,8 @@ class Target:
         return isinstance(self.values, Series) and are_co_aligned(frame.expr, self.values.expr)
 
     def companion(self) -> Companion:
+        if isinstance(self.values, Source):
+            return _decoded_parts(self.values)
         if not self.lazy:
             return Companion([], {}, [len(self.values)])
         values = self.values.optimize() if hasattr(self.values, "divisions") else self.values
@@ -53,7 +60,7 @@ class Target:
             )
         chunks = []
         for chunk in source.chunks:
-            if self.lazy:
+            if parts.keys:
                 pieces = [
                     Task(
                         None,
@@ -74,14 +81,19 @@ class Target:
         return Source(chunks, source.schema, graph, source.lazy or self.lazy, source.setup_passes)
 
 
-def _one_column(y: Any) -> Any:
-    if hasattr(y, "dims"):  # xarray
-        y = y.data
-    if hasattr(y, "store_path"):  # Zarr
-        import dask.array as da
+def _decoded_parts(source: Source) -> Companion:
+    name = f"target-{uuid.uuid4().hex}"
+    tasks = [Task((name, at), _first_column, chunk.read) for at, chunk in enumerate(source.chunks)]
+    graph = {**source.graph, **{task.key: task for task in tasks}}
+    return Companion([task.key for task in tasks], graph, [one.stop - one.start for one in source.chunks])
 
-        y = da.from_zarr(y)
-    if hasattr(y, "columns") and y.ndim == 2 and len(y.columns) == 1:
+
+def _first_column(block: Block) -> Any:
+    return block.x[:, 0]
+
+
+def _one_column(y: Any) -> Any:
+    if is_frame(y) and y.ndim == 2 and len(y.columns) == 1:
         y = y[y.columns[0]]
     if not hasattr(y, "iloc") and not is_dask_collection(y):
         y = np.asanyarray(y)

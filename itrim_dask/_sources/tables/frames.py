@@ -15,7 +15,9 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 
 from ..._execution import reduce_tasks
 from ...errors import InputError, SourceChangedError
+from ..arrays.objects import has_labels
 from ..base import CHUNK_BYTES, Schema, Source
+from ..order import require_same_order
 from .dataset import ArrowDataset, Column, Parts, Span, model_columns
 from .encoder import common_type, with_pandas_types
 from .frame_target import Target
@@ -44,7 +46,7 @@ def frame_source(
     )
     if like is not None:
         return source
-    label = getattr(y, "name", None) if hasattr(y, "index") else None
+    label = getattr(y, "name", None) if has_labels(y) else None
     schema = replace(source.schema, target=label if isinstance(label, str) else None)
     return replace(source, schema=schema if named else replace(schema, columns=(), feature_names=()))
 
@@ -52,16 +54,12 @@ def frame_source(
 def _with_target(
     dataset: "FrameDataset", features: Sequence[str], y: Any, like: Schema | None, chunk_bytes: int
 ) -> Source:
-    target = Target(y)
+    target = Target(y, chunk_bytes)
     if target.shares_partitions(dataset.frame):
         # One graph reads both, which also keeps them together where a shuffle leaves the order open.
         dataset.add_target(features, target.values)
         return dataset.read_columns(features, _TARGET, like, chunk_bytes)
-    if dataset.lazy and _order_is_open(dataset.frame):
-        raise InputError(
-            "X comes from a shuffle, which may order its rows differently each time, so they cannot be "
-            "matched with y. Pass y as a column of the same data frame (frame['y']), or persist() the frame."
-        )
+    require_same_order(dataset.frame[list(features)], y)
     dataset.companion = target.companion()
     return target.attach(dataset.read_columns(features, None, like, chunk_bytes), dataset.companion)
 
@@ -163,12 +161,6 @@ def _beside(frame: pd.DataFrame, y: pd.Series) -> pd.DataFrame:
             "The lengths must agree: filter both alike."
         )
     return frame.assign(**{_TARGET: y.array})
-
-
-def _order_is_open(frame: Any) -> bool:
-    """These shuffles keep rows in the order in which they happen to arrive."""
-    steps = (type(step).__name__ for step in frame.optimize(fuse=False).expr.walk())
-    return any("DiskShuffle" in step or "P2P" in step for step in steps)
 
 
 def _has_names(frame: Any) -> bool:

@@ -228,6 +228,11 @@ def test_a_name_may_begin_with_a_number_sign(write):
     assert read(write("# of rooms,x\n1,2\n"))[0].columns == ("# of rooms", "x")
 
 
+def test_a_no_break_space_makes_no_level_of_its_own(write):
+    path = write("city,x\nSan José,1\nSan\u00a0José,2\nKöln,3\n")
+    assert read(path, ["city"])[0].levels == {"city": ("San José", "Köln")}
+
+
 def test_ranges_are_levels(write):
     path = write("age,x\n<25,1\n<25,2\n25-35,3\n>35,4\n")
     assert read(path)[0].columns == ("x",)

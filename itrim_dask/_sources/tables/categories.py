@@ -122,6 +122,11 @@ def _capped(counts: Mapping[str, int]) -> dict[str, int]:
     return {**listed, OTHER_LEVELS: rest} if rest else listed
 
 
+def _as_seen(label: str) -> str:
+    """An accent may be a character of its own, and a space may be a no-break space."""
+    return unicodedata.normalize("NFC", label).replace("\u00a0", " ")
+
+
 def _factorize(values: Any) -> tuple[Any, NDArray[Any]]:
     """Labels as Arrow text, the last of them null, and each row's place among them."""
     import pyarrow as pa
@@ -133,7 +138,6 @@ def _factorize(values: Any) -> tuple[Any, NDArray[Any]]:
     if not pa.types.is_dictionary(array.type):
         array = as_text(array).dictionary_encode()
     labels = pa.concat_arrays([as_text(array.dictionary), pa.nulls(1, pa.large_string())])
-    if not pc.all(pc.string_is_ascii(labels), min_count=0).as_py():  # an accent may be a character of its own
-        composed = [label and unicodedata.normalize("NFC", label) for label in labels.to_pylist()]
-        labels = pa.array(composed, labels.type)
+    if not pc.all(pc.string_is_ascii(labels), min_count=0).as_py():
+        labels = pa.array([label and _as_seen(label) for label in labels.to_pylist()], labels.type)
     return labels, array.indices.cast(pa.int64()).fill_null(len(labels) - 1).to_numpy()

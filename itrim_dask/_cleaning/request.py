@@ -13,17 +13,21 @@ from typing import Any
 import numpy as np
 
 from .._cluster import ClusterOptions
-from .._sources.base import Dataset, Source
+from .._sources.base import Dataset, Source, TableDataset
 from .._sources.options import ReadOptions
 from .._stores.credentials import Redactor
 from .._stores.folder import Folder
 from .._stores.locations import Location, shown
 from .._stores.overlap import Footprint
+from .._stores.replacing import MODEL
+from .._warning import warn
 from ..errors import InputError
 
 METHODS = {"mean": "TrimmedMean", "regression": "TrimmedRegression", "covariance": "TrimmedCovariance"}
 # Where and how a fit runs, as opposed to what it computes.
 _NO_EFFECT_ON_RESULT = ("progress", "checkpoint", "storage_options")
+_ARRAY_OPTIONS = ("sample_dim", "absent_chunks")
+_CSV_OPTIONS = ("delimiter", "decimal", "thousands", "encoding", "header", "skip_rows", "na_values")
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,7 @@ class Request:
 
     def select(self, dataset: Dataset) -> Source:
         """The columns to fit, or those that the given model was fitted on."""
+        _warn_of_idle_options(self.read, dataset)
         if not self.fitted:
             return dataset.select(self.features, self.target, chunk_bytes=self.chunk_bytes)
         schema = self.estimator._schema
@@ -62,6 +67,19 @@ class Request:
         everything = {**parameters, **reading, **chosen, "chunk size": self.chunk_bytes}
         left_out = (*_NO_EFFECT_ON_RESULT, "spill_dir")
         return {name: _fingerprint(value) for name, value in everything.items() if name not in left_out}
+
+
+def _warn_of_idle_options(read: ReadOptions, dataset: Dataset) -> None:
+    """Not an error, so that one command line can serve sources of several formats."""
+    idle: tuple[str, ...] = _CSV_OPTIONS
+    if isinstance(dataset, TableDataset):
+        from .._sources.tables.csv_dataset import CsvDataset
+
+        idle = _ARRAY_OPTIONS + (() if isinstance(dataset, CsvDataset) else _CSV_OPTIONS)
+    for name in idle:
+        if getattr(read, name) != getattr(ReadOptions(), name):
+            kind = "CSV" if name in _CSV_OPTIONS else "arrays"
+            warn(f"--{name.replace('_', '-')} is for {kind}, and has no effect on this source. Leave it out.")
 
 
 def _fingerprint(value: object) -> str:
@@ -137,6 +155,8 @@ def _new_estimator(method: str | None, target: str | None, parameters: Mapping[s
     if foreign := sorted(parameters.keys() - estimator.get_params().keys()):
         _check_known(parameters)
         raise InputError(f"The method {method} has no parameter {' or '.join(foreign)}. Leave it out.")
+    if "rank_error" in parameters and parameters.get("threshold", "exact") == "exact":
+        warn("--rank-error has no effect on an exact threshold. Add --threshold approx, or leave it out.")
     return estimator.set_params(**parameters)
 
 
@@ -191,7 +211,8 @@ def side_outputs(
             what = f"{flag} {shown(location)}"
             places[what] = place = Folder.at(location, storage_options)
             source.refuse(what, place)
-            (place if flag == "--save" else place / "file").check_creatable(what)
-            if flag == "--save" and place.fs.isdir(place.path):
-                raise InputError(f"{what} is a folder. Give the name of a file, such as model.json.")
+            if flag == "--save":
+                MODEL.check_writable(what, location, place)
+            else:
+                (place / "file").check_creatable(what)
     return places

@@ -29,8 +29,7 @@ class Folder:
         """The folder at a path or URL, with symbolic links followed."""
         fs, path = resolve(location, storage_options)
         if isinstance(fs, LocalFileSystem):
-            given = os.fspath(location)
-            return cls(fs, os.path.realpath(path if "://" in given else os.path.expanduser(given)))
+            return cls(fs, os.path.realpath(path))
         return cls(fs, path if "://" in path else posixpath.normpath(path))  # HTTP paths are whole URLs
 
     @property

@@ -2,8 +2,12 @@
 
 import os
 import posixpath
+import re
+import shutil
 import uuid
 from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import fsspec
@@ -25,15 +29,25 @@ def resolve(
 ) -> tuple[fsspec.AbstractFileSystem, str]:
     """The file system and the path in it. A local path ignores options, which are meant for URLs."""
     text = os.fspath(location)
+    if not text:
+        raise InputError("A path is empty. If a shell variable should give it, check that it is set.")
     if "://" not in text:
-        return LocalFileSystem(), os.path.abspath(os.path.expanduser(text))
+        return LocalFileSystem(), _absolute(os.path.expanduser(text))
+    url = re.sub(r"^file://localhost/", "file:///", text)  # fsspec would take the host for a folder
     try:
-        return fsspec.core.url_to_fs(text, **(storage_options or {}))
+        fs, path = fsspec.core.url_to_fs(url, **(storage_options or {}))
     except (ImportError, TypeError, ValueError) as error:
         needs_extra = isinstance(error, ImportError) and "s3://" in text
         hint = ' Install the s3 extra: pip install ".[s3]".' if needs_extra else ""
         cause = Redactor(storage_options, [text])(str(error))
         raise InputError(f"Cannot open {shown(text)}: {cause}.{hint}") from None
+    return fs, _absolute(path) if isinstance(fs, LocalFileSystem) else path
+
+
+def _absolute(path: str) -> str:
+    """As the system reads it: `link/..` is above the link's target. Later names stay: they tell formats."""
+    above, dots, below = f"{Path(path).absolute()}/".rpartition("/../")
+    return os.path.abspath(f"{os.path.realpath(above + dots).rstrip('/')}/{below}" if dots else path)
 
 
 def make_parent(fs: fsspec.AbstractFileSystem, path: str) -> None:
@@ -46,16 +60,22 @@ def write_whole(fs: fsspec.AbstractFileSystem, path: str, content: bytes, scratc
     """Write a file so that a reader sees the old content or the new, never a part.
 
     On a local disk the bytes go first to a file in the folder `scratch`, or else beside `path`.
+    A link is followed, and a file that is replaced passes on its permissions.
     """
     if not isinstance(fs, LocalFileSystem):
         make_parent(fs, path)
         fs.pipe_file(path, content)  # an object store's upload is atomic
         return
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise InputError(f"{path} is a folder or a device. Give the name of a file.")
+    path = os.path.realpath(path)
     os.makedirs(os.path.dirname(path), exist_ok=True)
     stem = path if scratch is None else os.path.join(scratch, "file")
     partial = f"{stem}.{uuid.uuid4().hex}.partial"
     try:
         with open(partial, "wb") as file:
+            with suppress(OSError):
+                shutil.copymode(path, partial)
             file.write(content)
             file.flush()
             os.fsync(file.fileno())

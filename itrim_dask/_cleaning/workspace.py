@@ -68,6 +68,12 @@ class Run:
     def stage(self, name: str, content: bytes) -> None:
         self.write(f"output/{name}", content)
 
+    def forget_rows(self) -> None:
+        """Remove all that was made from the rows but the fit."""
+        self.claim.check()
+        self.staged.remove()
+        (self.folder / "pieces").remove()
+
     def recall(self, name: str) -> dict[str, Any] | None:
         return _read(self.folder, name)
 
@@ -85,7 +91,8 @@ class Workspace:
 
     def __post_init__(self) -> None:
         self._job = _read(self.folder, _JOB) or {}
-        self._is_new = False
+        self.is_new = False
+        """Whether the run began in this job, and so holds no work of an interrupted one."""
 
     @property
     def _run(self) -> Run | None:
@@ -108,6 +115,10 @@ class Workspace:
         """Fail before any work if the job could not end by writing its output."""
         if self._earlier() and not self.overwrite and not self._pending():
             raise InputError(f"{self.name} already holds a complete output. Give --overwrite to replace it.")
+        if self.out.is_local and self.out.has() and not os.access(self.out.path, os.W_OK):
+            raise InputError(
+                f"{self.name} is read-only, so it is not replaced. Make it writable, or choose another path."
+            )
 
     def finish_commit(self, key: Mapping[str, Any]) -> dict[str, Any] | None:
         """See an interrupted commit through. Gives the output's metadata if it is that of the job `key`."""
@@ -143,7 +154,7 @@ class Workspace:
             separator = commit.free_separator(self.out, parquet=key["format"] == "parquet")
             self._job = {"run": f"run-{uuid.uuid4().hex}", "separator": separator, "key": key}
             self.folder.write_json(_JOB, self._job)
-            self._is_new = True
+            self.is_new = True
         assert self._run is not None
         if self.folder.is_local:
             os.makedirs(self._run.folder.path, exist_ok=True)
@@ -162,7 +173,7 @@ class Workspace:
         self.check_output()
         earlier = self._earlier()
         run.stage(commit.READY, b"")
-        names = sorted({*self.out.names(), *run.staged.names()})
+        names = sorted(commit.members(self.out) | commit.members(run.staged))
         record = {
             "output": digest(metadata),
             "replaces": digest(earlier) if earlier else None,
@@ -212,7 +223,7 @@ class Workspace:
         self.claim.check()
         self.clear_spill()
         # Bad input ends the same command again, unless the fault lay in where the finished output goes.
-        hopeless = isinstance(error, InputError) and self._is_new and not self._is_staged()
+        hopeless = isinstance(error, InputError) and self.is_new and not self._is_staged()
         if error is None or hopeless or isinstance(error, SourceChangedError) or not self._has_progress():
             self.discard()
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from .._execution import reduce_tasks
 from .._sources.base import ArrayDataset, Dataset, RowLayout, Source, StoredArray, TableDataset
-from .._stores.output import FLAG_TYPES
+from .._stores.output import DATA, FLAG_TYPES
 from .._stores.zarr_format import METADATA, ArraySpec, contiguous_chunks, metadata_files
 from .._warning import warn
 from .flagging import Store, Tally, Ticker
@@ -28,7 +28,7 @@ COPY_BYTES = 32 * 2**20
 MOST_COPY_BYTES = 256 * 2**20
 # A guess at the size of one value of variable length.
 TEXT_BYTES = 64
-DATA, ROW = "data", "row"
+ROW = "row"
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ class ZarrWriter:
             entries = [(task,) for task in tasks]
             reduce_tasks(operator.call, entries, _nothing, on_done=lambda done: tick(done, len(tasks)))
 
-        contents = sorted({spec.path.partition("/")[0] for spec in specs})
+        contents = sorted({*groups, *(spec.path for spec in specs)})
         metadata = {**metadata, "contents": contents, "complete": True}
         files = metadata_files({"": {"itrim": metadata}, **groups}, specs)
         for name in sorted(files, key=lambda name: name == METADATA):

@@ -11,7 +11,7 @@ import os
 import posixpath
 import re
 import sys
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -20,14 +20,22 @@ from ..errors import InputError
 from .claims import Claim
 from .folder import Folder
 from .locations import make_parent
-from .output import FORMAT_VERSION, PARQUET_FLAGS, PARQUET_GUARD, PARQUET_METADATA, read_metadata
+from .output import (
+    DATA,
+    FORMAT_VERSION,
+    PARQUET_FLAGS,
+    PARQUET_GUARD,
+    PARQUET_METADATA,
+    part_name,
+    read_metadata,
+)
 from .zarr_format import METADATA
 
 READY = "_itrim-ready"
 _GUARD_TEXT = b"This output of itrim is incomplete. Run the same `itrim clean` again to finish it.\n"
-_PARQUET_NAMES = re.compile(
-    "|".join([r"part[-.]\d+\.parquet", *map(re.escape, (PARQUET_FLAGS, PARQUET_METADATA, PARQUET_GUARD))])
-)
+_PART = re.compile(r"part[-.]\d+\.parquet")
+# The files of an array, or of the folder of flags.
+_INNER = re.compile(r"zarr\.json|c([./]\d+)*|part[-.]\d+\.flags")
 # What file browsers leave in any folder that they show.
 _LITTER = {".DS_Store", "Thumbs.db"}
 COPIES_PER_TASK = 8
@@ -39,16 +47,41 @@ def earlier_output(out: Folder, name: str, also_ours: Collection[str] = ()) -> d
     refusal = "Not even --overwrite deletes what itrim did not write: move it away, or choose another path."
     if out.fs.isfile(out.path):
         raise InputError(f"{name} is a file, not an output of `itrim clean`. {refusal}")
-    names = set(out.names()) - _LITTER
-    if not names:
+    if not set(out.names()) - _LITTER:
         return None
     metadata = read_metadata(out, name)
     if metadata is None:
         raise InputError(f"{name} exists and is not an output of `itrim clean`. {refusal}")
-    ours = {METADATA, READY, *metadata.get("contents", ()), *also_ours}
-    if foreign := sorted(item for item in names - ours if not _PARQUET_NAMES.fullmatch(item)):
+    if foreign := _foreign(out, metadata, also_ours):
         raise InputError(f"{name} holds {', '.join(map(repr, foreign[:5]))} beside the output. {refusal}")
     return metadata
+
+
+def members(output: Folder) -> set[str]:
+    """What is directly in an output, or in its group of cleaned data."""
+    inner = set((output / DATA).names()) - _LITTER - {METADATA}
+    return {*output.names(), *(f"{DATA}/{name}" for name in inner)} - _LITTER
+
+
+def _foreign(out: Folder, metadata: Mapping[str, Any], also_ours: Collection[str]) -> list[str]:
+    """What someone has added to an output, at any depth."""
+    found, contents = members(out), metadata.get("contents", ())
+    ours = {METADATA, READY, PARQUET_FLAGS, PARQUET_METADATA, PARQUET_GUARD, *contents, *also_ours}
+    if metadata.get("complete") is not True:
+        ours.update(filter(_PART.fullmatch, found))
+    elif layout := metadata.get("parquet"):
+        count = len(layout.get("first_rows", ()))
+        ours.update(f"{part_name(index, count, layout.get('separator'))}.parquet" for index in range(count))
+    if DATA in contents and not any("/" in path for path in contents):  # its arrays are not listed
+        ours.update(path for path in found if "/" in path)
+    foreign = found - ours
+    for file in out.files():
+        parts = file.split("/")
+        depth = 2 if parts[0] == DATA else 1
+        member, inner = "/".join(parts[:depth]), "/".join(parts[depth:])
+        if member in ours and inner and not _INNER.fullmatch(inner) and parts[-1] not in _LITTER:
+            foreign.add(file)
+    return sorted(foreign)
 
 
 def free_separator(out: Folder, parquet: bool) -> str:
@@ -157,7 +190,7 @@ def _withdraw(out: Folder, staged: Folder) -> None:
         "consolidated_metadata": empty,
     }
     metadata = group.setdefault("attributes", {}).setdefault("itrim", {"format_version": FORMAT_VERSION})
-    metadata.update(complete=False, contents=sorted({*metadata.get("contents", ()), *staged.names()}))
+    metadata.update(complete=False, contents=sorted({*metadata.get("contents", ()), *members(staged)}))
     out.write(METADATA, json.dumps(group).encode())
 
 

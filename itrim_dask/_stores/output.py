@@ -17,6 +17,8 @@ from .zarr_format import METADATA, ArraySpec
 
 FORMAT_VERSION = 1
 FLAG_TYPES = {"outlier": np.bool_, "missing": np.bool_, "kept": np.bool_, "score": np.float64}
+DATA = "data"
+"""The subgroup with the cleaned data."""
 COUNTS = ("n_rows", "n_samples", "n_missing", "n_kept", "n_outliers")
 
 # Parquet readers skip names that start with an underscore.

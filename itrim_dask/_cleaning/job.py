@@ -1,5 +1,6 @@
 """`clean`: fit, flag every row, and write the result so that nothing is lost if the job dies."""
 
+import copy
 import json
 import numbers
 import os
@@ -8,6 +9,8 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
+
+import dask
 
 from .._cluster import active_client, check_visible, connected
 from .._estimators.loading import model_from_dict
@@ -20,6 +23,7 @@ from .._stores.locations import Location, shown
 from .._stores.output import COUNTS, FORMAT_VERSION
 from .._stores.overlap import Footprint, footprint, innermost, relation
 from .._version import __version__
+from .._warning import warn
 from ..errors import InputError, SourceChangedError
 from .failures import explained
 from .fitting import check_source_visible
@@ -30,6 +34,7 @@ from .workspace import Run, Workspace, digest, open_workspace, work_folder
 from .zarr_writer import ZarrWriter
 
 _FIT = "fit.json"
+_OTHER_FORMATS = (".csv", ".tsv", ".gz", ".npy", ".nc", ".zip", ".pq", ".parq", ".json")
 
 
 def clean(
@@ -88,7 +93,7 @@ def clean(
         stored = footprint(source, storage_options)
         folder = _check_places(stored, out, request, save, model)
         name = shown(out)
-        parquet = name.rstrip("/").lower().endswith(".parquet")
+        parquet = _is_parquet(name)
         with (
             open_workspace(folder, name, overwrite=overwrite, storage_options=storage_options) as workspace,
             connected(request.cluster),
@@ -116,6 +121,13 @@ def clean(
         model=job.model,
         **{key: metadata[key] for key in copied},
     )
+
+
+def _is_parquet(name: str) -> bool:
+    suffix = os.path.splitext(name.rstrip("/"))[1].lower()
+    if suffix in _OTHER_FORMATS:
+        warn(f"{name} will be a Zarr group, whatever its name says. For Parquet, end the name in .parquet.")
+    return suffix == ".parquet"
 
 
 def _check_fractions(false_alarm_rate: Any, max_outlier_fraction: Any) -> None:
@@ -186,15 +198,38 @@ class _Job:
             identity = dataset.identity()
             key = self._key(identity)
             if metadata := workspace.finish_commit(key):
-                self.model = model_from_dict(metadata["model"])
-                self._save(save)
-                return metadata
-            source = self.request.select(dataset)
-            run = workspace.begin(key)
-            metadata = self._stage(run, dataset, source, identity)
+                if not self._is_lazy:
+                    self.model = model_from_dict(metadata["model"])
+                    self._save(save)
+                    return metadata
+                workspace.overwrite = True  # the job's own output, of rows that may be others by now
+                workspace.discard()
+            run, metadata = self._resume(key, dataset, identity)
         self._save(save)
         workspace.commit(run, metadata)
         return metadata
+
+    @property
+    def _is_lazy(self) -> bool:
+        """The identity of a Dask or xarray object may tell only how it is read, and not what it holds."""
+        return dask.is_dask_collection(self.source) or type(self.source).__module__.startswith("xarray.")
+
+    def _resume(self, key: Mapping[str, Any], dataset: Dataset, identity: str) -> tuple[Run, dict[str, Any]]:
+        """Stage the output, with as much of an interrupted job's work as is sure to be of these rows."""
+        source, unfitted = self.request.select(dataset), copy.copy(self.model)
+        run = self.workspace.begin(key)
+        if self._is_lazy and not self.workspace.is_new:
+            run.forget_rows()  # flagging them all again shows whether the fit is of these rows
+            try:
+                return run, self._stage(run, dataset, source, identity)
+            except SourceChangedError:
+                warn(
+                    f"An interrupted job on {self.workspace.name} read other rows. "
+                    "Its work is discarded, and this job starts afresh."
+                )
+            self.workspace.discard()
+            self.model, run = unfitted, self.workspace.begin(key)
+        return run, self._stage(run, dataset, source, identity)
 
     def _key(self, identity: str) -> dict[str, Any]:
         return {
@@ -210,17 +245,13 @@ class _Job:
         """Workers can see the work folder, as they write there. Without any, a local disk is quicker."""
         parent, work = self.request.read.spill_dir, self.workspace.folder
         if parent is not None:
-            return self.workspace.spill_folder(self._absolute(parent))
+            is_url = "://" in os.fspath(parent)
+            return self.workspace.spill_folder(parent if is_url else Folder.at(parent).path)
         if work.is_local or active_client() is not None:
             return self.workspace.spill_folder(self._location(work))
         folder = self.workspace.spill_folder(tempfile.gettempdir())
         os.mkdir(folder, 0o700)
         return folder
-
-    @staticmethod
-    def _absolute(location: Location) -> str:
-        text = os.fspath(location)
-        return text if "://" in text else os.path.abspath(os.path.expanduser(text))
 
     def _location(self, folder: Folder) -> str:
         """A path or URL for a folder on the output's file system."""
@@ -255,7 +286,7 @@ class _Job:
         if writer.rereads:
             self.n_passes += 1
             # Appended rows change the identity too, so only the rows themselves can tell.
-            if self._identity_now() != identity:
+            if dask.is_dask_collection(self.source) or self._identity_now() != identity:
                 self.n_passes += 1
                 if checksum(source) != tally.checksum:
                     raise self._changed("the flagging and the copy")

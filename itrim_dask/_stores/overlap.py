@@ -113,22 +113,41 @@ def _links(path: str) -> Iterator[str]:
         return  # a file, or something that opening the source will report
 
 
+def _unwrapped(data: Any) -> Any:
+    """The array inside the adapters that xarray puts around a stored one."""
+    while type(data).__module__.startswith("xarray."):
+        inner = getattr(data, "array", getattr(data, "_array", None))
+        if inner is None:
+            break
+        data = inner
+    return data
+
+
 def _behind(source: Any, storage_options: Mapping[str, Any] | None) -> Iterator[Folder]:
     """Where an open object reads from, as far as it tells."""
     library = type(source).__module__.partition(".")[0]
     if library == "zarr":
-        store = source.store
+        store, inner = (source.store, source.path) if hasattr(source, "store") else (source, "")
         if hasattr(store, "root"):
-            yield Folder.at(os.path.join(store.root, source.path))
+            yield Folder.at(os.path.join(store.root, inner))
         elif hasattr(store, "fs"):
             fs = getattr(store.fs, "sync_fs", store.fs)
-            yield Folder(fs, posixpath.normpath(f"{store.path}/{source.path}"))
+            yield Folder(fs, posixpath.normpath(f"{store.path}/{inner}"))
         elif hasattr(store, "path"):
             yield Folder.at(store.path)
         return
     paths: list[Any] = []
-    if library == "xarray":
+    if library == "xarray" and hasattr(source, "encoding"):
         paths = [source.encoding.get("source")]
+        variables = source.variables.values() if hasattr(source, "variables") else [source.variable]
+        for variable in variables:
+            yield from _behind(_unwrapped(variable._data), storage_options)
+    elif library == "dask" and hasattr(source, "chunks"):
+        # `from_array`, and so `from_zarr`, keep what they read in a layer of its own.
+        for name, layer in source.dask.layers.items():
+            if str(name).startswith("original-"):
+                for original in layer.values():
+                    yield from _behind(_unwrapped(original), storage_options)
     elif library == "numpy":
         paths = [getattr(source, "filename", None)]
     elif library == "dask" and hasattr(source, "expr") and hasattr(source, "columns"):

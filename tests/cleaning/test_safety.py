@@ -6,8 +6,10 @@ import shutil
 import signal
 import threading
 import time
+from contextlib import nullcontext
 
 import dask
+import dask.array
 import dask.dataframe as dd
 import numpy as np
 import psutil
@@ -303,3 +305,32 @@ def test_a_newer_output_is_not_overwritten(source, out):
     (out / "zarr.json").write_text(json.dumps(group))
     with pytest.raises(InputError, match="format_version 99"):
         clean(source, out, target="y", overwrite=True)
+
+
+@pytest.mark.parametrize("saved", [False, True])
+def test_a_rerun_on_a_lazy_object_does_not_mix_old_rows_with_new(tmp_path, source, out, saved):
+    """The object's token is the same after the store behind it has changed."""
+    X, y = (dask.array.from_zarr(str(source / name)) for name in "Xy")
+    lazy = xr.Dataset({"X": (("row", "k"), X), "y": ("row", y)})
+    options = {"model": clean(lazy, tmp_path / "first", target="y").model} if saved else {"target": "y"}
+    with dask.config.set(scheduler="synchronous"), pytest.raises(Stop):
+        clean(lazy, out, progress=stop_at("assemble"), **options)
+    zarr.open_group(source)["y"][:500] += 100
+    with nullcontext() if saved else pytest.warns(ItrimWarning, match="read other rows"):
+        clean(lazy, out, **options)
+    clean(lazy, tmp_path / "fresh.zarr", **options)
+    assert read_complete(out) == read_complete(tmp_path / "fresh.zarr")
+
+
+def test_rows_behind_a_lazy_array_that_change_before_the_copy(source, out):
+    def rewrite():
+        zarr.open_group(source)["y"][5990] = 1e3
+
+    lazy = dask.array.from_zarr(str(source / "y"))
+
+    def listen(event):
+        if event.stage == "write" and event.chunks_done == event.chunks_total:
+            rewrite()
+
+    with dask.config.set(scheduler="synchronous"), pytest.raises(SourceChangedError, match="the copy"):
+        clean(lazy, out, drop=True, progress=listen)

@@ -7,7 +7,7 @@ import typer
 from .._version import __version__
 from . import display
 from .options import CLEANING, CLUSTER, ESTIMATOR, READING, STORAGE, WHAT, command
-from .running import OVER_LIMIT, stop
+from .running import OVER_LIMIT, print_result, stop
 
 app = typer.Typer(
     add_completion=False,
@@ -55,7 +55,7 @@ def fit(source: Source, **flags: Any) -> None:
 
     as_json, progress = flags.pop("json", False), display.progress(flags.pop("progress", None))
     model = fitting.fit(source, progress=progress, **flags)
-    print(display.strict_json(model._results()) if as_json else display.fit_text(model))
+    print_result(display.strict_json(model._results()) if as_json else model.summary())
 
 
 @command(app, WHAT, CLEANING, ESTIMATOR, STORAGE, READING, CLUSTER)
@@ -74,7 +74,7 @@ def clean(
 
     as_json, progress = flags.pop("json", False), display.progress(flags.pop("progress", None))
     summary = job.clean(source, out, progress=progress, **flags)
-    print(display.strict_json(summary) if as_json else display.clean_text(summary))
+    print_result(display.strict_json(summary) if as_json else display.clean_text(summary))
     if not summary.passed:
         stop(
             OVER_LIMIT,
@@ -97,4 +97,4 @@ def report(
 
     with explained(redactor(flags, out, file)):
         write_report(out, file, **flags)
-    print(f"Wrote {shown(file)}")
+    print_result(f"Wrote {shown(file)}")

@@ -18,17 +18,10 @@ def strict_json(results: Mapping[str, Any]) -> str:
     return json.dumps(dict(results), allow_nan=False)
 
 
-def fit_text(model: Any) -> str:
-    return str(model.summary())
-
-
 def clean_text(summary: "CleanSummary") -> str:
-    return f"{fit_text(summary.model)}\n\n{counts_text(summary)}"
-
-
-def counts_text(summary: "CleanSummary") -> str:
     share = f"{summary.outlier_fraction:.2%} of valid rows; score above {summary.cutoff:.3g}"
     lines = [
+        f"{summary.model.summary()}\n",
         f"Cleaned {summary.n_rows:,} rows in {summary.n_passes} pass{'es' * (summary.n_passes != 1)}",
         f"  outliers  {summary.n_outliers:,} ({share})",
         f"  missing   {summary.n_missing:,}",

@@ -13,7 +13,7 @@ from contextlib import contextmanager, redirect_stderr, suppress
 from typing import Any, NoReturn, TextIO, cast
 
 from .._stores.credentials import Redactor
-from ..errors import InputError, ItrimError, ItrimWarning
+from ..errors import InputError, ItrimError, ItrimWarning, RunError
 
 FAILED, BAD_INPUT, OVER_LIMIT = 1, 2, 3
 STORAGE_VARIABLE = "ITRIM_STORAGE_OPTIONS"
@@ -54,8 +54,22 @@ def command_streams(arguments: Sequence[str] | None) -> Iterator[None]:
             options[str(index)] = json.loads(word[word.index("{") :])
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a column's name must not fail a finished job
-    with redirect_stderr(cast(TextIO, _Redacting(sys.stderr, Redactor(options, words)))):
+    stderr = sys.stderr or io.StringIO()  # it is None after `2>&-`
+    with redirect_stderr(cast(TextIO, _Redacting(stderr, Redactor(options, words)))):
         yield
+
+
+def print_result(text: str) -> None:
+    """Print the result of finished work. A reader that has left, as `head` does, changes no exit status."""
+    try:
+        print(text, flush=True)
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails too
+        if not isinstance(error, BrokenPipeError):
+            raise RunError(
+                f"The work is done and its files are written, but the result cannot be printed ({error}). "
+                "Check where stdout goes."
+            ) from None
 
 
 def stop(status: int, message: str) -> NoReturn:

@@ -11,6 +11,8 @@ source=$1 folder=$2 target=$3
 limit=${MAX_OUTLIER_FRACTION:-0.1}
 night=$(date +%F)
 mkdir -p "$folder"
+# A second run in one day must not write over what is published, as it may fail the gate.
+if [ "$(readlink "$folder/latest.zarr")" = "$night.zarr" ]; then night=${night}_again; fi
 
 if [ -f "$folder/model.json" ]; then
     set -- --model "$folder/model.json"

@@ -83,6 +83,7 @@ def test_nightly(source, tmp_path):
     assert bad.returncode == 3
     assert "Too many outliers" in bad.stderr
     assert json.loads(max(folder.glob("2*.json")).read_text())["outlier_fraction"] > 0.6
+    assert xr.open_zarr(folder / "latest.zarr").attrs["itrim"]["outlier_fraction"] < 0.1
 
 
 def test_slurm_is_valid_python_and_says_that_it_is_not_run():

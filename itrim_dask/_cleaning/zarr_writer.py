@@ -49,7 +49,7 @@ class ZarrWriter:
         self.store: Store = store_flags
         self.rereads = drop and isinstance(dataset, ArrayDataset)
         if isinstance(dataset, ArrayDataset):
-            self._layout = dataset.layout(source.schema)
+            self._layout = dataset.layout(source.schema, copying=drop)
             return
         self._layout = RowLayout((ROW,), (source.n_rows,), (), (), (), {})
         if drop:

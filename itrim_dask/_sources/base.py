@@ -132,8 +132,11 @@ class ArrayDataset(Dataset):
     """Zarr, xarray or `.npy`."""
 
     @abstractmethod
-    def layout(self, schema: Schema) -> RowLayout:
-        """The layout of the rows of the source that has this schema."""
+    def layout(self, schema: Schema, *, copying: bool = False) -> RowLayout:
+        """The layout of the rows of the source that has this schema.
+
+        `copying` also checks the arrays that the schema does not use, since they will be read too.
+        """
 
 
 class TableDataset(Dataset):

@@ -250,6 +250,18 @@ def test_a_corrupt_chunk_is_named(source, out):
     assert not out.exists()
 
 
+def test_drop_checks_the_arrays_that_it_only_copies(tmp_path, out):
+    group = zarr.create_group(tmp_path / "in.zarr")
+    group.create_array("x", data=np.random.default_rng(0).normal(size=400))
+    group.create_array("holed", shape=(400,), chunks=(100,), dtype="i4")[:100] = 7
+    with pytest.raises(InputError, match=r"3 chunks are absent.*'holed'"):
+        clean(tmp_path / "in.zarr", out, features=["x"], drop=True, absent_chunks="error")
+    group["holed"].resize((450,))
+    group["holed"][:] = 7
+    with pytest.warns(ItrimWarning, match="holed.*copied whole"):
+        clean(tmp_path / "in.zarr", out, features=["x"], drop=True)
+
+
 def test_absent_chunks(source, out):
     (source / "y/c/2").unlink()
     with pytest.raises((RunError, InputError), match="absent"):

@@ -9,7 +9,7 @@ from typing import Any
 from ..._warning import warn
 from ...errors import InputError, NotFoundError
 from ..base import CHUNK_BYTES, ArrayDataset, RowLayout, Schema, Source
-from .layout import layout_of
+from .layout import check_unused, layout_of
 from .selection import Choice, select
 from .variables import Variable, lengths_differ, parse_sample_dim, row_dims, row_sizes
 
@@ -58,11 +58,13 @@ class Arrays(ArrayDataset):
         chosen = self.choose(self._columns(schema), schema.target)
         return select(*chosen, chunk_bytes=chunk_bytes, like=schema, setup_passes=self._setup_passes)
 
-    def layout(self, schema: Schema) -> RowLayout:
+    def layout(self, schema: Schema, *, copying: bool = False) -> RowLayout:
         features, target, rows = self.choose(self._columns(schema), schema.target)
         chosen = [choice.variable for choice in (*features, *([target] if target else []))]
         group = self._group(_parent(chosen[-1].name))
         assert group is not None
+        if copying:
+            check_unused([variable for variable in group.variables.values() if variable not in chosen], rows)
         return layout_of(list(dict.fromkeys([*group.variables.values(), *chosen])), rows, group.attrs)
 
     def identity(self) -> str:

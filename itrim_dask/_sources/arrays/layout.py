@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._warning import warn
 from ..base import RowLayout, StoredArray
 from .grid import Box, Reader
 from .rows import RowReader, RowView
 from .values import spell_fill, unmasked
 from .variables import ROW, Variable
+from .zarr_grid import report_absent_chunks
 
 _TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
@@ -36,6 +38,22 @@ def layout_of(variables: Sequence[Variable], rows: Mapping[str, int], attrs: Map
         other_arrays=[_as_stored(variable) for variable in variables if variable not in along],
         attrs=_as_json(attrs),
     )
+
+
+def check_unused(variables: Sequence[Variable], rows: Mapping[str, int]) -> None:
+    report_absent_chunks([variable.grid for variable in variables], only_copied=True)
+    for variable in variables:
+        sizes = [
+            (size, rows[dim])
+            for dim, size in zip(variable.dims, variable.grid.shape, strict=True)
+            if dim in rows
+        ]
+        # Without dimension names, an array of a quite different length is simply about something else.
+        if any(size != n and (variable.has_dim_names or n / 2 <= size <= 2 * n) for size, n in sizes):
+            warn(
+                f"{variable} has another length than the rows that are cleaned, so it is copied whole, "
+                "outliers included. If it was being appended to, clean again when that has finished."
+            )
 
 
 def _fit_dims(variable: Variable, rows: Mapping[str, int]) -> Variable:

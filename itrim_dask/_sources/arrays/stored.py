@@ -8,6 +8,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -69,6 +70,9 @@ def node_at(store: Store, path: str) -> Any:
 
 def _not_zarr(fs: Any, path: str, origin: Origin) -> InputError:
     if not fs.exists(path):
+        if isinstance(fs, LocalFileSystem):
+            with suppress(FileNotFoundError, NotADirectoryError):
+                os.stat(path)  # `exists` hides a lack of permission, and this reports it
         return NotFoundError(
             f"{origin} does not exist.{_neighbours(fs, posixpath.dirname(path), 'Beside it')}"
         )

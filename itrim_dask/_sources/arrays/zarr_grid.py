@@ -297,7 +297,7 @@ _REMEDY = (
 )
 
 
-def report_absent_chunks(grids: Sequence[Grid]) -> None:
+def report_absent_chunks(grids: Sequence[Grid], *, only_copied: bool = False) -> None:
     """One warning, or an error, for all the chunks that these arrays lack."""
     lacking = [grid for grid in grids if isinstance(grid, ZarrGrid) and grid.census[0]]
     if not lacking:
@@ -311,5 +311,5 @@ def report_absent_chunks(grids: Sequence[Grid]) -> None:
     found = f"{total:,} {'chunk is' if total == 1 else 'chunks are'} absent from {lacking[0].chunks.origin}"
     if policy == "error":
         raise InputError(f"{found} ({details}). {_REMEDY}")
-    effect = "count as missing" if policy == "missing" else "are read as the fill value"
+    effect = "count as missing" if policy == "missing" and not only_copied else "are read as the fill value"
     warn(f"{found} ({details}). Those rows {effect}. {_REMEDY}")

@@ -107,6 +107,7 @@ def reduce_tasks(
     graph: Mapping[Key, Any] | None = None,
     on_done: Callable[[int], None] | None = None,
     get: Get | None = None,
+    fan_in: int = FAN_IN,
 ) -> T:
     """Run `work(*args)` for each entry of `arguments`, and `merge` the results in order.
 
@@ -124,8 +125,8 @@ def reduce_tasks(
     levels = [level]
     while len(level) > 1:
         below, level = list(level), {}
-        for at in range(0, len(below), FAN_IN):
-            children = below[at : at + FAN_IN]
+        for at in range(0, len(below), fan_in):
+            children = below[at : at + fan_in]
             key = (f"itrim-merge-{name}", len(levels), at)
             tasks[key] = Task(key, _limited, merge, List(*map(TaskRef, children)))
             level[key] = sum(levels[-1][child] for child in children)

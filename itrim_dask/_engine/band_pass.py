@@ -15,6 +15,8 @@ from .bracket import Bracket
 from .reader import Pass
 from .window import Window
 
+FEW_ROWS = 500
+
 
 @dataclass(frozen=True)
 class Rest:
@@ -91,6 +93,11 @@ class BandPass(Pass[Collected]):
     """What to sketch, if anything."""
 
     result_types = (Collected, Held, Rest)
+
+    @property
+    def fan_in(self) -> int:
+        # A budget of so few rows leaves too small a sample to set the cut, and any part may be a full band.
+        return 2 if self.capacity < FEW_ROWS else super().fan_in
 
     def of_rows(self, tiles: Iterable[Rows]) -> Collected:
         return Together([self]).of_rows(tiles)[0]

@@ -17,6 +17,8 @@ from .starts import improve
 FAR_LOSS = 25.0
 ROWS_PER_UNKNOWN = 20
 LEAST_ROWS, ENOUGH_ROWS = 100, 2000
+# A smaller excess may be just the tail of clean rows.
+LEAST_EXCESS = 0.01
 ROUNDS = 4
 
 
@@ -37,4 +39,4 @@ def excess_outliers(loss: AnyLoss, raw: Trim, sample: Pile, n: int) -> float | N
     if half.estimate.rank < raw.estimate.rank:
         return None
     far = float(np.mean(half.estimate.losses(rows.x, rows.y) > FAR_LOSS * half.threshold.loss))
-    return far if far > trimmed + 3 * np.sqrt(trimmed * (1 - trimmed) / len(rows)) else None
+    return far if far > trimmed + LEAST_EXCESS + 3 * np.sqrt(trimmed * (1 - trimmed) / len(rows)) else None

@@ -46,7 +46,10 @@ class Budget:
 
     @property
     def band_rows(self) -> int:
-        return self.capacity - self.guide_rows
+        """A row in a band also has its gap and its priority."""
+        return max(
+            LEAST_ROWS - 1, (self.capacity - self.guide_rows) * (self._values + 2) // (self._values + 4)
+        )
 
     def check(self, n_rows: int) -> None:
         least = min(n_rows, self.least_rows)

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._kernels.block import Floats, Ints, Mask
+from .._kernels.capped import best_steps
 from .._kernels.linalg import EPSILON, square_norms
 from .._kernels.pile import Pile
 from .._kernels.regression import LeastSquares, Plane, RegressionLoss
@@ -20,8 +21,7 @@ from .reader import Pass, Reader
 
 # Rows that place a category's coefficient well. With fewer in the sample, a pass fetches more.
 ENOUGH_ROWS = 16
-CANDIDATES = 64
-MOST_MEMBERS = 2000
+ROWS_PER_PATTERN, MOST_ROWS = 64, 8000
 # A row with this leverage among many determines a direction almost alone.
 ALONE = 0.2
 SCREEN_ROWS = 5000
@@ -47,22 +47,24 @@ class Contrasts:
             terms = np.abs(x) @ np.abs(self.weights) + np.abs(self.offsets)
             return np.where(np.abs(values) > ZERO * terms, values, 0.0)
 
-    def members(self, pile: Pile, most: int) -> list[Ints]:
-        """For each contrast, where it is not zero: at most `most` rows, drawn by a hash of their numbers."""
-        if not len(self) or not len(pile):
-            return [np.arange(0)] * len(self)
-        nonzero = np.vstack([self.values(rows.x) != 0 for rows in pile.tiles_of(np.ones(len(pile), bool))])
-        keys = scramble(pile.number)
-        return [np.sort(which[np.argsort(keys[which])[:most]]) for which in map(np.flatnonzero, nonzero.T)]
+    def drawn(self, rows: Rows, each: int, most: int) -> Rows:
+        """At most `most` rows for which a contrast is not zero, with at most `each` of one pattern of signs.
+
+        Patterns tell a tiny level from a larger one that shares its contrast. Hashes choose the rows, so
+        drawing from the parts and then from their union gives the same rows as drawing from the whole.
+        """
+        signs = np.sign(self.values(rows.x)).astype(np.int64)
+        members = np.flatnonzero(signs.any(axis=1))
+        patterns = signs[members] @ scramble(np.arange(len(self))).view(np.int64)
+        keys = scramble(rows.number[members])
+        order = np.lexsort((keys, patterns))
+        place = np.arange(len(order)) - np.searchsorted(patterns[order], patterns[order])
+        fair = np.lexsort((keys[order], place))[: min(most, np.count_nonzero(place < each))]
+        return rows.take(np.sort(members[order[fair]]))
 
 
-def find_contrasts(
-    loss: RegressionLoss, plane: Plane, threshold: Rank, pile: Pile
-) -> tuple[Contrasts, Floats | None]:
-    """Mostly constant columns, and combinations that few or no kept rows vary in.
-
-    Also gives the coefficients that make a constant, without which an offset cannot be fitted.
-    """
+def find_contrasts(loss: RegressionLoss, plane: Plane, threshold: Rank, pile: Pile) -> Contrasts:
+    """Mostly constant columns, and combinations that few or no kept rows vary in."""
     rows = pile.spread(max(SCREEN_ROWS, 20 * loss.least_rows))
     few = rows.spread(255).x
     modes = np.partition(few, len(few) // 2, axis=0)[len(few) // 2]
@@ -72,7 +74,7 @@ def find_contrasts(
     kept = rows.take(threshold.covers(plane.losses(rows.x, rows.y), rows.number))
     solver = _solver(loss, plane, kept)
     if solver is None:
-        return Contrasts(weights[:, :0], offsets[:0]), None
+        return Contrasts(weights[:, :0], offsets[:0])
     constant = solver.constant
     if len(sparse) and len(kept) >= 20 * loss.least_rows:
         leverage = square_norms((kept.x - solver.mean)[:, solver.factor.independent] @ solver.factor.whiten)
@@ -81,10 +83,19 @@ def find_contrasts(
     null = solver.factor.null * np.ptp(kept.x, axis=0)[:, None]
     real = np.abs(null) > np.sqrt(EPSILON) * np.abs(null).max(axis=0, initial=0)
     null = np.where(real, solver.factor.null, 0.0)[:, real.sum(axis=0) > 1]
-    contrasts = Contrasts(np.hstack([weights, null]), np.append(offsets, solver.mean @ null))
+    levels = Contrasts(null, np.zeros(null.shape[1])).values(solver.mean[None])[0]
+    contrasts = Contrasts(np.hstack([weights, null]), np.append(offsets, levels))
+    return contrasts if loss.fit_intercept else _without_offsets(contrasts, constant)
+
+
+def _without_offsets(contrasts: Contrasts, constant: Floats | None) -> Contrasts:
+    """With no intercept, an offset must be made from the columns that give a constant, if any do."""
     if constant is None:
-        contrasts = contrasts.take(contrasts.values(np.zeros((1, loss.width)))[0] == 0)
-    return contrasts, constant
+        return contrasts.take(contrasts.offsets == 0)
+    made = np.outer(constant[:-1], contrasts.offsets)
+    weights = contrasts.weights - made
+    weights[np.abs(weights) <= np.sqrt(EPSILON) * np.abs(made)] = 0
+    return Contrasts(weights, 0 * contrasts.offsets).take(np.count_nonzero(weights, axis=0) > 0)
 
 
 def _solver(loss: RegressionLoss, plane: Plane, rows: Rows) -> LeastSquares | None:
@@ -96,56 +107,16 @@ def _solver(loss: RegressionLoss, plane: Plane, rows: Rows) -> LeastSquares | No
 
 
 def rescue(loss: RegressionLoss, plane: Plane, threshold: Rank, pile: Pile) -> Plane:
-    """`plane`, moved along each contrast of whose rows it trims most. The same object if there is none."""
-    return _rescue(plane, threshold, pile, *find_contrasts(loss, plane, threshold, pile))
-
-
-def _rescue(
-    plane: Plane, threshold: Rank, pile: Pile, contrasts: Contrasts, constant: Floats | None
-) -> Plane:
-    cap = max(threshold.loss, (plane.slack or 0) ** 2)
-    for index, which in enumerate(contrasts.members(pile, MOST_MEMBERS)):
-        one, category = contrasts.take(np.arange(len(contrasts)) == index), pile.take(which)
-        with np.errstate(all="ignore"):
-            residuals = plane.residuals(category.x, category.target)
-            step = _best_step(residuals, one.values(category.x)[:, 0], cap) if len(which) else 0.0
-        if step:
-            vector = plane.vector + step * np.append(one.weights[:, 0], 0.0)
-            if constant is not None:
-                vector -= step * one.offsets[0] * constant
-            plane = Plane(vector[:-1], float(vector[-1]))
-    return plane
-
-
-def _best_step(residuals: Floats, values: Floats, threshold: float) -> float:
-    """The multiple of `values` that best fits `residuals`, with each loss capped at the threshold."""
-    fitted = residuals**2 <= threshold
-    if 2 * np.count_nonzero(fitted) > len(fitted):
-        return 0.0
-    ratios = np.sort(residuals / values)
-    steps = np.append(0.0, ratios[np.linspace(0, len(ratios) - 1, min(CANDIDATES, len(ratios))).astype(int)])
-    losses = np.nan_to_num((residuals - steps[:, None] * values) ** 2, nan=np.inf)
-    costs = np.minimum(losses, threshold).sum(axis=1) if threshold else (losses > 0).sum(axis=1)
-    # Among equally good steps, as for rows too far apart to agree, take the median one.
-    best = np.flatnonzero(costs <= costs.min() * (1 + ZERO))
-    return 0.0 if best[0] == 0 else float(steps[best[(len(best) - 1) // 2]])
-
-
-@dataclass(frozen=True)
-class ContrastPass(Pass[Rows]):
-    """Draws up to `each` rows from those for which each contrast is not zero."""
-
-    contrasts: Contrasts
-    each: int
-
-    def _drawn(self, rows: Rows) -> Rows:
-        return rows.take(np.unique(np.concatenate(self.contrasts.members(Pile([rows]), self.each))))
-
-    def of_rows(self, tiles: Iterable[Rows]) -> Rows:
-        return self.merge([self._drawn(rows) for rows in tiles])
-
-    def merge(self, parts: list[Rows]) -> Rows:
-        return self._drawn(join(parts))
+    """`plane`, moved along the contrasts of whose rows it trims most. The same object if there are none."""
+    contrasts = find_contrasts(loss, plane, threshold, pile)
+    if not len(contrasts):
+        return plane
+    members, fitted = _census(contrasts, plane, threshold, pile)
+    lost = contrasts.take((members > 0) & (2 * fitted <= members))
+    if not len(lost):
+        return plane
+    rows = ContrastPass(lost, MOST_ROWS).of_rows(pile.tiles_of(np.ones(len(pile), dtype=bool)))
+    return _moved(plane, threshold, rows, lost)
 
 
 def rescue_unsampled(
@@ -161,11 +132,44 @@ def rescue_unsampled(
 
     `varying` says which columns are not constant over all rows.
     """
-    contrasts, constant = find_contrasts(loss, plane, threshold, sample)
+    contrasts = find_contrasts(loss, plane, threshold, sample)
     contrasts = contrasts.take(np.count_nonzero(contrasts.weights[varying], axis=0) > 0)
-    counts = np.array([len(which) for which in contrasts.members(sample, ENOUGH_ROWS)])
-    contrasts = contrasts.take(counts < ENOUGH_ROWS)
+    if len(contrasts):
+        contrasts = contrasts.take(_census(contrasts, plane, threshold, sample)[1] < ENOUGH_ROWS)
     if not len(contrasts):
         return plane
-    drawn = reader.run(ContrastPass(contrasts, int(np.clip(capacity // len(contrasts), 3, CANDIDATES))))
-    return _rescue(plane, threshold, Pile([drawn]), contrasts, constant)
+    rows = reader.run(ContrastPass(contrasts, min(MOST_ROWS, max(capacity, 3 * len(contrasts)))))
+    return _moved(plane, threshold, rows, contrasts)
+
+
+def _census(contrasts: Contrasts, plane: Plane, threshold: Rank, pile: Pile) -> tuple[Ints, Ints]:
+    """For each contrast, the rows for which it is not zero, and how many of them are within the threshold."""
+    members, fitted = np.zeros((2, len(contrasts)), dtype=np.int64)
+    for rows in pile.tiles_of(np.ones(len(pile), dtype=bool)):
+        nonzero = contrasts.values(rows.x) != 0
+        members += nonzero.sum(axis=0)
+        fitted += nonzero[plane.losses(rows.x, rows.y) <= threshold.loss].sum(axis=0)
+    return members, fitted
+
+
+def _moved(plane: Plane, threshold: Rank, rows: Rows, contrasts: Contrasts) -> Plane:
+    cap = max(threshold.loss, (plane.slack or 0) ** 2)
+    with np.errstate(all="ignore"):
+        steps = best_steps(contrasts.values(rows.x), plane.residuals(rows.x, rows.target), cap)
+    if not steps.any():
+        return plane
+    return Plane(plane.coef + contrasts.weights @ steps, plane.intercept - float(contrasts.offsets @ steps))
+
+
+@dataclass(frozen=True)
+class ContrastPass(Pass[Rows]):
+    """Draws rows for which a contrast is not zero."""
+
+    contrasts: Contrasts
+    most: int
+
+    def of_rows(self, tiles: Iterable[Rows]) -> Rows:
+        return self.merge([self.merge([rows]) for rows in tiles])
+
+    def merge(self, parts: list[Rows]) -> Rows:
+        return self.contrasts.drawn(join(parts), ROWS_PER_PATTERN, self.most)

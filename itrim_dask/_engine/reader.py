@@ -11,7 +11,7 @@ import dask.threaded
 import numpy as np
 from dask.base import get_scheduler
 
-from .._execution import reduce_tasks
+from .._execution import FAN_IN, reduce_tasks
 from .._kernels.block import WORD, Block, Floats, tile_checksum
 from .._kernels.moments import Frame, Moments
 from .._kernels.rows import Rank, Rows, numbered, valid_mask
@@ -32,6 +32,11 @@ class Pass(ABC, Generic[R]):
     """A request for one pass. Subclasses are frozen dataclasses, so that a checkpoint can digest them."""
 
     result_types: tuple[type, ...] = ()
+
+    @property
+    def fan_in(self) -> int:
+        """Results that one merge takes, and so holds at once."""
+        return FAN_IN
 
     @abstractmethod
     def of_rows(self, tiles: Iterable[Rows]) -> R:
@@ -155,6 +160,7 @@ class Reader:
             [(chunk.read, chunk.start, chunk.stop) for chunk in self.source.chunks],
             partial(_merge_checked, request),
             graph=self.source.graph,
+            fan_in=request.fan_in,
             on_done=self._chunks_done if self._listener else None,
         )
         if self.checksum not in (None, fresh.checksum):

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._kernels.calibration import PLAUSIBLE, chi2_quantile, trimmed_consistency
+from .._kernels.calibration import PLAUSIBLE, chi2_quantile, distance_quantile, trimmed_consistency
 from .._kernels.linalg import EPSILON
 from .._kernels.loss import AnyLoss, Estimate
 from .._kernels.pile import Pile
@@ -24,6 +24,8 @@ from .trimmer import Trimmer
 
 # If the scale collapses onto ties, the cutoff is held at this multiple of the raw threshold.
 ABOVE_TIES = 2.0
+# Simulations bear out the rule for overfitting down to alpha = 0.5, where its exponent is 7.
+MOST_OVERFIT = 7.0
 MOST_ROUNDS = 200
 SAMPLE_ROUNDS = 3
 # A cutoff from m rows has a relative variance of this over m: 2 for Gaussian rows, more for heavier tails.
@@ -44,8 +46,11 @@ def first_rule(loss: AnyLoss, raw: Trim, n: int) -> Plausible:
     variance = loss.total(raw.moments, raw.estimate) / (h * dimensions) * factor
     # The raw fit chose its rows as well as its unknowns, so each unknown shrinks the losses `factor`
     # times as much as in least squares. With few rows, a cutoff without this sticks to the raw set.
-    overfit = (h / max(h - max(unknowns, dimensions), 1)) ** factor
-    quantile = max(chi2_quantile(dimensions, PLAUSIBLE) * overfit, rule.quantile(h))
+    overfit = (h / max(h - max(unknowns, dimensions), 1)) ** min(factor, MOST_OVERFIT)
+    quantile = max(
+        chi2_quantile(dimensions, PLAUSIBLE) * overfit,
+        distance_quantile(dimensions, h - unknowns, 1 - PLAUSIBLE),
+    )
     return replace(rule, cutoff=quantile * variance)
 
 

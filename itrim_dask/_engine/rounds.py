@@ -76,22 +76,20 @@ class _Search:
 
     def _anchor(self, aim: Aim) -> Trim | None:
         """Collect a band at the estimate. If a leap led here and raised the objective, go back."""
-        trim = self.trimmer.collect(self.estimate, aim).trim(self.estimate, self.rule)
+        trim, last = self.trimmer.collect(self.estimate, aim).trim(self.estimate, self.rule), self.last
+        if trim and not trim.proved and self._rose(trim):
+            trim = None  # this band lacks rows that the last one had
         if (trim is None or not trim.proved) and not self._may_leap(self.trimmer.band, trim):
-            trim = self.trimmer.at_anchor(self.rule, may_grow=self.last is None)
-        last = self.last
-        leapt = last is not None and not self.refitted and not self.estimate.same(last.estimate)
-        if (
-            leapt
-            and trim
-            and last
-            and isinstance(self.rule, Smallest)
-            and not trim.objective <= last.objective
-        ):
+            trim = self.trimmer.at_anchor(self.rule, may_grow=last is None)
+        if trim and last and self._rose(trim) and not self.refitted and not self.estimate.same(last.estimate):
             self.failed_leaps += 2
             self.estimate, self.rule, self.unreported = last.estimate, last.rule, False
             return self._anchor(Aim.at(last.threshold, aim.typical * LEFT_AFTER_LEAP))
         return trim
+
+    def _rose(self, trim: Trim) -> bool:
+        trimming = isinstance(self.rule, Smallest)
+        return trimming and self.last is not None and not trim.objective <= self.last.objective
 
     def _may_leap(self, band: Band | None, trim: Trim | None) -> bool:
         allowed = self.failed_leaps < MOST_FAILED_LEAPS and self.rounds_left > 0

@@ -49,8 +49,10 @@ class Plausible:
         return self.threshold(losses, numbers, already)
 
     def quantile(self, count: float) -> float:
-        """The cutoff in units of the variance. It widens where few rows leave the scale uncertain."""
-        return distance_quantile(self.dimensions, count - self.unknowns, 1 - PLAUSIBLE)
+        """The cutoff in units of the variance. With few rows it widens: the scale is uncertain, and the
+        loss of a row that was left out also carries the fit's error."""
+        freedom = max(count - self.unknowns, 1)
+        return distance_quantile(self.dimensions, freedom, 1 - PLAUSIBLE) * count / freedom
 
     def variance(self, count: float, total: float) -> float:
         """Of the clean rows, per dimension, if `count` plausible rows have losses that sum to `total`."""

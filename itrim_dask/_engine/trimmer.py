@@ -10,7 +10,7 @@ from .._kernels.moments import Frame
 from .._kernels.pile import Pile
 from .._kernels.rows import LAST_ROW, Rank, Rows, spread_over
 from ..errors import InputError, RunError
-from .aim import RANGE_SHARE, Aim, by_sample
+from .aim import RANGE_SHARE, Aim, by_sample, cut_holding
 from .band import Band, PartialBand, Trim
 from .band_pass import BandPass, Together
 from .bracket import Bracket
@@ -20,6 +20,8 @@ from .window import TIES_FIRST, Window
 
 # A band's tail reaches this many times as far as a typical row is expected to move.
 REACH = 3.0
+# With fewer rows than this, the noise of a prediction from the tail outweighs its gain.
+TAIL_ROWS_PER_COLUMN = 2
 # A band may always have this many values: holding them costs less than the risk of one more pass.
 CHEAP_VALUES = 400_000
 # The frame and the gauge need no more rows than this, or than ten a column.
@@ -28,6 +30,7 @@ FRAME_ROWS = 4000
 SHORT_STEP = 0.1
 # Each zoom divides a bracket by hundreds or more, so 64-bit losses and row numbers need fewer than this.
 MOST_ZOOMS = 24
+REHEARSED_ROUNDS = 6
 # The share of the capacity that a band collected ahead of its time may take.
 AHEAD_SHARE = 1 / 3
 
@@ -78,9 +81,25 @@ class Trimmer:
         rule = previous.rule if previous else Smallest(self.h)
         trim = self.band.trim(estimate, rule) if self.band else None
         if trim is None or not trim.proved:
-            self.collect(estimate, self.aim(estimate, rule, trim or previous))
+            aim = self.aim(estimate, rule, trim or previous)
+            self.collect(estimate, replace(aim, towards=self._rehearse(estimate, aim)))
             trim = self.at_anchor(rule, may_grow=previous is None)
         return checked(trim)
+
+    def _rehearse(self, estimate: Estimate, aim: Aim) -> tuple[Estimate, float] | None:
+        """Rounds on the sample show how wide a band they need, where memory allows a needlessly wide one."""
+        roomy = self.capacity * (self.loss.width + 4) >= 10 * CHEAP_VALUES
+        if not roomy or len(self.guide) < 50 * self.loss.least_rows:
+            return None
+        frame, _ = self._frame(estimate, aim, self.guide.losses(estimate))
+        band = Band.of_all(self.loss, estimate, frame, self.guide)
+        rule, threshold = Smallest(max(1, len(self.guide) * self.h // self.n)), aim.pivot
+        for _ in range(REHEARSED_ROUNDS):
+            trim = band.trim(estimate, rule)
+            if trim is None or not trim.moments.finite or trim.count < self.loss.least_rows:
+                return None
+            estimate, threshold = self.loss.refit(trim.moments), trim.threshold
+        return estimate, threshold.loss
 
     def aim(self, estimate: Estimate, rule: Rule, near: Trim | None = None) -> Aim:
         """After a short step, a nearby trim's threshold is a better guess than the sample's."""
@@ -131,18 +150,15 @@ class Trimmer:
         else:
             frame, kept = self._frame(anchor, aim, losses)
             gauge = self.loss.gauge(kept, frame, self.ranges)
-        window = Window(aim.pivot, aim.low, aim.high, gauge, REACH * aim.typical)
+        reach = REACH * aim.typical if capacity >= TAIL_ROWS_PER_COLUMN * self.loss.width else 0.0
+        window = Window(aim.pivot, aim.low, aim.high, gauge, reach)
         with np.errstate(all="ignore"):
             gaps = window.gaps(losses, window.leverage(guide))
             priorities = np.sort(window.priorities(gaps, losses, guide.number))
 
-        def holding(rows: float) -> float:
-            rank = rows * len(priorities) / self.n
-            # Overshooting costs only some copying, so where the sample says little it errs that way.
-            rank += -2 * rank**0.5 if rank > 1000 else 3 * rank**0.5 + 3
-            return float(priorities[int(rank)]) if rank < len(priorities) else np.inf
-
-        cut = min(holding(capacity), max(aim.most, holding(CHEAP_VALUES / (self.loss.width + 4))))
+        cheap = CHEAP_VALUES / (self.loss.width + 4)
+        wanted = max(aim.drift(self.loss, anchor, gauge), cut_holding(priorities, cheap / self.n))
+        cut = min(wanted, cut_holding(priorities, capacity / self.n))
         return BandPass(self.loss, anchor, frame, window, cut, capacity, bracket)
 
     def at_anchor(self, rule: Rule, *, may_grow: bool) -> Trim:

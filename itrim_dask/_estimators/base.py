@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._cluster import check_workers
 from .._engine.fit import Fit, Plan, Start, fit
-from .._kernels.block import Block
+from .._kernels.block import Block, Floats
 from .._kernels.loss import AnyLoss
 from .._kernels.scoring import Scorer
 from .._progress import Listener, listening
@@ -43,6 +43,8 @@ COMMON_ATTRIBUTES = (
     "history_",
 )
 MOST_NAMES = 10
+# Columns that agree to float32's precision inflate a variance by more than this.
+MOST_INFLATION = 1e12
 
 
 class NotConvergedWarning(ItrimWarning, ConvergenceWarning):
@@ -53,6 +55,17 @@ def named(schema: Schema, columns: Sequence[int] | NDArray[Any]) -> str:
     names = ", ".join(schema.name(int(column)) for column in columns[:MOST_NAMES])
     more = f" and {len(columns) - MOST_NAMES:,} more" if len(columns) > MOST_NAMES else ""
     return f"column{'s' * (len(columns) > 1)} {names}{more}"
+
+
+def warn_nearly_collinear(schema: Schema, columns: NDArray[Any], whiten: Floats, scatter: Floats) -> None:
+    """`whiten` is for these independent columns of `scatter`."""
+    weak = columns[np.diag(whiten) ** 2 * np.diag(scatter)[columns] > MOST_INFLATION]
+    if len(weak):
+        warn(
+            f"Nearly collinear with earlier columns: {named(schema, weak)}. The fit rests on differences of "
+            "under a millionth of the spread. If those are only rounding, leave the column out; if they are "
+            "real, as between start and end times, all is well, and subtracting the columns silences this."
+        )
 
 
 def _flag(scorer: Scorer, name: str, block: Block, start: int) -> NDArray[Any]:
@@ -218,13 +231,9 @@ class TrimmedEstimator(BaseEstimator, ABC):
         check_is_fitted(self)
         return replace(self._judge, cutoff=self._judge.law.cutoff(check_rate(false_alarm_rate)))
 
-    def _source_like_fitted(self, X: Any, y: Any) -> Source:
-        check_is_fitted(self)
-        return as_source(X, y, like=self._schema)
-
     def _flags(self, X: Any, y: Any, name: str, dtype: type, rate: float = FALSE_ALARM_RATE) -> Any:
         function = partial(_flag, self._scorer(rate), name)
-        return map_rows(self._source_like_fitted(X, self._target(y)), function, dtype)
+        return map_rows(X, self._target(y), self._schema, function, dtype, numbered=name == "kept")
 
     def is_kept(self, X: Any, y: Any = None) -> Any:
         """Whether each row is in the raw fit's kept set. On the fitted data, `n_kept_` rows are.

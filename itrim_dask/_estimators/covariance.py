@@ -20,7 +20,7 @@ from .._stores.locations import Location
 from .._warning import warn
 from ..errors import InputError
 from . import text
-from .base import TrimmedEstimator, named
+from .base import TrimmedEstimator, named, warn_nearly_collinear
 from .parameters import start_array
 
 
@@ -99,6 +99,8 @@ class TrimmedCovariance(TrimmedEstimator):
                 "collinear with earlier columns. Distances use the other columns, and a row that breaks the "
                 "relation is an outlier. Leave such columns out, or raise alpha."
             )
+        shape = final.estimate
+        warn_nearly_collinear(schema, shape.independent, shape.whiten, shape.covariance)
         law = GaussianLaw(factor, final.estimate.rank, final.count - 1)
         return Scorer(raw.estimate, raw.threshold, final.estimate, law)
 

@@ -25,11 +25,12 @@ from .._kernels.rows import numbered, valid_mask
 from .._kernels.scoring import GaussianLaw, Scorer
 from .._progress import Listener
 from .._sources.base import Schema
+from .._sources.opening import as_source
 from .._stores.locations import Location
 from .._warning import warn
 from ..errors import InputError
 from . import text
-from .base import TrimmedEstimator, named
+from .base import TrimmedEstimator, named, warn_nearly_collinear
 from .parameters import paper_options, start_array
 from .rowwise import map_rows
 
@@ -133,16 +134,20 @@ class TrimmedRegression(RegressorMixin, TrimmedEstimator):
         errors = np.sqrt(inside) * amplified * solver.unit_errors()
         self.stderr_, self.intercept_stderr_ = errors[:-1], float(errors[-1])
         _warn_undetermined(solver, result, schema)
+        warn_nearly_collinear(
+            schema, solver.factor.independent, solver.factor.whiten, final.moments.scatter()
+        )
         return Scorer(raw.estimate, raw.threshold, final.estimate, GaussianLaw(variance, 1, freedom))
 
     def predict(self, X: Any) -> Any:
         """The fitted value of each row; NaN for a missing row. Lazy if `X` is."""
-        source = self._source_like_fitted(X, None)
-        return map_rows(source, partial(_predict, Plane(self.coef_, self.intercept_)), float)
+        check_is_fitted(self)
+        return map_rows(X, None, self._schema, partial(_predict, Plane(self.coef_, self.intercept_)), float)
 
     def score(self, X: Any, y: Any) -> float:
         """R squared over the valid rows, outliers included, in one pass."""
-        source = self._source_like_fitted(X, self._target(y))
+        check_is_fitted(self)
+        source = as_source(X, self._target(y), like=self._schema)
         work = partial(_score_moments, Plane(self.coef_, self.intercept_))
         arguments = [(chunk.read,) for chunk in source.chunks]
         parts = reduce_tasks(work, arguments, _add_all, graph=source.graph) if arguments else []

@@ -2,15 +2,20 @@
 
 import uuid
 from collections.abc import Callable
+from functools import partial
+from itertools import islice
 from typing import Any
 
+import dask.array as da
 import numpy as np
 from dask.task_spec import Task
 from numpy.typing import DTypeLike, NDArray
 
 from .._execution import one_blas_thread
 from .._kernels.block import Block
-from .._sources.base import Source
+from .._sources.base import Schema, Source
+from .._sources.opening import as_source
+from .._sources.order import require_same_order
 from .._sources.tables.categories import merge_unseen, warn_unseen
 
 PerRow = Callable[[Block, int], NDArray[Any]]
@@ -22,11 +27,47 @@ def _apply(function: PerRow, block: Block, start: int) -> NDArray[Any]:
         return function(block, start)
 
 
-def map_rows(source: Source, function: PerRow, dtype: DTypeLike) -> Any:
+def map_rows(
+    X: Any, y: Any, schema: Schema, function: PerRow, dtype: DTypeLike, *, numbered: bool = False
+) -> Any:
+    """`numbered` says that `function` uses its second argument, the number of the block's first row."""
+    if not numbered and _has_unknown_blocks(X, y):
+        return _by_block(X, y, schema, function, dtype)
+    return _by_chunk(as_source(X, y, like=schema), function, dtype)
+
+
+def _has_unknown_blocks(X: Any, y: Any) -> bool:
+    """As after filtering by a mask. Dask then combines arrays only if their blocks correspond."""
+    arrays = [X] if y is None else [X, y]
+    return all(
+        isinstance(array, da.Array)
+        and np.isnan(array.shape[0])
+        and array.numblocks == (X.numblocks[0], *[1] * (array.ndim - 1))
+        and not np.isnan(array.shape[1:]).any()
+        for array in arrays
+    )
+
+
+def _by_block(
+    X: da.Array, y: da.Array | None, schema: Schema, function: PerRow, dtype: DTypeLike
+) -> da.Array:
+    arrays = [X] if y is None else [X, y]
+    if y is not None:
+        require_same_order(X, y)
+    as_source(*(np.empty((0, *array.shape[1:]), array.dtype) for array in arrays), like=schema)  # checks now
+    axes = iter(range(1, 1 + X.ndim + len(arrays)))
+    indexed = [part for array in arrays for part in (array, (0, *islice(axes, array.ndim - 1)))]
+    work = partial(_of_block, schema, function, dtype)
+    return da.blockwise(work, (0,), *indexed, concatenate=True, align_arrays=False, meta=np.empty(0, dtype))
+
+
+def _of_block(schema: Schema, function: PerRow, dtype: DTypeLike, *arrays: Any) -> NDArray[Any]:
+    return _in_memory(as_source(*arrays, like=schema), function, dtype)
+
+
+def _by_chunk(source: Source, function: PerRow, dtype: DTypeLike) -> Any:
     if not source.lazy and not source.graph:
         return _in_memory(source, function, dtype)
-    import dask.array as da
-
     if not source.chunks:
         return da.empty(0, dtype=dtype)
     name = f"itrim-rows-{uuid.uuid4().hex}"

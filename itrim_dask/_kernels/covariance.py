@@ -1,14 +1,15 @@
 """The loss of the minimum covariance determinant: squared Mahalanobis distance."""
 
+import sys
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from .block import Floats, Ints, tile_rows
-from .linalg import COLLINEAR, EPSILON, Factor, factorise, minus, row_product, square_norms
+from .linalg import COLLINEAR, Factor, factorise, minus, row_product, square_norms
 from .loss import SPARE_DEVIATIONS, UNBOUNDED, Drift, Estimate, Gauge, Loss
-from .moments import Frame, Moments
+from .moments import Frame, Moments, sheared_frame
 from .rows import Rows
 
 # A row is off a hyperplane when it is this many of the largest ignored deviations away from it.
@@ -32,16 +33,12 @@ class Ellipsoid(Estimate):
     @classmethod
     def of(cls, location: Floats, covariance: Floats, factor: Factor | None = None) -> "Ellipsoid":
         """`factor`, if given, is that of `covariance`."""
-        variance = np.maximum(np.diag(covariance), 0)
-        factor = factor or factorise(covariance, COLLINEAR * variance)
+        factor = factor or factorise(covariance, COLLINEAR * np.abs(np.diag(covariance)))
         rank = len(factor.independent)
         axes = np.zeros_like(covariance)
         axes[factor.independent, :rank] = factor.whiten
         axes[:, rank:] = factor.null
-        ignored = np.sqrt(COLLINEAR * variance) + EPSILON * np.abs(location)
-        return cls(
-            location, covariance, factor.independent, axes, OFF_PLANE * (ignored @ np.abs(factor.null))
-        )
+        return cls(location, covariance, factor.independent, axes, OFF_PLANE * factor.ignored)
 
     @property
     def rank(self) -> int:
@@ -53,8 +50,10 @@ class Ellipsoid(Estimate):
 
     @property
     def log_determinant(self) -> float:
-        """Of the covariance of the independent columns."""
-        return -2 * float(np.log(np.diag(self.whiten)).sum())
+        """Each dependent column counts with the least positive variance, so that singular covariances
+        rank below all others and can still be compared."""
+        dependent = len(self.location) - self.rank
+        return float(dependent * np.log(sys.float_info.min) - 2 * np.log(np.diag(self.whiten)).sum())
 
     def _losses(self, x: Floats, y: Floats | None) -> Floats:
         losses = np.empty(len(x))
@@ -80,21 +79,31 @@ class CovarianceLoss(Loss[Ellipsoid]):
     def least_rows(self) -> int:
         return self.width + 1
 
+    def frame(self, kept: Rows, anchor: Ellipsoid | None = None) -> Frame:
+        frame = super().frame(kept)
+        if anchor is None:
+            return frame
+        with np.errstate(all="ignore"):
+            return sheared_frame(self.moments(kept, frame), self.width)
+
     def moments(self, rows: Rows, frame: Frame, weights: Floats | None = None) -> Moments:
-        x = minus(rows.x, frame.centre)
+        x = frame.place(rows.x)
         if weights is None:
             return Moments(frame, len(x), np.ones(len(x)) @ x, x.T @ x)
         return Moments(frame, weights.sum(), weights @ x, (x.T * weights) @ x)
 
     def refit(self, moments: Moments) -> Ellipsoid:
         factor = moments.factor(self.width)
-        factor = replace(factor, whiten=factor.whiten * np.sqrt(moments.count))
+        root = np.sqrt(moments.count)
+        factor = replace(factor, whiten=factor.whiten * root, ignored=factor.ignored / root)
         return Ellipsoid.of(moments.mean, moments.scatter() / moments.count, factor)
 
     def total(self, moments: Moments, estimate: Ellipsoid) -> float:
         axes = estimate.axes[:, : estimate.rank]
-        offset = (moments.frame.centre - estimate.location + moments.total / moments.count) @ axes
-        return float(np.sum(axes * (moments.scatter() @ axes)) + moments.count * (offset @ offset))
+        offset = (
+            moments.frame.centre - estimate.location + moments.frame.unshear(moments.total / moments.count)
+        )
+        return moments.squares(axes) + moments.count * float(np.sum((offset @ axes) ** 2))
 
     def objective(self, moments: Moments, estimate: Ellipsoid) -> float:
         """The Gaussian deviance per row, shifted so that at a fixed point it is the log determinant."""

@@ -9,8 +9,8 @@ from .block import ROW_GROUP, Floats, Ints
 from .scratch import scratch
 
 EPSILON = float(np.finfo(np.float64).eps)
-# A column whose unexplained share of variance is below this is collinear: rounding in a Gram matrix
-# is only a few hundred times smaller. R's `lm` draws the line at about the same place.
+# A Gram matrix cannot resolve a column whose unexplained share of variance is below this: its own
+# rounding is only a few hundred times smaller. See `moments.sheared_frame` for the way round.
 COLLINEAR = 1e-13
 
 
@@ -76,6 +76,8 @@ class Factor:
     """Upper triangular; `whiten @ whiten.T` inverts the scatter of the independent columns."""
     null: Floats
     """(columns, dependent): the combinations of columns that do not vary."""
+    ignored: Floats
+    """For each of those, the root of the sum of squares below which it counts as not varying."""
 
     def solve(self, right: Floats) -> Floats:
         """Solve `scatter @ answer = right`, with zeros for the dependent columns."""
@@ -90,21 +92,28 @@ def factorise(scatter: Floats, noise: Floats) -> Factor:
     scale = np.sqrt(np.diag(scatter)[varying])
     correlation = scatter[np.ix_(varying, varying)] / scale / scale[:, None]
     floor = noise[varying] / scale / scale
-    lower, failed = lapack.dpotrf(correlation, lower=True) if len(varying) else (correlation, 0)
-    used = np.arange(len(varying))
-    if failed or (np.diag(lower) ** 2 <= floor).any():
-        lower, used = _skipping_cholesky(correlation, floor)
+    while True:
+        lower, failed = lapack.dpotrf(correlation, lower=True) if len(varying) else (correlation, 0)
+        used = np.arange(len(varying))
+        if failed or (np.diag(lower) ** 2 <= floor).any():
+            lower, used = _skipping_cholesky(correlation, floor)
+        inverse = lapack.dtrtri(lower, lower=True)[0] if len(used) else lower
+        # A narrow column can be the difference of wide ones, whose rounding then swamps its pivot.
+        swamped = np.flatnonzero(square_norms(inverse) > 10 / COLLINEAR)
+        if not len(swamped):
+            break
+        floor[used[swamped[0]]] = np.inf
     independent = varying[used]
-    inverse = lapack.dtrtri(lower, lower=True)[0] if len(used) else lower
     whiten = inverse.T / scale[used, None]
 
     dependent = np.delete(np.arange(len(scatter)), independent)
     null = np.zeros((len(scatter), len(dependent)))
     if len(dependent):
-        null[independent] = -whiten @ (whiten.T @ scatter[np.ix_(independent, dependent)])
+        earlier = independent[:, None] < dependent
+        null[independent] = -whiten @ (earlier * (whiten.T @ scatter[np.ix_(independent, dependent)]))
         null[:, ~np.isin(dependent, varying)] = 0
         null[dependent, np.arange(len(dependent))] = 1
-    return Factor(independent, dependent, whiten, null)
+    return Factor(independent, dependent, whiten, null, np.sqrt(noise) @ np.abs(null))
 
 
 def _skipping_cholesky(correlation: Floats, floor: Floats) -> tuple[Floats, Ints]:

@@ -6,13 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .block import Floats
-from .linalg import COLLINEAR, EPSILON, Factor, factorise
+from .linalg import COLLINEAR, EPSILON, Factor, factorise, minus
 from .rows import spread_over
 
 # Rows enough to place a centre within the bulk.
 CENTRE_ROWS = 255
 # Within this many deviations of zero, centring would gain under two digits, and is skipped.
 NEAR_ZERO = 4.0
+# Below this unexplained share of its variance, a column costs a Gram matrix half its digits.
+NEARLY_COLLINEAR = 1e-8
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,22 @@ class Frame:
     centre: Floats
     reference: Floats | None = None
     """Regression only: the last column is the residual of these coefficients (intercept last)."""
+    shear: Floats | None = None
+    """Strictly upper triangular. Moments are of `x + x @ shear`; see `sheared_frame`."""
+
+    def place(self, x: Floats) -> Floats:
+        """Features in this frame, valid until the next call."""
+        width = x.shape[1]
+        placed = minus(x, self.centre[:width])
+        if self.shear is None:
+            return placed
+        columns = np.flatnonzero(self.shear.any(axis=0))
+        placed = placed.copy()
+        placed[:, columns] += placed @ self.shear[:width, columns]
+        return placed
+
+    def unshear(self, sums: Floats) -> Floats:
+        return sums if self.shear is None else sums - sums @ self.shear
 
 
 @dataclass(frozen=True)
@@ -34,23 +52,43 @@ class Moments:
 
     @property
     def mean(self) -> Floats:
-        return self.frame.centre + self.total / self.count
+        return self.frame.centre + self.frame.unshear(self.total / self.count)
 
     @property
     def finite(self) -> bool:
         return bool(np.isfinite(self.products).all())
 
-    def scatter(self) -> Floats:
-        """The Gram matrix about the mean."""
+    def _sheared_scatter(self) -> Floats:
         return self.products - np.outer(self.total / self.count, self.total)
 
-    def factor(self, columns: int) -> Factor:
+    def scatter(self) -> Floats:
+        """The Gram matrix about the mean."""
+        return self.frame.unshear(self.frame.unshear(self._sheared_scatter()).T)
+
+    def spread(self) -> Floats:
+        """Each column's root mean square about the centre."""
+        return np.sqrt(np.abs(np.diag(self.frame.unshear(self.frame.unshear(self.products).T))) / self.count)
+
+    def squares(self, weights: Floats) -> float:
+        """The sum of squares of `(x - mean) @ weights`, without the cancellation that `scatter` may have."""
+        if self.frame.shear is not None:
+            weights = weights - self.frame.shear @ weights
+        return float(np.sum(weights * (self._sheared_scatter() @ weights)))
+
+    def factor(self, columns: int, resolution: float = COLLINEAR) -> Factor:
         """Factorise the scatter of the first `columns` columns, ignoring what rounding explains."""
-        noise = COLLINEAR * np.diag(self.products) + self.count * (2 * EPSILON * self.mean) ** 2
-        return factorise(self.scatter()[:columns, :columns], noise[:columns])
+        rounding, shear = np.abs(self.mean), self.frame.shear
+        if shear is not None:
+            rounding += 2 * (rounding + self.spread()) @ np.abs(shear)
+        noise = resolution * np.abs(np.diag(self.products)) + self.count * (2 * EPSILON * rounding) ** 2
+        factor = factorise(self._sheared_scatter()[:columns, :columns], noise[:columns])
+        if shear is None:
+            return factor
+        whiten = factor.whiten + shear[np.ix_(factor.independent, factor.independent)] @ factor.whiten
+        return replace(factor, whiten=whiten, null=factor.null + shear[:columns, :columns] @ factor.null)
 
     def moved(self, frame: Frame) -> "Moments":
-        """The same rows about another centre."""
+        """The same rows about another centre. Neither frame has a shear, unless they are the same."""
         step = self.frame.centre - frame.centre
         if not step.any():
             return self
@@ -75,6 +113,24 @@ def add(parts: Sequence[Moments]) -> Moments:
     for part in parts[1:]:
         result = result.plus(part)
     return result
+
+
+def sheared_frame(sample: Moments, columns: int) -> Frame:
+    """The sample's frame, made to take from each nearly collinear column what the earlier ones explain.
+
+    A Gram matrix squares the condition number. Start and end times, or powers of a year, would be lost
+    in its rounding, though the data tells them apart. Their remainders about the mean are not.
+    """
+    if not sample.finite or sample.count < 2 * columns:
+        return sample.frame
+    factor = sample.factor(columns, NEARLY_COLLINEAR)
+    shear = np.zeros_like(sample.products)
+    shear[:columns, factor.dependent] = factor.null
+    np.fill_diagonal(shear, 0)
+    if not shear.any():
+        return sample.frame
+    centre = np.append(sample.mean[:columns], sample.frame.centre[columns:])
+    return replace(sample.frame, centre=centre, shear=shear)
 
 
 def centre_of(x: Floats) -> Floats:

@@ -1,13 +1,13 @@
 """The loss of trimmed regression: the squared residual."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .block import Floats, Ints
 from .linalg import EPSILON, minus, row_product
 from .loss import SPARE_DEVIATIONS, UNBOUNDED, Drift, Estimate, Gauge, Loss
-from .moments import Frame, Moments, centre_of
+from .moments import Frame, Moments, centre_of, sheared_frame
 from .rows import Rows
 
 # A fit is exact when its residuals are no more than the rounding of the terms that make them up.
@@ -66,7 +66,7 @@ class LeastSquares:
     def __init__(self, moments: Moments, fit_intercept: bool) -> None:
         self.count = moments.count
         self.mean = moments.mean[:-1]
-        self.spread = np.sqrt(np.abs(np.diag(moments.products)[:-1]) / self.count)
+        self.spread = moments.spread()[:-1]
         self.factor = moments.factor(len(self.mean))
         self.undetermined: Ints = self.factor.dependent
         """The columns whose coefficients these rows say nothing about."""
@@ -134,19 +134,20 @@ class RegressionLoss(Loss[Plane]):
             return Frame(np.append(centre, centre_of(kept.target[:, None])), np.zeros(self.width + 1))
         frame = Frame(np.append(centre, 0.0), anchor.vector)
         few = kept.spread(max(8 * self.least_rows, 256))
-        if anchor.rough or len(few) < 2 * self.least_rows:
+        if len(few) < 2 * self.least_rows:
             return frame
         with np.errstate(all="ignore"):
             moments = self.moments(few, frame)
-        if moments.finite:
+            frame = sheared_frame(moments, self.width)
+        if moments.finite and not anchor.rough:
             nearer = self.refit(moments)
             if FAR_ANCHOR * self.total(moments, nearer) < moments.products[-1, -1]:
-                return Frame(frame.centre, nearer.vector)
+                return replace(frame, reference=nearer.vector)
         return frame
 
     def moments(self, rows: Rows, frame: Frame, weights: Floats | None = None) -> Moments:
         assert frame.reference is not None
-        x = minus(rows.x, frame.centre[:-1])
+        x = frame.place(rows.x)
         sides = np.ones((2, len(x)))
         fitted = rows.x @ frame.reference[:-1] + frame.reference[-1]
         residuals = rows.target - fitted - frame.centre[-1]
@@ -171,7 +172,7 @@ class RegressionLoss(Loss[Plane]):
         vector = reference + solver.solve(moments.scatter()[-1, :-1], moments.mean[-1])
         plane = Plane(vector[:-1], float(vector[-1]))
 
-        sizes = np.abs(moments.frame.centre) + np.sqrt(np.abs(np.diag(moments.products)) / moments.count)
+        sizes = np.abs(moments.frame.centre) + moments.spread()
         terms = float(sizes[:-1] @ np.abs(plane.coef) + abs(plane.intercept))
         before, after = sizes[-1], np.sqrt(self.total(moments, plane) / moments.count)
         if before > EXACT * terms and after < np.sqrt(CANCELLED) * before:
@@ -186,7 +187,7 @@ class RegressionLoss(Loss[Plane]):
         step = estimate.vector - moments.frame.reference
         mix = np.append(-step[:-1], 1.0)
         offset = moments.mean @ mix - step[-1]
-        total = float(mix @ moments.scatter() @ mix + moments.count * offset * offset)
+        total = moments.squares(mix) + float(moments.count * offset * offset)
         exact = estimate.slack is not None and total <= moments.count * estimate.slack**2
         return 0.0 if exact else max(total, 0.0)
 
@@ -206,7 +207,7 @@ class RegressionLoss(Loss[Plane]):
         values, vectors = np.linalg.eigh(correlation)
         if not len(values) or values[0] > UNCORRELATED or len(x) < 4 * self.width:
             return Gauge(centre, inverse, scale)
-        roots = np.sqrt(np.maximum(values, 1e-12))
+        roots = np.sqrt(np.where(values > 1e-12, values, 1 / len(x)))  # likewise for a combination
         whiten, colour = np.eye(self.width), np.eye(self.width)
         whiten[np.ix_(varying, varying)] = vectors / roots
         colour[np.ix_(varying, varying)] = (vectors * roots).T

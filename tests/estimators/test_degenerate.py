@@ -75,6 +75,66 @@ def test_a_rare_category_keeps_its_coefficient(rng, memory, members, rare_is_bas
     assert np.abs(model.predict(X) - truth)[~bad].max() < (3 if members == 1 else 1)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_rare_categories_with_slopes_of_their_own(memory, seed):
+    rng = np.random.default_rng(seed)
+    x, level = rng.standard_normal(N), rng.permutation(np.repeat(np.arange(5), [N - 120, 30, 30, 30, 30]))
+    indicators = np.eye(5)[level][:, 1:]
+    X, beta = (
+        np.column_stack([x, indicators, indicators * x[:, None]]),
+        [2, 50, -70, 60, 100, 20, -30, 40, 25],
+    )
+    y = X @ beta + rng.standard_normal(N) + 300 * (rng.random(N) < 0.1)
+    np.testing.assert_allclose(TrimmedRegression(memory=memory).fit(X, y).coef_, beta, atol=1)
+
+
+@pytest.mark.parametrize("coding", ["rare baseline", "sum to zero", "all levels"])
+def test_many_rare_levels_in_any_coding(rng, memory, coding):
+    level = rng.permutation(np.repeat(np.arange(9), [8, 3, 2, 20, 60, 300, 1500, 4000, 9000]))
+    full, truth = np.eye(9)[level], 100 * rng.standard_normal(9)[level]
+    X = {"rare baseline": full[:, 1:], "sum to zero": full[:, 1:] - full[:, :1], "all levels": full}[coding]
+    model = TrimmedRegression(memory=memory, fit_intercept=coding != "all levels")
+    assert np.abs(model.fit(X, truth + rng.standard_normal(len(X))).predict(X) - truth).max() < 3
+
+
+def test_a_full_set_of_indicators_beside_the_intercept_is_named(rng, memory):
+    level = rng.permutation(np.repeat(np.arange(7), [9000, 4000, 300, 20, 3, 2, 1]))
+    with pytest.warns(ItrimWarning, match="column 6: duplicate or collinear"):
+        model = TrimmedRegression(memory=memory).fit(
+            np.eye(7)[level], level + rng.standard_normal(len(level))
+        )
+    assert np.isnan(model.stderr_).sum() == 1 and np.nanmax(model.stderr_) < 3
+
+
+def test_nearly_collinear_columns_are_told_apart(rng, memory):
+    start, duration = 1.7e9 + rng.uniform(0, 3e8, N), rng.normal(100, 20, N)
+    X, y = np.column_stack([start, start + duration]), 0.5 * duration + rng.standard_normal(N)
+    with pytest.warns(ItrimWarning, match="Nearly collinear.*column 1"):
+        model = TrimmedRegression(memory=memory).fit(X, y)
+        shape = TrimmedCovariance(memory=memory).fit(X)
+    np.testing.assert_allclose(model.coef_, [-0.5, 0.5], atol=0.003)
+    assert model.scale_ == pytest.approx(1, abs=0.03)
+    plain = TrimmedCovariance(memory=memory).fit(np.column_stack([start, duration]))
+    assert shape.objective_ == pytest.approx(plain.objective_, abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:Nearly collinear")
+def test_a_quartic_in_the_calendar_year(rng, memory):
+    year = rng.uniform(1990, 2020, N)
+    truth = ((year - 2005) / 7) ** 4
+    X = year[:, None] ** [1, 2, 3, 4]
+    model = TrimmedRegression(memory=memory).fit(X, truth + rng.standard_normal(N))
+    assert np.abs(model.predict(X) - truth).max() < 0.2
+
+
+@pytest.mark.parametrize("alpha", [0.01, 0.9999])
+def test_an_extreme_alpha(rng, memory, alpha):
+    X, y = rng.standard_normal((N, 2)), rng.standard_normal(N)
+    for kind in (TrimmedMean, TrimmedRegression, TrimmedCovariance):
+        model = kind(alpha, memory=memory).fit(X, y)
+        assert model.is_kept(X, y).sum() == oracle.kept_count(alpha, N)
+
+
 def test_many_indicator_columns(rng, memory):
     level = np.minimum(rng.geometric(0.2, 600), 14) - 1
     X, effects = np.eye(14)[level][:, 1:], 30 * rng.standard_normal(14)
@@ -150,6 +210,20 @@ def test_a_singular_covariance_is_named_and_still_judges_rows(rng, memory):
     np.testing.assert_allclose(model.covariance_, np.cov(X[600:].T), atol=0.15)
     flagged = model.is_outlier(X)
     assert flagged[:600].all() and flagged[600:].mean() < 0.003
+
+
+def test_the_objective_falls_when_the_covariance_turns_singular(rng, memory):
+    X = np.column_stack([rng.standard_normal(N), rng.random(N) < 0.17])
+    with pytest.warns(ItrimWarning, match="singular"):
+        model = TrimmedCovariance(init=[0, 0.4], memory=memory).fit(X)
+    assert (np.diff([entry["objective"] for entry in model.history_]) <= 1e-9).all()
+    assert model.objective_ < -700
+
+
+@pytest.mark.filterwarnings("ignore::itrim_dask.errors.ItrimWarning")
+def test_shares_that_sum_to_one_but_for_their_rounding(rng, memory):
+    model = TrimmedCovariance(memory=memory).fit(rng.dirichlet([1, 1, 1], N).round(6))
+    assert model.converged_ and (np.diff([entry["objective"] for entry in model.history_]) < 1e-6).all()
 
 
 def test_a_nearly_singular_covariance_is_not_singular(rng, memory):

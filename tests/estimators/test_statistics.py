@@ -53,7 +53,7 @@ def test_scale_and_false_alarms_under_the_papers_noise(options):
     ("n", "d", "fits", "reweight"), [(100, 5, 250, True), (2000, 20, 60, True), (2000, 20, 60, False)]
 )
 def test_95_percent_intervals_cover(n, d, fits, reweight, monkeypatch):
-    monkeypatch.setattr(starts, "SMALL_BUDGET", 2e6)  # clean data needs no hard search
+    monkeypatch.setattr(starts, "WHOLE_BUDGET", 2e6)  # clean data needs no hard search
     rng, covered = np.random.default_rng(0), []
     for _ in range(fits):
         model = TrimmedRegression(reweight=reweight).fit(rng.standard_normal((n, d)), rng.standard_normal(n))
@@ -146,6 +146,20 @@ def test_more_outliers_than_alpha_trims_is_a_warning(kind, share):
     with pytest.warns(ItrimWarning, match=f"About {share:.0%} .* Lower alpha"):
         kind(memory="200kB").fit(X, y)
     assert kind(alpha=0.55).fit(X, y).is_outlier(X, y).mean() == pytest.approx(share, abs=0.002)
+
+
+def test_results_for_filtered_arrays_are_lazy_and_line_up_with_them():
+    X, y, _ = oracle.paper_regression(5000, 3)
+    X[:700, 0] = -5  # the first block is filtered away whole
+    model, source = TrimmedRegression().fit(X[700:], y[700:]), oracle.Counted(X, 700)
+    mask = source.array[:, 0] > -1
+    some, targets = source.array[mask], da.from_array(y, 700)[mask]
+    residuals, clean = targets - model.predict(some), some[~model.is_outlier(some, targets)]
+    assert source.passes == 0
+    X, y = X[X[:, 0] > -1], y[X[:, 0] > -1]
+    np.testing.assert_array_equal(residuals.compute(), y - model.predict(X))
+    np.testing.assert_array_equal(clean.compute(), X[~model.is_outlier(X, y)])
+    np.testing.assert_array_equal(model.is_kept(some, targets).compute(), model.is_kept(X, y))
 
 
 def test_the_mean_warns_of_columns_in_different_units():

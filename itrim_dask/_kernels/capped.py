@@ -1,0 +1,92 @@
+"""A small regression that minimises the sum of squared residuals, each capped at a threshold.
+
+It places the coefficients of rare categories, from their own rows, while the rest of a fit stands still.
+"""
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from .batches import RIDGE
+from .block import Floats
+
+CANDIDATES = 64
+# Random minimal subsets are tried for up to this many columns, as for a category with slopes of its own.
+FEW_COLUMNS = 6
+ABSOLUTE_STEPS, POLISH_STEPS = 20, 3
+# Costs within this share of each other are equal.
+EQUAL = 1e-9
+# Larger values cannot be squared and summed, and are outliers anyway.
+HUGE = 1e140
+
+
+def best_steps(values: Floats, residuals: Floats, cap: float) -> Floats:
+    """Multiples of the columns of `values` that fit `residuals`. Columns that share rows go together."""
+    sound = (np.abs(residuals) < HUGE) & (np.abs(values).max(axis=1, initial=0) < HUGE)
+    values, residuals = values[sound], residuals[sound]
+    nonzero = (values != 0).astype(np.float32)
+    count, labels = connected_components(nonzero.T @ nonzero, directed=False)
+    steps = np.zeros(values.shape[1])
+    for label in range(count):
+        columns = np.flatnonzero(labels == label)
+        rows = np.flatnonzero(nonzero[:, columns].any(axis=1))
+        if len(rows):
+            z = values[np.ix_(rows, columns)]
+            scale = np.abs(z).max(axis=0)
+            steps[columns] = _solve(z / scale, residuals[rows], cap) / scale
+    return steps
+
+
+def _solve(z: Floats, residuals: Floats, cap: float) -> Floats:
+    width = z.shape[1]
+    steps = np.zeros(width)
+    if width > 1:
+        starts = [steps, _least_absolute(z, residuals)]
+        if width <= FEW_COLUMNS:
+            picks = np.random.default_rng(0).integers(len(z), size=(CANDIDATES, width))
+            starts += [_least_squares(z[pick], residuals[pick]) for pick in picks]
+        found = np.array([_polished(z, residuals, start, cap) for start in starts])
+        steps = found[np.argmin(_costs(residuals - found @ z.T, cap))]
+    for column in range(width):
+        rows = np.flatnonzero(z[:, column])
+        steps[column] += _best_step(z[rows, column], residuals[rows] - z[rows] @ steps, cap)
+    return steps
+
+
+def _costs(residuals: Floats, cap: float) -> Floats:
+    return (np.minimum(residuals**2, cap) if cap else residuals != 0).sum(axis=-1)
+
+
+def _least_squares(z: Floats, residuals: Floats) -> Floats:
+    gram = z.T @ z
+    gram += np.diag(RIDGE * np.diag(gram) + 1e-300)
+    return np.asarray(np.linalg.solve(gram, z.T @ residuals), dtype=np.float64)
+
+
+def _least_absolute(z: Floats, residuals: Floats) -> Floats:
+    """By reweighted least squares. For indicators it gives each level about its median."""
+    steps = _least_squares(z, residuals)
+    for _ in range(ABSOLUTE_STEPS):
+        sizes = np.abs(residuals - z @ steps)
+        roots = 1 / np.sqrt(np.maximum(sizes, 1e-3 * np.median(sizes) or 1.0))
+        steps = _least_squares(z * roots[:, None], residuals * roots)
+    return steps
+
+
+def _polished(z: Floats, residuals: Floats, steps: Floats, cap: float) -> Floats:
+    for _ in range(POLISH_STEPS):
+        left = residuals - z @ steps
+        fitted = left**2 <= cap
+        steps = steps + _least_squares(z[fitted], left[fitted])
+    return steps
+
+
+def _best_step(z: Floats, residuals: Floats, cap: float) -> float:
+    """For one column: none if most rows fit already, else to where the most do."""
+    if 2 * np.count_nonzero(residuals**2 <= cap) > len(z):
+        return 0.0
+    ratios = np.sort(residuals / z)
+    steps = np.append(0.0, ratios[np.linspace(0, len(z) - 1, min(CANDIDATES, len(z))).astype(int)])
+    costs = _costs(residuals - steps[:, None] * z, cap)
+    # Among equally good steps, as for rows too far apart to agree, take the median one.
+    best = np.flatnonzero(costs <= np.nanmin(costs) * (1 + EQUAL))
+    return 0.0 if best[0] == 0 else float(steps[best[(len(best) - 1) // 2]])

@@ -41,6 +41,7 @@ CASES = {
     "mean": Case(Data("mean", 8_000_000, 20), ["dask_scan", "itrim"]),
     "small-chunks": Case(replace(REGRESSION, chunk_rows=400), ["dask_scan", "itrim"]),
     "workers": Case(REGRESSION, ["itrim --workers 2", "itrim --workers 1"]),
+    "workers-large": Case(replace(REGRESSION, n=20_000_000), ["itrim --workers 2", "itrim --workers 1"]),
     "in-memory": Case(
         Data("regression", 1_000_000, 20), ["itrim", "huber", "numpy_itsm", "rlm", "robustbase"], True
     ),

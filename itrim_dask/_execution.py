@@ -115,40 +115,58 @@ def reduce_tasks(
     `on_done` receives the number of entries finished so far. If it raises, or on Ctrl-C, the
     remaining tasks are cancelled.
     """
-    name = uuid.uuid4().hex
     tasks: dict[Key, Any] = dict(graph or {})
-    level: dict[Key, int] = {}  # node -> entries below it
+    levels = _add_tree(tasks, work, arguments, merge, fan_in)
+    tops = list(levels[-1])
+    get = get or get_scheduler() or dask.threaded.get
+    client = getattr(get, "__self__", None)
+    with one_blas_thread():
+        if hasattr(client, "cancel"):
+            watched = next(level for level in levels if len(level) <= MOST_TICKS)
+            results = _run_on_cluster(client, tasks, tops, watched if on_done else {}, on_done)
+        elif on_done and get in _LOCAL_SCHEDULERS:
+            results = _run_locally(get, tasks, tops, levels[0], on_done)
+        else:
+            results = get(tasks, tops)
+            if on_done:
+                on_done(len(arguments))
+        # The caller makes the last merge, so no worker holds the whole result, and its parts travel early.
+        return merge(list(results)) if len(tops) > 1 else results[0]
+
+
+def _add_tree(
+    tasks: dict[Key, Any],
+    work: Callable[..., T],
+    arguments: Sequence[Sequence[Any]],
+    merge: Callable[[list[T]], T],
+    fan_in: int,
+) -> list[dict[Key, int]]:
+    """Gives the levels, up to one of at most `fan_in` nodes. Each maps a node to the entries below it."""
+    name = uuid.uuid4().hex
+    level: dict[Key, int] = {}
     for index, entry in enumerate(arguments):
         key: Key = (f"itrim-chunk-{name}", index)
         tasks[key] = Task(key, _limited, work, *entry)
         level[key] = 1
     levels = [level]
-    while len(level) > 1:
+    while len(level) > fan_in:
         below, level = list(level), {}
-        for at in range(0, len(below), fan_in):
-            children = below[at : at + fan_in]
+        step = min(fan_in, -(-len(below) // fan_in))
+        for at in range(0, len(below), step):
+            children = below[at : at + step]
             key = (f"itrim-merge-{name}", len(levels), at)
             tasks[key] = Task(key, _limited, merge, List(*map(TaskRef, children)))
             level[key] = sum(levels[-1][child] for child in children)
         levels.append(level)
-    (root,) = level
-
-    get = get or get_scheduler() or dask.threaded.get
-    client = getattr(get, "__self__", None)
-    if hasattr(client, "cancel"):
-        watched = next(level for level in levels if len(level) <= MOST_TICKS)
-        return _run_on_cluster(client, tasks, root, watched if on_done else {}, on_done)
-    with one_blas_thread():
-        if on_done and get in _LOCAL_SCHEDULERS:
-            return _run_locally(get, tasks, root, levels[0], on_done)
-        result = get(tasks, root)
-    if on_done:
-        on_done(len(arguments))
-    return result
+    return levels
 
 
 def _run_locally(
-    get: Get, tasks: dict[Key, Any], root: Key, watched: Mapping[Key, int], on_done: Callable[[int], None]
+    get: Get,
+    tasks: dict[Key, Any],
+    tops: list[Key],
+    watched: Mapping[Key, int],
+    on_done: Callable[[int], None],
 ) -> Any:
     done = 0
 
@@ -158,34 +176,37 @@ def _run_locally(
             done += 1
             on_done(done)
 
-    return get(tasks, root, callbacks=[(None, None, None, after_task, None)], optimize_graph=False)
+    return get(tasks, tops, callbacks=[(None, None, None, after_task, None)], optimize_graph=False)
 
 
 def _run_on_cluster(
     client: Any,
     tasks: dict[Key, Any],
-    root: Key,
+    tops: list[Key],
     watched: Mapping[Key, int],
     on_done: Callable[[int], None] | None,
 ) -> Any:
-    from distributed import as_completed
+    from distributed import LocalCluster, as_completed
 
     name = f"itrim-tick-{uuid.uuid4().hex}"
     sizes: dict[Key, int] = {}
     for index, (node, size) in enumerate(watched.items()):
         tasks[name, index] = Task((name, index), _tick, TaskRef(node))
         sizes[name, index] = size
-    futures = client.get(tasks, [root, *sizes], sync=False)
+    futures = client.get(tasks, [*tops, *sizes], sync=False)
+    # Local workers are certain to be reachable, which spares the band a detour through the scheduler.
+    direct = isinstance(client.cluster, LocalCluster) or None
+    results, done = {}, 0
     try:
-        if on_done:
-            done = 0
-            for future in as_completed(futures[1:], loop=client.loop):
-                if future.status != "finished":
-                    break  # the root carries the error
+        for future in as_completed(futures, loop=client.loop):
+            if future.key not in sizes:
+                results[future.key] = client.gather(future, direct=direct)
+                future.release()
+            elif on_done and future.status == "finished":  # otherwise a top carries the error
                 done += sizes[future.key]
                 on_done(done)
-        return futures[0].result()
     except BaseException:
         if client.status == "running":
             client.cancel(futures)
         raise
+    return [results[top] for top in tops]

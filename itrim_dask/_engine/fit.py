@@ -23,9 +23,9 @@ from .breakdown import excess_outliers
 from .budget import Budget
 from .rare import rescue_unsampled
 from .reader import Reader, StaleCheckpointError
-from .reweight import first_rule, foresee, reweight, settled_rule
+from .reweight import aim_from, first_rule, foresee, reweight, settled_rule
 from .rounds import Outcome, iterate, settle
-from .rules import Smallest
+from .rules import Plausible, Smallest
 from .starts import robust_start
 from .survey import Survey, SurveyPass, sampled_rows
 from .trimmer import Trimmer, overflow_error
@@ -117,12 +117,9 @@ def _fit(reader: Reader, plan: Plan, budget: Budget) -> Fit:
     sketch = _losses_at(trimmer, raw.trim.estimate)
     reweighted = None
     if plan.reweight and h < n:
+        trimmer.before_proof = None
         reader.stage = "reweight"
-        rule = first_rule(loss, raw.trim, n)
-        if trimmer.reader:
-            rule = settled_rule(rule, raw.trim, sketch)
-        error = sampling_error(loss, trimmer.guide.losses(raw.trim.estimate), h / n, n)
-        reweighted = reweight(trimmer, raw.trim, rule, error)
+        reweighted = reweight(trimmer, raw.trim, _first_rule(trimmer, raw.trim, sketch))
     reader.verify()
     assert reader.checksum is not None
     recovered = reweighted is not None and reweighted.trim.count < h
@@ -190,7 +187,19 @@ def _robust_start(plan: Plan, trimmer: Trimmer, sample: Pile) -> tuple[Estimate,
         start = rescue_unsampled(loss, start, aim.pivot, sample, trimmer.ranges > 0, reader, trimmer.capacity)
     if plan.reweight and h < n:
         trimmer.wanted_ahead = foresee(loss, sample, replace(found, estimate=start), error)
+        trimmer.before_proof = _reweighting_from
     return start, aim
+
+
+def _first_rule(trimmer: Trimmer, raw: Trim, sketch: Sketch) -> Plausible:
+    """Where rounds cost passes, the cutoff is settled on the sketch first."""
+    rule = first_rule(trimmer.loss, raw, trimmer.n)
+    return settled_rule(rule, raw, sketch) if trimmer.reader else rule
+
+
+def _reweighting_from(trimmer: Trimmer, raw: Trim) -> tuple[Estimate, Aim] | None:
+    rule = _first_rule(trimmer, raw, _losses_at(trimmer, raw.estimate))
+    return (raw.estimate, aim_from(trimmer, raw, rule)) if rule.cutoff else None
 
 
 def _losses_at(trimmer: Trimmer, estimate: Estimate) -> Sketch:

@@ -16,7 +16,7 @@ from .._kernels.pile import Pile
 from .._kernels.regression import LeastSquares, RegressionLoss
 from .._kernels.sketch import Sketch, sketch_of
 from ..errors import InputError
-from .aim import QUANTILE_ERRORS, Aim
+from .aim import QUANTILE_ERRORS, Aim, sampling_error
 from .band import Trim
 from .rounds import Outcome, settle
 from .rules import Plausible
@@ -28,6 +28,8 @@ ABOVE_TIES = 2.0
 MOST_OVERFIT = 7.0
 MOST_ROUNDS = 200
 SAMPLE_ROUNDS = 3
+# The bins of a sketch give the cutoff's distance to within this share.
+SKETCH_ERROR = 5e-4
 # A cutoff from m rows has a relative variance of this over m: 2 for Gaussian rows, more for heavier tails.
 CUTOFF_VARIANCE = 4.0
 
@@ -79,15 +81,22 @@ def foresee(loss: AnyLoss, sample: Pile, raw: Trim, error: float) -> tuple[Estim
     return end.estimate, Aim(end.threshold, cutoff / doubt, cutoff * doubt).with_error(loss, error)
 
 
-def reweight(trimmer: Trimmer, raw: Trim, rule: Plausible, error: float) -> Outcome:
-    """`error` is the raw estimate's sampling error, which is about how far the refit will move it."""
-    aim = trimmer.aim(raw.estimate, rule).with_error(trimmer.loss, error)
+def aim_from(trimmer: Trimmer, raw: Trim, rule: Plausible) -> Aim:
+    """The refit moves the raw estimate by about its sampling error."""
+    loss, n = trimmer.loss, trimmer.n
+    error = sampling_error(loss, trimmer.guide.losses(raw.estimate), trimmer.h / n, n)
+    aim = trimmer.aim(raw.estimate, rule).with_error(loss, error)
+    return replace(aim, most=aim.most + SKETCH_ERROR * rule.cutoff**0.5)
+
+
+def reweight(trimmer: Trimmer, raw: Trim, rule: Plausible) -> Outcome:
+    aim = aim_from(trimmer, raw, rule)
     outcome = settle(trimmer, raw.estimate, rule, aim, MOST_ROUNDS)
     final = outcome.trim
     assert isinstance(final.rule, Plausible)
     lost_rank = final.estimate.rank < raw.estimate.rank
     if not rule.floor and (lost_rank or _collapsed(final.rule, raw)):
-        return reweight(trimmer, raw, _above_ties(rule, raw), error)
+        return reweight(trimmer, raw, _above_ties(rule, raw))
     return outcome
 
 

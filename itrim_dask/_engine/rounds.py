@@ -151,7 +151,9 @@ class _Search:
         if pivot is not None and isinstance(self.rule, Smallest):
             return Aim.at(pivot, typical)
         # With no leap, the estimate is a fixed point or nearly so, and the pass is mostly its proof.
-        most = aim.most if moved > aim.typical else 0.0
+        if trim and self.trimmer.before_proof:
+            self.trimmer.wanted_ahead = self.trimmer.before_proof(self.trimmer, trim)
+        most = aim.most if moved > 2 * aim.typical else 0.0
         return replace(
             self.trimmer.aim(self.estimate, self.rule, trim), typical=typical, most=max(most, moved)
         )

@@ -14,6 +14,7 @@ from .._kernels.regression import Plane, RegressionLoss
 from .._kernels.rows import Rows, kept_count
 from .._kernels.subsets import central_subsets
 from ..errors import InputError
+from .aim import by_sample
 from .band import Trim
 from .rare import rescue
 from .rounds import settle
@@ -34,7 +35,7 @@ WIDE = 300
 WIDE_STARTS = 3
 MOST_ROUNDS = 60
 # On a sample, further rounds would only fit its noise more closely.
-SAMPLE_ROUNDS = 8
+SAMPLE_ROUNDS = 6
 
 
 def robust_start(loss: AnyLoss, sample: Pile, h: int, n: int, rng: np.random.Generator) -> Trim:
@@ -95,9 +96,11 @@ def _finalists(
 def improve(loss: AnyLoss, rows: Pile, h: int, start: Estimate | None, rounds: int) -> Trim | None:
     """Rounds from one start on rows in memory. None if it overflows."""
     trimmer, rule = Trimmer(loss, rows, h), Smallest(h)
+    few = Pile([rows.spread(HEAT_ROWS)])  # with all rows at hand, the aim only places the frame
 
     def from_(start: Estimate) -> Trim:
-        return settle(trimmer, start, rule, trimmer.aim(start, rule), rounds).trim
+        aim = by_sample(start, few, h / len(rows), 0.0)
+        return settle(trimmer, start, rule, aim, rounds).trim
 
     try:
         trim = from_(start) if start else None

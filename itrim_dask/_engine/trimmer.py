@@ -1,5 +1,6 @@
 """Find the kept rows at an estimate with as few passes as possible: collect bands, and zoom on a miss."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -73,6 +74,8 @@ class Trimmer:
         self.band: Band | None = None
         self.wanted_ahead: tuple[Estimate, Aim] | None = None
         """A second band for the next pass to collect, if there is room for both."""
+        self.before_proof: Callable[[Trimmer, Trim], tuple[Estimate, Aim] | None] | None = None
+        """Gives `wanted_ahead` for a pass that is expected to prove this trim."""
         self.band_ahead: Band | None = None
         """That band, until another pass needs the memory."""
 

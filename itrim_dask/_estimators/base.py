@@ -180,13 +180,12 @@ class TrimmedEstimator(BaseEstimator, ABC):
                 f"{1 - raw.count / result.n:.0%}. Outliers then bias the fit and are not flagged. "
                 "Lower alpha, down to 0.5."
             )
-        if to_the_end and not self.converged_:
-            what = (
-                "The reweighting"
-                if result.raw.converged
-                else f"After max_iter={self.max_iter} rounds, the fit"
-            )
-            warn(f"{what} has not converged to a fixed point. Raise max_iter.", NotConvergedWarning)
+        if to_the_end and not result.raw.converged:
+            message = f"The fit has not converged after max_iter={self.max_iter} rounds. Raise max_iter."
+            warn(message, NotConvergedWarning)
+        elif to_the_end and not self.converged_:
+            message = "The reweighting has not converged. Compare the raw fit, or use reweight=False."
+            warn(message, NotConvergedWarning)
         return self
 
     def _plan(self, schema: Schema) -> Plan:

@@ -137,6 +137,8 @@ def _join(stack: ExitStack, options: ClusterOptions) -> None:
 @contextmanager
 def _watching_workers(client: Any, seconds: float) -> Iterator[None]:
     """Fail when tasks have had no worker for this long. Dask itself would wait for ever."""
+    from distributed import Future
+
     ended, deserted = threading.Event(), threading.Event()
 
     def watch() -> None:
@@ -147,7 +149,8 @@ def _watching_workers(client: Any, seconds: float) -> Iterator[None]:
                     last_served = time.monotonic()
                 elif time.monotonic() - last_served > seconds:
                     deserted.set()
-                    return client.close()
+                    # Closing the client instead would stop its event loop under whoever waits on it.
+                    client.cancel([Future(key, client) for key in list(client.futures)], force=True)
 
     threading.Thread(target=watch, name="itrim-workers", daemon=True).start()
     try:

@@ -10,6 +10,7 @@ import threading
 import time
 import weakref
 from collections.abc import Callable, Iterator, Mapping
+from concurrent import futures
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
@@ -24,6 +25,7 @@ from .errors import InputError, RunError
 
 LOOPBACK = "127.0.0.1"
 CONNECT_SECONDS = 30.0
+CONNECT_GRACE_SECONDS = 1.0  # for a client that has reached its scheduler to register there
 WATCH_SECONDS = 2.0
 
 _checked: "weakref.WeakKeyDictionary[Any, frozenset[str]]" = weakref.WeakKeyDictionary()
@@ -82,7 +84,7 @@ def connected(options: ClusterOptions) -> Iterator[None]:
 
 def _start(stack: ExitStack, workers: int, memory: str | int | None) -> None:
     from dask.system import CPU_COUNT
-    from distributed import Client, LocalCluster
+    from distributed import LocalCluster
 
     # Even without a dashboard, scheduler and workers serve HTTP, by default on every interface.
     cluster = LocalCluster(
@@ -96,10 +98,45 @@ def _start(stack: ExitStack, workers: int, memory: str | int | None) -> None:
         silence_logs=logging.CRITICAL,
     )
     stack.enter_context(cluster)
-    client = stack.enter_context(Client(cluster))
+    client = _connect(cluster, CONNECT_SECONDS)
+    _use(stack, client, CONNECT_SECONDS)
     client.register_worker_callbacks(_leave_ctrl_c_to_the_client)
+
+
+def _use(stack: ExitStack, client: Any, seconds: float) -> None:
+    """Run every computation on this client until the stack closes, and none after."""
+    stack.enter_context(client)
+    stack.enter_context(client.as_current())  # or a data frame would shuffle through one machine's disk
     stack.enter_context(dask.config.set(scheduler=client))
-    stack.enter_context(_watching_workers(client, CONNECT_SECONDS))
+    stack.enter_context(_watching_workers(client, seconds))
+
+
+def _connect(address: Any, seconds: float) -> Any:
+    """A client that is not Dask's default: a default one stays the default even if connecting fails.
+
+    Dask's own timeout ends once a port accepts, and it then waits for an answer for ever. So a thread
+    connects, while this one keeps the time.
+    """
+    from distributed import Client
+
+    client = Client.__new__(Client)  # in two steps, so that one that fails to connect can be closed
+    outcome: futures.Future[None] = futures.Future()
+
+    def connect() -> None:
+        try:
+            Client.__init__(client, address, timeout=seconds, set_as_default=False)
+            outcome.set_result(None)
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=connect, name="itrim-connect", daemon=True).start()
+    try:
+        outcome.result(seconds + CONNECT_GRACE_SECONDS)
+    except BaseException:
+        with suppress(Exception):
+            client.close()
+        raise
+    return client
 
 
 def _leave_ctrl_c_to_the_client() -> None:
@@ -109,27 +146,24 @@ def _leave_ctrl_c_to_the_client() -> None:
 
 
 def _join(stack: ExitStack, options: ClusterOptions) -> None:
-    from distributed import Client
-
     seconds = options.connect_timeout or CONNECT_SECONDS
     if options.scheduler_file is None:
-        where, address = f"at {shown(str(options.scheduler))}", {"address": options.scheduler}
+        where, address = f"at {shown(str(options.scheduler))}", options.scheduler
     else:
         where = f"named in {options.scheduler_file}"
-        address = {"address": _address_in(os.fspath(options.scheduler_file), seconds)}
+        address = _address_in(os.fspath(options.scheduler_file), seconds)
     try:
-        client = stack.enter_context(Client(**address, timeout=seconds))
+        client = _connect(address, seconds)
     except (ValueError, TypeError) as error:
         raise InputError(
             f"The scheduler {where} has no valid address ({error}). Give one like tcp://host:8786."
         ) from None
-    except OSError:
+    except (OSError, MemoryError):  # Dask takes the first bytes of another server's answer for a length
         raise RunError(
-            f"Cannot reach the scheduler {where} within {seconds:g} s. Check the address and that "
-            "`dask scheduler` is running, or raise --connect-timeout."
+            f"Cannot reach the scheduler {where} within {seconds:g} s. Check the address (not the "
+            "dashboard's port) and that `dask scheduler` is running, or raise --connect-timeout."
         ) from None
-    stack.enter_context(dask.config.set(scheduler=client))
-    stack.enter_context(_watching_workers(client, seconds))
+    _use(stack, client, seconds)
     if not client.nthreads():
         client.submit(int, pure=False).result()  # waits for a worker, and wakes an adaptive cluster
 

@@ -1,12 +1,14 @@
 import os
 import signal
 import socket
+import subprocess
 import sys
 
+import dask.array
 import numpy as np
 import psutil
 import pytest
-from distributed import LocalCluster
+from distributed import LocalCluster, default_client
 
 from itrim_dask import _cluster, clean
 from itrim_dask._cluster import ClusterOptions, active_client, check_visible, check_workers, connected
@@ -41,7 +43,7 @@ def test_workers_write_a_csv_to_parquet_and_resume(client, tmp_path):
     with pytest.raises(Stop):
         clean(tmp_path / "in.csv", tmp_path / "out.parquet", progress=stop_at("write"), **options)
     clean(tmp_path / "in.csv", tmp_path / "out.parquet", scheduler=client.scheduler.address, **options)
-    with _cluster.dask.config.set(scheduler="threads"):
+    with dask.config.set(scheduler="threads"):
         clean(tmp_path / "in.csv", tmp_path / "threads.parquet", **options)
     assert read_complete(tmp_path / "out.parquet") == read_complete(tmp_path / "threads.parquet")
     assert active_client() is client
@@ -110,6 +112,46 @@ def test_an_unreachable_scheduler_times_out(source, out, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["readings.zarr"]
 
 
+@pytest.mark.parametrize("address", ["threads", "pigeon://127.0.0.1:1", "tcp://127.0.0.1:port", "silent"])
+def test_a_failed_connection_leaves_dask_as_it_was(source, out, address):
+    before = active_client(), dask.config.get("scheduler", None)
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        address = address.replace("silent", f"tcp://127.0.0.1:{silent.getsockname()[1]}")
+        with pytest.raises((InputError, RunError), match="scheduler") as failure:
+            clean(source, out, scheduler=address, connect_timeout=0.3)
+    assert failure.value.__context__  # which keeps the half-built client alive, as a notebook would
+    assert (active_client(), dask.config.get("scheduler", None)) == before
+    assert dask.array.ones(3).sum().compute() == 3
+
+
+def test_the_dashboard_is_not_the_scheduler(client, source, out):
+    address = f"tcp://127.0.0.1:{client.cluster.scheduler.http_server.port}"
+    with pytest.raises(RunError, match="dashboard's port"):
+        clean(source, out, scheduler=address, connect_timeout=0.3)
+
+
+def test_another_server_at_the_address_gives_no_traceback(source, out):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        address = f"127.0.0.1:{server.getsockname()[1]}"
+        words = ["clean", source, out, "--scheduler", address, "--connect-timeout", "5"]
+        job = subprocess.Popen(
+            [sys.executable, "-m", "itrim_dask", *words], stderr=subprocess.PIPE, text=True
+        )
+        with server.accept()[0] as connection:
+            connection.sendall(b"HTTP/1.1 400 Bad Request\r\n\r\n")
+            (line,) = job.communicate()[1].splitlines()
+    assert job.returncode == 1
+    assert line.startswith(f"Error: Cannot reach the scheduler at {address}")
+
+
+def test_a_job_on_a_cluster_gives_back_the_callers_scheduler(client):
+    with dask.config.set(scheduler="synchronous"):
+        with connected(ClusterOptions(scheduler=client.scheduler.address)):
+            assert default_client() is active_client() is not client
+        assert dask.config.get("scheduler") == "synchronous"
+    assert default_client() is client
+
+
 def test_a_scheduler_without_workers_times_out(source, out):
     options = {
         "host": "127.0.0.1",
@@ -137,5 +179,5 @@ def test_losing_every_worker_ends_the_job(source, out):
 
         with pytest.raises(RunError, match="had no worker"):
             clean(source, out, scheduler=cluster.scheduler_address, connect_timeout=1, progress=desert)
-    with _cluster.dask.config.set(scheduler="threads"):
+    with dask.config.set(scheduler="threads"):
         assert clean(source, out).n_passes == 1

@@ -14,6 +14,7 @@ def mean_false_alarms() -> None:
         "spreads from 1 to 3": Z * np.linspace(1, 3, 10),
         "all correlations 0.5": Z + rng.standard_normal((len(Z), 1)),
         "one column 3 times as wide": Z * np.append(3, np.ones(9)),
+        "100 columns, all correlations 0.2": rng.standard_normal((len(Z), 100)) + Z[:, :1] / 2,
     }
     for name, X in shapes.items():
         print(f"mean, {name}: {TrimmedMean().fit(X).is_outlier(X).mean():.4f} flagged at rate 0.001")

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from .._engine.fit import Fit, Start
-from .._kernels.calibration import fit_chi2
+from .._kernels.calibration import fit_chi2, fit_shift
 from .._kernels.mean import MeanLoss, Point
 from .._kernels.scoring import FittedLaw, Scorer
 from .._sources.base import Schema
@@ -71,8 +71,10 @@ class TrimmedMean(TrimmedEstimator):
         law = FittedLaw(0.0, 1.0, raw.threshold.loss, raw.count)
         if raw.threshold.loss:
             losses, counts = result.sketch.as_losses()
-            mean, freedom = fit_chi2(law.comparable(losses), counts, raw.threshold.loss, raw.count / result.n)
-            law = replace(law, mean=mean, freedom=freedom)
+            losses = law.comparable(losses)
+            plain = fit_chi2(losses, counts, raw.threshold.loss, raw.count / result.n)
+            mean, freedom, shift = fit_shift(losses, counts, *plain)
+            law = replace(law, mean=mean, freedom=freedom, shift=shift)
         return Scorer(raw.estimate, raw.threshold, raw.estimate, law)
 
     def summary(self) -> str:

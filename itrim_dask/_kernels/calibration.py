@@ -12,6 +12,10 @@ BULK = 0.975
 MOST_STEPS = 200
 # Limits on the fitted degrees of freedom, for rows nearly all at the centre or all equally far from it.
 FREEDOM_RANGE = (0.1, 1e12)
+# Beyond this many, a chi-square is nearly normal, and its third moment loses its digits.
+MOST_SKEWED_FREEDOM = 1e4
+# Skew within this many standard errors of the plain law's is put down to chance.
+SKEW_ERRORS = 2.0
 
 
 def chi2_quantile(freedom: float, probability: float) -> float:
@@ -78,6 +82,58 @@ def _freedom_for(spread: float, level: float) -> float:
         if abs(freedom - previous) < 1e-9 * freedom:
             break
     return freedom
+
+
+def fit_shift(losses: Floats, counts: Floats, mean: float, freedom: float) -> tuple[float, float, float]:
+    """Mean, degrees of freedom and shift of a chi-square law that also has the bulk's skew.
+
+    When columns are correlated, a few directions make the tail, and the others add nearly a constant.
+    `mean` and `freedom` come from `fit_chi2`, and stand unless the bulk is plainly more skewed.
+    """
+    plain = fitted = mean, freedom, 0.0
+    with np.errstate(over="ignore"):
+        ratios, cutoff = losses / mean, chi2_quantile(freedom, BULK) / freedom
+    for _ in range(MOST_STEPS):
+        inside = ratios <= cutoff
+        if np.count_nonzero(inside) < 3:
+            return plain
+        values, weights = ratios[inside], counts[inside] / counts[inside].sum()
+        first = float(weights @ values)
+        deviation = float(weights @ (values - first) ** 2) ** 0.5
+        if not deviation:
+            return plain
+        rows = 1 / weights.min()  # counts scaled up from a sample tell no more than the sample
+        skew = float(weights @ ((values - first) / deviation) ** 3) - SKEW_ERRORS * (6 / rows) ** 0.5
+        most = min(_freedom_for((deviation / first) ** 2, BULK), MOST_SKEWED_FREEDOM)
+        if most <= 1 or skew <= _bulk_moments(most)[2]:
+            return plain
+        freedom = _freedom_with_skew(skew, most)
+        unit_first, unit_deviation, _ = _bulk_moments(freedom)
+        scale = deviation / unit_deviation
+        shift = first - scale * unit_first
+        fitted = mean * (shift + scale * freedom), freedom, mean * shift
+        cutoff = shift + scale * chi2_quantile(freedom, BULK)
+        if np.array_equal(ratios <= cutoff, inside):
+            break
+    return fitted
+
+
+def _bulk_moments(freedom: float) -> tuple[float, float, float]:
+    """Mean, deviation and skewness of a chi-square cut at its `BULK` quantile."""
+    cut, orders = chi2_quantile(freedom, BULK), np.arange(3)
+    shares = special.gammainc(freedom / 2 + orders + 1, cut / 2) / BULK
+    first, second, third = map(float, np.cumprod(freedom + 2 * orders) * shares)
+    variance = second - first**2
+    return first, variance**0.5, (third - 3 * first * variance - first**3) / variance**1.5
+
+
+def _freedom_with_skew(skew: float, most: float) -> float:
+    """At least 1: no Gaussian rows are more skewed than those that vary in one direction alone."""
+    from scipy.optimize import brentq  # here, so that workers do not import it
+
+    if skew >= _bulk_moments(1.0)[2]:
+        return 1.0
+    return float(brentq(lambda freedom: _bulk_moments(freedom)[2] - skew, 1.0, most))
 
 
 def wilson_hilferty(ratio: Floats, freedom: float) -> Floats:

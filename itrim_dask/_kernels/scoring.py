@@ -29,12 +29,13 @@ class GaussianLaw:
 
 @dataclass(frozen=True)
 class FittedLaw:
-    """Losses of clean rows are near a chi-square with this mean; the score is its normal equivalent."""
+    """Losses of clean rows are near a shifted chi-square with this mean; the score is its normal equivalent."""
 
     mean: float
     freedom: float
     threshold: float
     n_kept: int
+    shift: float = 0.0
 
     def comparable(self, losses: Floats) -> Floats:
         """A kept row pulled the mean towards itself, and the others did not. With many columns and few
@@ -44,8 +45,9 @@ class FittedLaw:
 
     def scores(self, losses: Floats) -> Floats:
         with np.errstate(all="ignore"):
+            excess = self.comparable(losses) - self.shift
             return wilson_hilferty(
-                np.where(losses == 0, 0.0, self.comparable(losses) / self.mean), self.freedom
+                np.where(excess == 0, 0.0, excess / (self.mean - self.shift)), self.freedom
             )
 
     def cutoff(self, rate: float) -> float:

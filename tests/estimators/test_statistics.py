@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from itrim_dask import TrimmedCovariance, TrimmedMean, TrimmedRegression
+from itrim_dask import TrimmedCovariance, TrimmedMean, TrimmedRegression, load_model
 from itrim_dask._engine import starts
 from itrim_dask.errors import ItrimWarning
 from tests import oracle
@@ -93,6 +93,22 @@ def test_false_alarm_rate_means_what_it_says(kind, d, memory):
         assert model.is_outlier(X, y, false_alarm_rate=rate).mean() == pytest.approx(
             rate, abs=0.012 * rate**0.5
         )
+
+
+@pytest.mark.parametrize("memory", ["64kB", "256MB"])
+@pytest.mark.parametrize("correlation", [0.5, 0.9])
+def test_the_mean_spares_clean_rows_of_correlated_columns(correlation, memory, tmp_path):
+    rng = np.random.default_rng(0)
+    X = rng.multivariate_normal(np.zeros(10), correlation + (1 - correlation) * np.eye(10), 60_000)
+    X[:3000] += 8
+    model = TrimmedMean(memory=memory).fit(X)
+    flagged = model.is_outlier(X)
+    assert flagged[:3000].all()
+    assert 0.0005 < flagged[3000:].mean() < 0.005
+    order = np.argsort(np.linalg.norm(X - model.location_, axis=1))
+    assert (np.diff(model.outlier_score(X)[order]) >= 0).all()
+    model.save(tmp_path / "model.json")
+    np.testing.assert_array_equal(load_model(tmp_path / "model.json").is_outlier(X), flagged)
 
 
 @pytest.mark.parametrize("d", [1, 10])

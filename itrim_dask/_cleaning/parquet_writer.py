@@ -10,8 +10,8 @@ import pyarrow.parquet as pq
 
 from .._sources.base import Source, TableDataset
 from .._stores.output import FLAG_TYPES, PARQUET_METADATA, flags_name, part_name
-from .._warning import warn
 from .flagging import Store, Tally, Ticker
+from .renaming import free_names
 from .workspace import Run
 
 if TYPE_CHECKING:
@@ -45,19 +45,19 @@ def parquet_bytes(table: pa.Table) -> bytes:
     return sink.getvalue().to_pybytes()
 
 
+def clean_rows(table: pa.Table, flags: "Flags") -> pa.Table:
+    return table.filter(pa.array(~(flags.outlier | flags.missing)))
+
+
 def _flag_columns(taken: Sequence[str]) -> dict[str, str]:
     """The column for each flag. An original column keeps its name. SQL engines ignore letter case."""
     folded = {name.casefold() for name in taken}
-    columns = {}
-    for flag in FLAG_TYPES:
-        column = flag
-        while column in folded:
-            column = f"itrim_{column}"
-        if column != flag:
-            message = f"The source has a column named {flag!r}, so that flag is written as {column!r}."
-            warn(message)
-        columns[flag] = column
-    return columns
+    return free_names(
+        FLAG_TYPES,
+        lambda name: name in folded,
+        prefix="itrim_",
+        warning="The source has a column named {name!r}, so that flag is written as {new!r}.",
+    )
 
 
 def _store(
@@ -74,7 +74,7 @@ def _store(
     values = {column: pa.array(getattr(flags, flag)) for flag, column in columns.items()}
     if drop:
         run.stage(flags_name(stem), parquet_bytes(pa.table(values)))
-        table = table.filter(pa.array(~(flags.outlier | flags.missing)))
+        table = clean_rows(table, flags)
     else:
         for column, array in values.items():
             table = table.append_column(column, array)

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from .parquet_writer import parquet_bytes
+from .parquet_writer import clean_rows, parquet_bytes
 from .pieces import Cut, store_flags
 from .workspace import Run
 
@@ -83,7 +83,7 @@ def _refusal(column: pa.Field, cause: str) -> InputError:
 
 
 def store_clean_rows(run: Run, index: int, start: int, flags: "Flags", table: pa.Table) -> Sequence[str]:
-    table = table.filter(pa.array(~(flags.outlier | flags.missing)))
+    table = clean_rows(table, flags)
     run.write(f"pieces/{start}.rows", parquet_bytes(table))
     store_flags(run, index, start, flags, None)
     return [name for name in table.column_names if table[name].null_count]

@@ -260,10 +260,8 @@ def open_workspace(
             try:
                 workspace.close(None)
             except Exception as error:
-                message = (
-                    f"{name} is complete, but its work folder could not be removed ({type(error).__name__})."
-                )
-                warn(message)
+                cause = type(error).__name__
+                warn(f"{name} is complete, but its work folder could not be removed ({cause}).")
     finally:
         for made in (folder, *created):
             made.remove_if_empty()

@@ -16,9 +16,9 @@ from .._execution import reduce_tasks
 from .._sources.base import ArrayDataset, Dataset, RowLayout, Source, StoredArray, TableDataset
 from .._stores.output import DATA, FLAG_TYPES
 from .._stores.zarr_format import METADATA, ArraySpec, contiguous_chunks, metadata_files
-from .._warning import warn
 from .flagging import Store, Tally, Ticker
 from .pieces import Cut, clean_positions, cuts, read_flags, store_flags
+from .renaming import free_names
 from .workspace import Run
 
 # 8 MB of scores.
@@ -181,16 +181,12 @@ class ZarrWriter:
 
 def _own_names(names: Sequence[str], reserved: Collection[str]) -> dict[str, str]:
     """A name for each of the source's arrays that is none of the output's own."""
-    chosen = {}
-    for name in names:
-        new = name
-        while new.partition("/")[0] in reserved or (new != name and new in names):
-            new = f"source_{new}"
-        if new != name:
-            message = f"The output has an array {name!r} of its own, so the source's is written as {new!r}."
-            warn(message)
-        chosen[name] = new
-    return chosen
+    return free_names(
+        names,
+        lambda name: name.partition("/")[0] in reserved,
+        prefix="source_",
+        warning="The output has an array {name!r} of its own, so the source's is written as {new!r}.",
+    )
 
 
 def _row_bytes(spec: ArraySpec) -> int:

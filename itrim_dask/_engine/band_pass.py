@@ -12,7 +12,7 @@ from .._kernels.pile import in_tiles
 from .._kernels.rows import AFTER_ALL, BEFORE_ALL, Rank, Rows, fingerprint, join
 from .._kernels.sketch import Sketch, merge_sketches, sketch_of
 from .bracket import Bracket
-from .reader import Pass
+from .reader import RowPass
 from .window import Window
 
 FEW_ROWS = 500
@@ -81,7 +81,7 @@ class Collected:
 
 
 @dataclass(frozen=True)
-class BandPass(Pass[Collected]):
+class BandPass(RowPass[Collected]):
     loss: AnyLoss
     anchor: Estimate
     frame: Frame
@@ -173,7 +173,7 @@ class _Collector:
 
 
 @dataclass(frozen=True)
-class Together(Pass[list[Collected]]):
+class Together(RowPass[list[Collected]]):
     """Several bands from one read. They have one frame and one gauge, and so share most of the work."""
 
     requests: list[BandPass]

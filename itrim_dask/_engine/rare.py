@@ -17,7 +17,7 @@ from .._kernels.linalg import EPSILON, square_norms
 from .._kernels.pile import Pile
 from .._kernels.regression import LeastSquares, Plane, RegressionLoss
 from .._kernels.rows import Rank, Rows, join, scramble
-from .reader import Pass, Reader
+from .reader import RowPass, Reader
 
 # Rows that place a category's coefficient well. With fewer in the sample, a pass fetches more.
 ENOUGH_ROWS = 16
@@ -162,7 +162,7 @@ def _moved(plane: Plane, threshold: Rank, rows: Rows, contrasts: Contrasts) -> P
 
 
 @dataclass(frozen=True)
-class ContrastPass(Pass[Rows]):
+class ContrastPass(RowPass[Rows]):
     """Draws rows for which a contrast is not zero."""
 
     contrasts: Contrasts

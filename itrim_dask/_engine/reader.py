@@ -39,15 +39,22 @@ class Pass(ABC, Generic[R]):
         return FAN_IN
 
     @abstractmethod
-    def of_rows(self, tiles: Iterable[Rows]) -> R:
-        """The result for one chunk's valid rows."""
+    def of_tiles(self, tiles: Iterable[Tile], complete: bool) -> R:
+        """The result for one chunk. `complete` says that no row is missing, so that none needs checking."""
 
     @abstractmethod
     def merge(self, parts: list[R]) -> R:
         """The result for consecutive chunks."""
 
+
+class RowPass(Pass[R]):
+    """A pass that needs only the valid rows, and so can also run on rows held in memory."""
+
+    @abstractmethod
+    def of_rows(self, tiles: Iterable[Rows]) -> R:
+        """The result for one chunk's valid rows."""
+
     def of_tiles(self, tiles: Iterable[Tile], complete: bool) -> R:
-        """`complete` says that no row is missing, so that none needs checking."""
         return self.of_rows(numbered(at, x, y, None if complete else valid_mask(x, y)) for at, x, y in tiles)
 
 
@@ -80,7 +87,7 @@ def _merge_checked(request: Pass[Any], parts: list[_Checked]) -> _Checked:
         return _Checked(request.merge([p.result for p in parts]), sum(p.checksum for p in parts) % WORD)
 
 
-def _read_held(request: Pass[Any], tiles: Callable[[], Iterable[Rows]]) -> _Checked:
+def _read_held(request: RowPass[Any], tiles: Callable[[], Iterable[Rows]]) -> _Checked:
     with np.errstate(all="ignore"):
         return _Checked(request.of_rows(tiles()), 0)
 
@@ -89,7 +96,7 @@ def _read_held(request: Pass[Any], tiles: Callable[[], Iterable[Rows]]) -> _Chec
 class _Verify(Pass[None]):
     """Reads the data for its checksum alone."""
 
-    def of_rows(self, tiles: Iterable[Rows]) -> None:
+    def of_tiles(self, tiles: Iterable[Tile], complete: bool) -> None:
         for _ in tiles:
             pass
 
@@ -119,7 +126,7 @@ class Reader:
         self._event = ProgressEvent(self.stage, 0, 0, len(source.chunks))
 
     def run(self, request: Pass[R]) -> R:
-        if self.held is not None:
+        if self.held is not None and isinstance(request, RowPass):
             return self._run_held(request, self.held)
         self._requests += 1
         types = (_Checked, Frame, Moments, Rank, Rows, Sketch, *request.result_types)
@@ -174,7 +181,7 @@ class Reader:
         self.checksum, self._unverified = fresh.checksum, False
         return fresh
 
-    def _run_held(self, request: Pass[R], held: Sequence[Rows]) -> R:
+    def _run_held(self, request: RowPass[R], held: Sequence[Rows]) -> R:
         # Held rows are on the client, where threads reach them without a copy.
         get = dask.local.get_sync if get_scheduler() is dask.local.get_sync else dask.threaded.get
         step = -(-len(held) // HELD_TASKS)

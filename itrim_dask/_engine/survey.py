@@ -51,9 +51,6 @@ class SurveyPass(Pass[Survey]):
 
     result_types = (Survey,)
 
-    def of_rows(self, tiles: Iterable[Rows]) -> Survey:
-        raise NotImplementedError("the survey needs the missing rows too")
-
     def of_tiles(self, tiles: Iterable[Tile], complete: bool) -> Survey:
         return self.merge([self._of_tile(*tile) for tile in tiles])
 

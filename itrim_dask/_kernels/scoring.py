@@ -29,7 +29,7 @@ class GaussianLaw:
 
 @dataclass(frozen=True)
 class FittedLaw:
-    """Losses of clean rows are near a shifted chi-square with this mean; the score is its normal equivalent."""
+    """Clean rows' losses are near a shifted chi-square with this mean. The score is its normal deviate."""
 
     mean: float
     freedom: float

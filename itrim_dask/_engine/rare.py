@@ -17,7 +17,7 @@ from .._kernels.linalg import EPSILON, square_norms
 from .._kernels.pile import Pile
 from .._kernels.regression import LeastSquares, Plane, RegressionLoss
 from .._kernels.rows import Rank, Rows, join, scramble
-from .reader import RowPass, Reader
+from .reader import Reader, RowPass
 
 # Rows that place a category's coefficient well. With fewer in the sample, a pass fetches more.
 ENOUGH_ROWS = 16

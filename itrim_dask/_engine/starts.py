@@ -21,8 +21,9 @@ from .rounds import settle
 from .rules import Smallest
 from .trimmer import Trimmer, overflow_error
 
-# The starts race on this many rows if they are narrow, on fewer as they widen, and on 20 a column at least.
+# The starts race on this many rows if they are narrow, and on fewer as they widen, down to a floor.
 MOST_RACE_ROWS, LEAST_RACE_ROWS, RACE_VALUES = 15_000, 4000, 90_000
+RACE_ROWS_PER_UNKNOWN = 20
 # Standardising makes several copies, which for a stack of images must stay small.
 MOST_RACE_VALUES = 2_000_000
 # A few hundred rows, or 12 a column, show a start's valley. Several such heats bring different ones.
@@ -45,7 +46,7 @@ def robust_start(loss: AnyLoss, sample: Pile, h: int, n: int, rng: np.random.Gen
         return h if m == n else min(m, max(kept_count(h / n, m), loss.least_rows + 1))
 
     size = n if n <= WHOLE_ROWS else np.clip(RACE_VALUES // loss.width, LEAST_RACE_ROWS, MOST_RACE_ROWS)
-    size = max(min(size, MOST_RACE_VALUES // loss.width), 20 * loss.least_rows)
+    size = max(min(size, MOST_RACE_VALUES // loss.width), RACE_ROWS_PER_UNKNOWN * loss.least_rows)
     rows = sample.take(_drawn(len(sample), size, rng))
     whole = len(sample) == n
     starts = [loss.fit(rows.take(subset)) for subset in _finalists(loss, rows, to_keep, whole, rng)]
@@ -96,7 +97,8 @@ def _finalists(
 def improve(loss: AnyLoss, rows: Pile, h: int, start: Estimate | None, rounds: int) -> Trim | None:
     """Rounds from one start on rows in memory. None if it overflows."""
     trimmer, rule = Trimmer(loss, rows, h), Smallest(h)
-    few = Pile([rows.spread(HEAT_ROWS)])  # with all rows at hand, the aim only places the frame
+    # With all rows at hand, the aim only places the frame.
+    few = Pile([rows.spread(min(HEAT_ROWS, max(RACE_ROWS_PER_UNKNOWN, MOST_RACE_VALUES // loss.width)))])
 
     def from_(start: Estimate) -> Trim:
         aim = by_sample(start, few, h / len(rows), 0.0)

@@ -25,8 +25,8 @@ REACH = 3.0
 TAIL_ROWS_PER_COLUMN = 2
 # A band may always have this many values: holding them costs less than the risk of one more pass.
 CHEAP_VALUES = 400_000
-# The frame and the gauge need no more rows than this, or than ten a column.
-FRAME_ROWS = 4000
+# The frame and the gauge need ten rows an unknown. Beyond that they get this many, if those are light.
+FRAME_ROWS, FRAME_VALUES = 4000, 2_000_000
 # After a step shorter than this share of the threshold's distance, the threshold has hardly moved.
 SHORT_STEP = 0.1
 # Each zoom divides a bracket by hundreds or more, so 64-bit losses and row numbers need fewer than this.
@@ -139,7 +139,8 @@ class Trimmer:
 
     def _frame(self, anchor: Estimate, aim: Aim, losses: Floats) -> tuple[Frame, Rows]:
         nearest = np.flatnonzero(aim.pivot.covers(losses, self.guide.number) | (losses <= losses.min()))
-        kept = self.guide.take(nearest[spread_over(len(nearest), max(FRAME_ROWS, 10 * self.loss.width))])
+        most = max(min(FRAME_ROWS, FRAME_VALUES // self.loss.width), 10 * self.loss.least_rows)
+        kept = self.guide.take(nearest[spread_over(len(nearest), most)])
         return self.loss.frame(kept, anchor), kept
 
     def _request(

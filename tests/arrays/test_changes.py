@@ -111,3 +111,29 @@ def test_a_store_that_vanishes_before_select(tmp_path):
     shutil.rmtree(tmp_path / "data")
     with pytest.raises(RunError, match="no longer there"):
         dataset.select(None, None)
+
+
+@pytest.mark.parametrize("damage", ["loop", "broken link", "file"])
+def test_an_unreadable_chunk_folder_is_not_absent(tmp_path, damage):
+    write_group(tmp_path, X=X)
+    folder = tmp_path / "X/c/2"
+    shutil.rmtree(folder)
+    if damage == "file":
+        folder.touch()
+    else:
+        folder.symlink_to(folder if damage == "loop" else tmp_path / "unmounted")
+    with pytest.raises(RunError, match=r"Cannot read the array 'X' .*X/c/2"):
+        opened(tmp_path).select(None, None)
+
+
+def test_a_folder_that_a_listing_skips_is_not_absent(tmp_path):
+    class Guarded(CountingStore):
+        async def exists(self, key):
+            if key.startswith("X/c/2/"):
+                raise PermissionError(key)
+            return await super().exists(key)
+
+    write_group(tmp_path, X=X)
+    shutil.rmtree(tmp_path / "X/c/2")
+    with pytest.raises(RunError, match=r"X/c/2/0\. Check its permissions"):
+        as_source(zarr.open_array(Guarded(LocalStore(tmp_path)), path="X"))

@@ -36,6 +36,7 @@ class Origin:
             raise
         except Exception as error:
             message = f"Cannot read {what} in {self}: {type(error).__name__}: {str(error).rstrip('.')}."
+            message += " Check its permissions." if isinstance(error, PermissionError) else ""
             if self._redact is None:
                 raise kind(message) from error
             raise kind(self._redact(message)) from None  # a traceback of the cause could show a secret

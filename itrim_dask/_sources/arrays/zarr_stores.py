@@ -3,6 +3,7 @@
 import asyncio
 import hashlib
 import os
+import posixpath
 from collections.abc import Awaitable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -39,7 +40,20 @@ class Folder:
             yield data
 
     def has(self, keys: Iterable[str]) -> list[bool]:
-        return [os.path.exists(f"{self.root}/{key}") for key in keys]
+        """Raises for a key that cannot be looked at, which `os.path.exists` would call absent."""
+        return [_exists(f"{self.root}/{key}") for key in keys]
+
+
+def _exists(path: str) -> bool:
+    try:
+        os.stat(path)
+    except FileNotFoundError:
+        while not os.path.lexists(path):
+            path = os.path.dirname(path)
+        if not os.path.exists(path):
+            raise FileNotFoundError(f"{path} is a link to something that is not there") from None
+        return False
+    return True
 
 
 def _read(file: Any, span: slice | None) -> Bytes:
@@ -76,6 +90,9 @@ class AnyStore:
     def has(self, keys: Iterable[str]) -> list[bool]:
         wanted, listed = [self.prefix + key for key in keys], sync(_keys(self.store, self.prefix))
         if listed & {f"{self.prefix}zarr.json", f"{self.prefix}.zarray"}:
+            # A listing skips a folder that it cannot read. Asking for a key in it gives the error.
+            probes = {posixpath.dirname(key): key for key in wanted if key not in listed}
+            sync(_gather(map(self.store.exists, list(probes.values())[:MOST_REQUESTS])))
             return [key in listed for key in wanted]
         # A listing without the array's own metadata is not to be trusted: plain HTTP has none.
         batches = (wanted[at : at + MOST_REQUESTS] for at in range(0, len(wanted), MOST_REQUESTS))

@@ -2,6 +2,7 @@
 
 import glob
 import hashlib
+import os
 import posixpath
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -10,6 +11,7 @@ from typing import Any, Literal
 from urllib.parse import unquote
 
 import fsspec
+from fsspec.implementations.local import LocalFileSystem
 
 from ..._stores.locations import Location, resolve, shown
 from ..._warning import warn
@@ -17,6 +19,7 @@ from ...errors import InputError, NotFoundError
 from ..arrays.files import stamp
 from ..options import ReadOptions
 from .names import listed
+from .walking import ZARR_MARKERS, find_files
 
 Format = Literal["parquet", "csv"]
 
@@ -27,7 +30,6 @@ _OTHER_NAME = re.compile(
 )
 _NOTES_NAME = re.compile(r"((readme|licen[cs]e)\b[^.]*|notes)(\.(txt|md|rst))?", re.IGNORECASE)
 _DATA_LIKE_NAME = re.compile(r"[^.]*|.*\.(parquet|parq|pq|csv|tsv)\b.*", re.IGNORECASE)
-_ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _SNIFF_BYTES = 512
 _TEXT_MAGIC = (b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"\xff\xfe", b"\xfe\xff")  # compressed, or UTF-16
@@ -65,7 +67,7 @@ def list_table(location: Location, options: ReadOptions, *, required: bool = Fal
     plain = shown(f"://{path}")[3:]  # without a URL's query
     named = _format_by_name(plain)
     try:
-        root, present = _find(fs, path, plain)
+        root, present = find_files(fs, path, plain)
         files = _data_files(fs, present)
         formats = {_format_by_name(shown(f"://{file}")) for file in files}
         found = (formats.pop() or _format_by_content(fs, next(iter(files)))) if len(formats) == 1 else None
@@ -76,54 +78,13 @@ def list_table(location: Location, options: ReadOptions, *, required: bool = Fal
     if found:
         if required:
             _warn_left_out(present.keys() - files.keys(), name)
+            _warn_repeated(fs, files)
         return Listing(fs, root, {file: files[file] for file in sorted(files, key=_natural)}, found, name)
     if len(formats) > 1:
         raise InputError(f"{name} holds both Parquet and CSV files. Choose with a glob, such as *.parquet.")
     if required or (not files and (named or glob.has_magic(plain)) and not fs.exists(path)):
         raise NotFoundError(f"There is no Parquet or CSV file at {name}.{_neighbours(fs, plain)}")
     return None
-
-
-def _find(fs: fsspec.AbstractFileSystem, path: str, plain: str) -> tuple[str, dict[str, Any]]:
-    if fs.isfile(path):
-        return posixpath.dirname(path), {path: fs.info(path)}
-    fs.invalidate_cache()
-    if fs.isdir(path):
-        return path, _below(fs, path)
-    if not glob.has_magic(plain):
-        return path, {}
-    root = posixpath.dirname(re.split(r"[*?\[]", path)[0])
-    files: dict[str, Any] = {}
-    for match, info in fs.glob(path, detail=True).items():
-        if not _hidden(match.removeprefix(root)):
-            files.update(_below(fs, match) if fs.isdir(match) else {match: _followed(fs, match, info)})
-    return root, files
-
-
-def _below(fs: fsspec.AbstractFileSystem, folder: str) -> dict[str, Any]:
-    if any(fs.exists(f"{folder}/{marker}") for marker in _ZARR_MARKERS):
-        return {}
-    if fs.isdir(f"{folder}/_delta_log"):
-        raise InputError(
-            f"{posixpath.basename(folder)} is a Delta table, whose files include deleted rows. "
-            "Export it to Parquet, or pass it as a Dask data frame."
-        )
-    files: dict[str, Any] = {}
-    for path, info in fs.find(folder, detail=True).items():
-        if path.endswith("/") or _hidden(path.removeprefix(folder)):
-            continue
-        linked_folder = info.get("islink") and fs.isdir(path)
-        files.update(_below(fs, path) if linked_folder else {path: _followed(fs, path, info)})
-    return files
-
-
-def _followed(fs: fsspec.AbstractFileSystem, path: str, info: Mapping[str, Any]) -> Mapping[str, Any]:
-    return fs.info(path) if info.get("islink") else info
-
-
-def _hidden(relative: str) -> bool:
-    """Writers keep markers and unfinished work under names such as _SUCCESS and .part.crc."""
-    return any(part.startswith((".", "_")) and "=" not in part for part in relative.split("/"))
 
 
 def _data_files(fs: fsspec.AbstractFileSystem, files: dict[str, Any]) -> dict[str, Any]:
@@ -152,12 +113,21 @@ def _warn_left_out(paths: Iterable[str], name: str) -> None:
         )
 
 
+def _warn_repeated(fs: fsspec.AbstractFileSystem, paths: Iterable[str]) -> None:
+    """A link such as latest.csv beside the files that it points to counts their rows twice."""
+    seen: dict[str, str] = {}
+    for path in paths if isinstance(fs, LocalFileSystem) else ():
+        if (first := seen.setdefault(os.path.realpath(path), path)) != path:
+            warn(f"{first} and {path} are one file, whose rows are read twice. Leave one out with a glob.")
+            return
+
+
 def _format_by_name(path: str) -> Format | None:
     return "parquet" if _PARQUET_NAME.search(path) else "csv" if _CSV_NAME.search(path) else None
 
 
 def _format_by_content(fs: fsspec.AbstractFileSystem, path: str) -> Format | None:
-    if _OTHER_NAME.search(path) or posixpath.basename(path) in _ZARR_MARKERS:
+    if _OTHER_NAME.search(path) or posixpath.basename(path) in ZARR_MARKERS:
         return None
     with fs.open(path, "rb") as file:
         head = file.read(_SNIFF_BYTES)

@@ -1,0 +1,124 @@
+"""The files at a path, below a folder or matching a pattern.
+
+fsspec's own search takes a folder that it cannot read for an empty one, and does not follow links, which
+would lose rows in silence. So it is used only for object stores, which have neither.
+"""
+
+import fnmatch
+import glob
+import os
+import posixpath
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from fsspec import AbstractFileSystem
+from fsspec.implementations.local import LocalFileSystem
+
+from ...errors import InputError
+
+ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
+
+Entries = dict[str, Mapping[str, Any]]
+"""Path -> what the file system says about it."""
+
+
+def find_files(fs: AbstractFileSystem, path: str, plain: str) -> tuple[str, Entries]:
+    """The folder that the search began in, and the files. `plain` is the path without a URL's query."""
+    if fs.isfile(path):
+        return posixpath.dirname(path), {path: fs.info(path)}
+    fs.invalidate_cache()
+    if fs.isdir(path):
+        return path, _below(fs, path)
+    if not glob.has_magic(plain):
+        return path, {}
+    root = posixpath.dirname(re.split(r"[*?\[]", path)[0])
+    if fs.async_impl:
+        matches = _visible(fs.glob(path, detail=True), root)
+    else:
+        matches = _matching(fs, root, path.removeprefix(root).strip("/").split("/"))
+    return root, _files_in(fs, matches)
+
+
+def _files_in(fs: AbstractFileSystem, entries: Entries) -> Entries:
+    files: Entries = {}
+    for path, info in entries.items():
+        files.update(_below(fs, path) if _is_folder(info) else {path: info})
+    return files
+
+
+def _below(fs: AbstractFileSystem, folder: str) -> Entries:
+    if any(fs.exists(f"{folder}/{marker}") for marker in ZARR_MARKERS):
+        return {}
+    if fs.isdir(f"{folder}/_delta_log"):
+        raise InputError(
+            f"{posixpath.basename(folder)} is a Delta table, whose files include deleted rows. "
+            "Export it to Parquet, or pass it as a Dask data frame."
+        )
+    if fs.async_impl:
+        found = _visible(fs.find(folder, detail=True), folder)
+        return {path: info for path, info in found.items() if not path.endswith("/")}
+    return _files_in(fs, _children(fs, folder, "*"))
+
+
+def _matching(fs: AbstractFileSystem, folder: str, masks: Sequence[str]) -> Entries:
+    """`masks` are the parts of a pattern between its slashes."""
+    mask, *rest = masks
+    children = _children(fs, folder, mask)
+    if not rest:
+        return children
+    found = _matching(fs, folder, rest) if mask == "**" else {}
+    for path, info in children.items():
+        if _is_folder(info):
+            found.update(_matching(fs, path, masks if mask == "**" else rest))
+    return found
+
+
+def _children(fs: AbstractFileSystem, folder: str, mask: str) -> Entries:
+    try:
+        listed = {info["name"].rstrip("/"): info for info in fs.ls(folder, detail=True)}
+    except (FileNotFoundError, NotADirectoryError):
+        return {}
+    except OSError as error:
+        raise _unreadable(f"the folder {folder}", error) from None
+    return {
+        path: _followed(fs, path) if info.get("islink") else info
+        for path, info in sorted(_visible(listed, folder).items())
+        if path != folder and fnmatch.fnmatchcase(posixpath.basename(path), mask)
+    }
+
+
+def _followed(fs: AbstractFileSystem, link: str) -> Mapping[str, Any]:
+    try:
+        info = fs.info(link)
+    except OSError as error:
+        raise _unreadable(f"what the link {link} points to", error) from None
+    if isinstance(fs, LocalFileSystem) and _leads_back(link):
+        raise InputError(f"The link {link} leads back to a folder above it. Leave it out with a glob.")
+    return info
+
+
+def _leads_back(link: str) -> bool:
+    return os.path.realpath(link) in map(os.path.realpath, Path(link).parents)
+
+
+def _is_folder(info: Mapping[str, Any]) -> bool:
+    return info.get("type") == "directory"
+
+
+def _visible(entries: Entries, folder: str) -> Entries:
+    return {path: info for path, info in entries.items() if not _is_hidden(path.removeprefix(folder))}
+
+
+def _is_hidden(relative: str) -> bool:
+    """Writers keep markers and unfinished work under names such as _SUCCESS and .part.crc."""
+    parts = relative.split("/")
+    return "lost+found" in parts or any(part.startswith((".", "_")) and "=" not in part for part in parts)
+
+
+def _unreadable(what: str, error: OSError) -> InputError:
+    return InputError(
+        f"Cannot read {what}: {error.strerror or type(error).__name__}. "
+        "Make it readable, or if it holds no rows, leave it out with a glob."
+    )

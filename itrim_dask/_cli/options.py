@@ -1,5 +1,6 @@
 """The flags, each defined once. A flag that is not given is None, and the library's default applies."""
 
+import csv
 import functools
 import inspect
 import json
@@ -57,6 +58,7 @@ STORAGE: Flags = {
     "storage_options": _flag(str, "JSON", "fsspec options for every URL.", envvar=STORAGE_VARIABLE),
 }
 READING: Flags = {
+    "categories": _flag(str, "A,B", "Features that are categories whatever they hold, such as zip codes."),
     "sample_dim": _flag(str, "NAME", "Zarr: the dimension that holds the rows."),
     "absent_chunks": _flag(
         str, "HOW", "Zarr: chunks absent from the store are fill (default), missing or error."
@@ -139,14 +141,22 @@ def _start(text: str) -> str | list[float]:
         ) from None
 
 
+def _names(text: str) -> list[str]:
+    """A name that holds a comma is in double quotes, as in a CSV header."""
+    return [
+        name.strip() for name in next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True))
+    ] or [""]
+
+
 def _size(text: str) -> str | int:
     return int(text) if text.isdecimal() else text
 
 
 _PARSERS: Mapping[str, Callable[[Any], Any]] = {
     "storage_options": _json_object,
+    "features": _names,
+    "categories": _names,
     "init": _start,
     "memory": _size,
-    "delimiter": lambda text: "\t" if text in ("\\t", "tab") else text,
     "na_values": lambda texts: tuple(word for text in texts for word in text.split(",")) or None,
 }

@@ -1,8 +1,10 @@
 """How to read stored data, where the files themselves do not say."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
+
+from ..errors import InputError
 
 
 @dataclass(frozen=True)
@@ -10,6 +12,8 @@ class ReadOptions:
     """Each field is a keyword of `clean` and a flag of the command."""
 
     storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
+    categories: Sequence[str] = ()
+    """Features that are categories whatever they hold. One string is split at its commas."""
 
     # Zarr
     sample_dim: str | None = None
@@ -28,3 +32,23 @@ class ReadOptions:
     """Cells that mean "missing", besides the usual spellings."""
     spill_dir: str | None = None
     """A folder or URL for the parsed rows, which every worker can read."""
+
+    def __post_init__(self) -> None:
+        given = self.categories
+        names = [name.strip() for name in given.split(",")] if isinstance(given, str) else given
+        if not isinstance(names, Collection) or not all(isinstance(name, str) and name for name in names):
+            raise InputError(f"--categories must be names with commas between them, not {given!r}.")
+        object.__setattr__(self, "categories", tuple(names))
+
+
+def check_categories(
+    categories: Sequence[str], features: Collection[str], target: str | None, *, of_model: bool = False
+) -> None:
+    """Refuse a name that would have no effect. With `of_model`, `features` are a model's categories."""
+    for name in categories:
+        if name == target:
+            raise InputError(f"The target {name!r} must be numbers. Leave it out of --categories.")
+        if name not in features and of_model:
+            raise InputError(f"{name!r} is no category in the model. Leave out --categories, or fit again.")
+        if name not in features:
+            raise InputError(f"--categories names {name!r}, which is not a feature. Add it to --features.")

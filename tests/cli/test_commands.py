@@ -185,3 +185,10 @@ def test_report(itrim, source, tmp_path):
     itrim("clean", source, tmp_path / "out", "--target", "y")
     assert itrim("report", tmp_path / "out", tmp_path / "page.html").status == 0
     assert "6,000" in (tmp_path / "page.html").read_text()
+
+
+def test_names_with_commas_and_categories(itrim, tmp_path):
+    frame(60).assign(**{"mass, kg": np.arange(60), "zip": [7, 7, 8] * 20}).to_csv(tmp_path / "in.csv")
+    words = ["fit", tmp_path / "in.csv", "--json", "--categories", "zip", "--features"]
+    assert itrim(*words, 'zip, "mass, kg"').json["features"] == ["zip=8", "mass, kg"]
+    assert "in double quotes" in itrim(*words, "zip,mass, kg").stderr

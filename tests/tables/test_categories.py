@@ -5,12 +5,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
+from itrim_dask import clean
 from itrim_dask._sources.options import ReadOptions
 from itrim_dask._sources.tables import categories, open_table
 from itrim_dask._sources.tables.frames import frame_source
 from itrim_dask.errors import InputError, ItrimWarning
 
-from .reading import blocks, read, rows
+from .reading import blocks, read, rows, whole_table
 
 NAN = np.nan
 
@@ -26,7 +27,7 @@ def test_every_format_matches_pandas_indicators(tmp_path, cells, chunk_bytes):
     frame.to_csv(tmp_path / "a.csv", na_rep="NA")
     declared.to_parquet(tmp_path / "a.parquet", row_group_size=4)
     for table in (frame, declared, tmp_path / "a.csv", tmp_path / "a.parquet"):
-        schema, found = read(table, ["c"], chunk_bytes=chunk_bytes)
+        schema, found = read(table, ["c"], chunk_bytes=chunk_bytes, na_values=["NA"])
         assert schema.levels == {"c": (counts.idxmax(), *expected.columns)}
         assert schema.feature_names == tuple(f"c={level}" for level in expected.columns)
         assert_array_equal(found, expected)
@@ -64,3 +65,83 @@ def test_level_limit(chunk_bytes):
     assert frame_source(frame[:1000]).schema.sample_shape == (999,)
     with pytest.raises(InputError, match="'id' has more than 1,000 levels"):
         frame_source(frame, chunk_bytes=chunk_bytes)
+
+
+def test_declared_codes_are_the_same_levels_in_every_format(write, tmp_path):
+    frame = pd.DataFrame({"store": [7, 123456789012, 7, None, 30], "x": [1, 2, 3, 4, 5]})
+    frame.to_parquet(tmp_path / "floats.parquet")
+    frame.astype("Int64").to_parquet(tmp_path / "integers.parquet")
+    text = write("store,x\n7,1\n123456789012,2\n7,3\nNA,4\n30,5\n")
+    for table in (frame, text, *tmp_path.glob("*.parquet")):
+        schema, found = read(table, categories=" Store")
+        assert schema.feature_names == ("store=123456789012", "store=30", "x")
+        assert_array_equal(found, [[0, 0, 1], [1, 0, 2], [0, 0, 3], [NAN, NAN, 4], [0, 1, 5]])
+
+
+def test_a_saved_model_remembers_its_categories(tmp_path):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"zip": ["01234", "1234", "01234"] * 40, "region": ["EU", "NA", "EU", "EU"] * 30})
+    frame["y"] = 5.0 * (frame.zip == "1234") - 3 * (frame.region == "NA") + rng.normal(0, 0.01, 120)
+    frame.to_csv(tmp_path / "old.csv", index=False)
+    model = tmp_path / "model.json"
+    fitted = clean(
+        tmp_path / "old.csv", tmp_path / "a.parquet", target="y", categories="zip,region", save=model
+    )
+    assert fitted["features"] == ["zip=1234", "region=NA"]
+    np.testing.assert_allclose(fitted["coef"], [5, -3], atol=0.02)
+    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "a.parquet")[list(frame)], frame)
+
+    # On their own, these rows look like integers beside an empty column.
+    (tmp_path / "new.csv").write_text("zip,region,y,gaps\n1234,NA,2,NA\n1234,NA,9,1\n")
+    clean(tmp_path / "new.csv", tmp_path / "b.parquet", model=model)
+    found = pd.read_parquet(tmp_path / "b.parquet")[["zip", "region", "outlier"]]
+    assert found.to_numpy().tolist() == [["1234", "NA", False], ["1234", "NA", True]]
+
+
+def test_na_in_a_category_is_never_omitted_in_silence(write):
+    path = write("region,x\nEU,1\nNA,2\nEU,3\nNone,4\n,5\nNA,6\n")
+    with pytest.warns(ItrimWarning, match="'region' has 'NA' in 2 rows.*--categories.*--na-values"):
+        assert_array_equal(read(path, ["region"])[1].ravel(), [0, NAN, 0, 1, NAN, NAN])
+    assert read(path, ["region"], categories="region")[0].levels == {"region": ("EU", "NA", "None")}
+    assert read(path, categories="region", na_values="NA")[0].levels == {"region": ("EU", "None")}
+
+
+def test_a_partition_named_na_is_a_level(write, tmp_path):
+    write("x\n1\n", "region=EU/a.csv")
+    write("x\n2\n", "region=NA/a.csv")
+    assert_array_equal(read(tmp_path, ["region"])[1], [[0], [1]])
+
+
+def test_gaps_among_codes_are_null_in_the_output(write):
+    table = whole_table(write("zip\n007\n-\n12\n"), categories="zip")
+    assert table["zip"].to_pylist() == ["007", None, "12"]
+
+
+@pytest.mark.parametrize(
+    ("declared", "message"),
+    [
+        ("y", "target 'y' must be numbers"),
+        ("c", "'c', which is not a feature"),
+        ("z", "no column 'z'"),
+        ("x,", "names with commas"),
+        (3, "names with commas"),
+    ],
+)
+def test_a_category_without_effect_is_refused(write, declared, message):
+    with pytest.raises(InputError, match=message):
+        read(write("x,c,y\n1,2,3\n"), ["x"], "y", categories=declared)
+
+
+def test_a_model_accepts_only_its_own_categories():
+    frame = pd.DataFrame({"x": [1, 2], "c": [5, 6]})
+    schema, expected = read(frame, categories="c")
+    assert_array_equal(rows(open_table(frame, ReadOptions(categories="c")).select_like(schema)), expected)
+    with pytest.raises(InputError, match="'x' is no category in the model"):
+        open_table(frame, ReadOptions(categories="x")).select_like(schema)
+
+
+@pytest.mark.parametrize("cells", [[True, False, False], ["True", "False", "False"]])
+def test_a_category_of_booleans_carries_over_to_csv(write, cells):
+    schema, expected = read(pd.DataFrame({"ok": cells}), categories="ok")
+    with open_table(write("ok\nTrue\nFalse\nFalse\n"), ReadOptions()) as dataset:
+        assert_array_equal(rows(dataset.select_like(schema)), expected)

@@ -48,6 +48,7 @@ from .reading import read, rows
         ('x,note\n1,a\n2,"b\n3,c\n', "quote on line 3 .* never closed"),
         ('x,note\n1,a\n2,"b\n3,c\n4,"d"\n', "quote on line 3 .* never closed"),
         ('"x,y"\n"1,2"\n"3,4"\n', "one quoted cell"),
+        ("x y z\n1 2 3\n4   6\n7 8 9\n", "Line 3 .* 2 cells.*Write NA"),
         ("x,x\n1,2\n", "More than one column .* 'x'"),
         ("a,b\nc,d\n", "no numeric column"),
         ("", "no rows"),

@@ -312,3 +312,18 @@ def test_what_the_csv_module_writes_comes_back_exactly(
     csv.writer(text, delimiter=delimiter, quoting=quoting).writerows([("x", "n", "note"), *rows])
     table = whole_table(write(text.getvalue().encode(encoding)), chunk_bytes=256)
     assert [tuple(row.values()) for row in table.to_pylist()] == rows
+
+
+@pytest.mark.parametrize(
+    "header",
+    ["400.5,402.1,405.9", "2020,2015,2005", "1043,17,200", "0.1,0.25,0.5,0.75,0.9", ",400.5,402.1", "2020"],
+)
+def test_a_header_of_irregular_numbers_is_suspected(write, header):
+    body = np.random.default_rng(0).uniform(size=(30, header.count(",") + 1)).round(3)
+    text = "".join(",".join(map(str, row)) + "\n" for row in body)
+    assert_array_equal(read(write(text))[1], body)
+    path = write(f"{header}\n{text}")
+    with pytest.warns(ItrimWarning, match="line 1.* --header or --no-header"):
+        assert len(read(path)[1]) == 31
+    assert len(read(path, header=True)[1]) == 30
+    assert len(read(path, header=False)[1]) == 31

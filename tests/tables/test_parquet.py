@@ -192,3 +192,12 @@ def test_delta_table_is_refused(store, write, tmp_path):
     write("{}", "_delta_log/0.json")
     with pytest.raises(InputError, match="Delta table"):
         read(tmp_path)
+
+
+def test_dates_in_one_file_and_numbers_in_another_are_refused(tmp_path):
+    ticks = pa.array([1_700_000_000_000])
+    pq.write_table(pa.table({"t": ticks, "x": [1]}), tmp_path / "a.parquet")
+    pq.write_table(pa.table({"t": ticks.cast(pa.timestamp("ms")), "x": [2]}), tmp_path / "b.parquet")
+    with pytest.raises(InputError, match=r"'t' holds timestamp.* and int64"):
+        read(tmp_path)
+    assert read(tmp_path, ["x"])[1].tolist() == [[1], [2]]

@@ -9,6 +9,7 @@ from typing import Any
 from ..._warning import warn
 from ...errors import InputError, NotFoundError
 from ..base import CHUNK_BYTES, ArrayDataset, RowLayout, Schema, Source
+from ..options import ReadOptions, check_categories
 from .layout import check_unused, layout_of
 from .selection import Choice, select
 from .variables import Variable, lengths_differ, parse_sample_dim, row_dims, row_sizes
@@ -32,23 +33,29 @@ class Arrays(ArrayDataset):
         label: str,
         root: Group,
         identity: Callable[[], str],
+        options: ReadOptions,
         *,
-        sample_dim: str | None = None,
         is_lone: bool = False,
         close: Callable[[], None] | None = None,
         setup_passes: int = 0,
     ) -> None:
         self._label, self._groups, self._identity = label, {"": root}, identity
-        self._sample_dim, self._is_lone, self._close = sample_dim, is_lone, close
-        self._setup_passes = setup_passes
+        self._sample_dim, self._is_lone, self._close = options.sample_dim, is_lone, close
+        self._categories, self._setup_passes = options.categories, setup_passes
 
     def select(
         self, features: Sequence[str] | None, target: str | None, *, chunk_bytes: int = CHUNK_BYTES
     ) -> Source:
+        chosen, aim, rows = self.choose(features, target)
+        declared = self._declared()
+        check_categories(declared, [choice.name for choice in chosen], aim.name if aim else None)
+        text = [choice.name for choice in chosen if choice.variable.kind == "text" and not self._is_lone]
         source = select(
-            *self.choose(features, target),
+            chosen,
+            aim,
+            rows,
             chunk_bytes=chunk_bytes,
-            categories=not self._is_lone,
+            categories={*declared, *text},
             setup_passes=self._setup_passes,
         )
         return replace(source, schema=replace(source.schema, sample_dim=self._sample_dim))
@@ -56,6 +63,7 @@ class Arrays(ArrayDataset):
     def select_like(self, schema: Schema, *, chunk_bytes: int = CHUNK_BYTES) -> Source:
         self._sample_dim = self._sample_dim or schema.sample_dim
         chosen = self.choose(self._columns(schema), schema.target)
+        check_categories(self._declared(), schema.levels, schema.target, of_model=True)
         return select(*chosen, chunk_bytes=chunk_bytes, like=schema, setup_passes=self._setup_passes)
 
     def layout(self, schema: Schema, *, copying: bool = False) -> RowLayout:
@@ -73,6 +81,9 @@ class Arrays(ArrayDataset):
     def close(self) -> None:
         if self._close:
             self._close()
+
+    def _declared(self) -> list[str]:
+        return [self.find(name).name for name in self._categories]
 
     def _columns(self, schema: Schema) -> Sequence[str] | None:
         """A lone array has no name of its own, so it stands for whichever one array the model knows."""
@@ -138,6 +149,8 @@ class Arrays(ArrayDataset):
         elif found:
             dims = row_dims(found, aim, self._sample_dim)
         chosen = own + [Choice(v) for v in (_with_rows(found, aim, dims) if found else [])]
+        declared = dict.fromkeys(map(self.find, self._categories))
+        chosen += [one for one in declared if one.column is None and one != target and one not in chosen]
         if not chosen:
             beside = "" if aim is None else f" with the rows of {aim}"
             raise InputError(

@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._execution import reduce_tasks
-from ...errors import DTypeError
 from ..tables.categories import count_levels, merge_counts, order_levels, write_indicators
 from .plan import Findings, Pick, span_tasks
 from .rows import Rows
@@ -24,9 +24,10 @@ def as_labels(values: NDArray[Any]) -> NDArray[Any]:
 class Indicators(Pick):
     name: str = ""
     levels: tuple[str, ...] = ()
+    column: int = 0
 
     def __call__(self, arrays: Sequence[NDArray[Any]], findings: Findings) -> NDArray[Any]:
-        labels = arrays[self.array][:, 0]
+        labels = arrays[self.array][:, self.column]
         out = np.empty((len(labels), len(self.levels) - 1), np.float32)
         missing, unseen = write_indicators(labels, self.levels, out)
         if unseen:
@@ -36,23 +37,19 @@ class Indicators(Pick):
         return out
 
 
-def find_levels(arrays: Sequence[Rows], chunk_bytes: int) -> dict[str, tuple[str, ...]]:
-    """Read these arrays once, and give the levels of each."""
-    for rows in arrays:
-        if rows.width != 1:
-            raise DTypeError(
-                f"{rows.name!r} holds text with {rows.width} values in a row, which is not numeric. "
-                "A category needs one value in a row."
-            )
-    counts: Sequence[Mapping[str, int]] = [{}] * len(arrays)
+def find_levels(columns: Mapping[str, tuple[Rows, int]], chunk_bytes: int) -> dict[str, tuple[str, ...]]:
+    """The levels of each named column of an array. The arrays are read once."""
+    arrays = list(dict.fromkeys(rows for rows, _ in columns.values()))
+    count = partial(_count, [(arrays.index(rows), column) for rows, column in columns.values()])
+    counts: Sequence[Mapping[str, int]] = [{}] * len(columns)
     if len(arrays[0]):
-        spans, graph = span_tasks(arrays, len(arrays), chunk_bytes)
-        counts = reduce_tasks(_count, [tasks for _, _, tasks in spans], _merge, graph=graph)
-    return {rows.name: order_levels(rows.name, found) for rows, found in zip(arrays, counts, strict=True)}
+        spans, graph = span_tasks(arrays, sum(rows.width for rows in arrays), chunk_bytes)
+        counts = reduce_tasks(count, [tasks for _, _, tasks in spans], _merge, graph=graph)
+    return {name: order_levels(name, found) for name, found in zip(columns, counts, strict=True)}
 
 
-def _count(*arrays: NDArray[Any]) -> list[dict[str, int]]:
-    return [count_levels(labels[:, 0]) for labels in arrays]
+def _count(places: Sequence[tuple[int, int]], *arrays: NDArray[Any]) -> list[dict[str, int]]:
+    return [count_levels(arrays[array][:, column]) for array, column in places]
 
 
 def _merge(parts: list[list[dict[str, int]]]) -> list[dict[str, int]]:

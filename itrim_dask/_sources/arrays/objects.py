@@ -271,7 +271,7 @@ def open_object(value: Any, options: ReadOptions) -> Arrays:
         f"the {type(value).__name__}",
         Group({variable.name: variable for variable in variables}, attrs),
         lambda: tokenize(value),
-        sample_dim=options.sample_dim,
+        options,
         is_lone=is_lone,
         setup_passes=setup_passes,
     )

@@ -1,12 +1,12 @@
 """Turn chosen arrays, or single columns of them, into a source."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import DTypeError, InputError
 from ..base import Schema, Source
 from ..tables.categories import indicator_names
 from .indicators import Indicators, as_labels, find_levels
@@ -56,27 +56,25 @@ def select(
     chunk_bytes: int,
     like: Schema | None = None,
     named: bool = True,
-    categories: bool = False,
+    categories: Collection[str] = (),
     setup_passes: int = 0,
 ) -> Source:
     """`rows` gives the row dimensions and their lengths.
 
-    Without `named` the schema has no names, and without `categories` text is an error.
+    Without `named` the schema has no names. Text is an error unless it is among the `categories`.
     """
     chosen = [*features, *([] if target is None else [target])]
     _check_shapes(features, target, rows)
-    levels: Levels = {} if like is None else like.levels
-    if like is None and categories:
-        text = {choice.name for choice in features if choice.variable.kind == "text"}
-    else:
-        text = set(levels) & {choice.name for choice in features}
+    coded = [choice for choice in features if choice.name in (categories if like is None else like.levels)]
+    _check_categories(coded, rows)
     variables = list(dict.fromkeys(choice.variable for choice in chosen))
-    arrays = [_as_rows(variable, rows, variable.name in text) for variable in variables]
+    arrays = [_as_rows(variable, rows, Choice(variable) in coded) for variable in variables]
     report_absent_chunks([variable.grid for variable in variables])
-    if like is None and text:
-        levels = find_levels([array for array in arrays if array.name in text], chunk_bytes)
+    levels: Levels = {} if like is None else {choice.name: like.levels[choice.name] for choice in coded}
+    if like is None and coded:
+        columns = {one.name: (arrays[variables.index(one.variable)], one.column or 0) for one in coded}
+        levels = find_levels(columns, chunk_bytes)
         setup_passes += 1
-    levels = {name: found for name, found in levels.items() if name in text}
     schema = _schema(features, target, rows, levels, named)
     picks = [_pick(variables.index(choice.variable), choice, levels) for choice in chosen]
     return build_source(
@@ -104,6 +102,15 @@ def _check_shapes(features: Sequence[Choice], target: Choice | None, rows: Mappi
             )
 
 
+def _check_categories(coded: Sequence[Choice], rows: Mapping[str, int]) -> None:
+    for choice in coded:
+        if (width := math.prod(choice.shape(rows))) != 1:
+            raise DTypeError(
+                f"{choice.name!r} has {width} values in a row, but a category needs one. "
+                f"Leave it out, or if it holds numbers, name a column such as {choice.name}[0]."
+            )
+
+
 def _as_rows(variable: Variable, rows: Mapping[str, int], is_category: bool) -> Rows:
     is_text = is_category and variable.kind == "text"
     convert = as_labels if is_text else Decoder.of(variable.name, variable.grid.dtype, variable.attrs)
@@ -112,7 +119,7 @@ def _as_rows(variable: Variable, rows: Mapping[str, int], is_category: bool) -> 
 
 def _pick(array: int, choice: Choice, levels: Levels) -> Pick:
     if choice.name in levels:
-        return Indicators(array, name=choice.name, levels=levels[choice.name])
+        return Indicators(array, name=choice.name, levels=levels[choice.name], column=choice.column or 0)
     return Pick(array, None if choice.column is None else (choice.column,))
 
 

@@ -32,6 +32,7 @@ from .zarr_stores import innermost, listing
 
 _METADATA = ("zarr.json", ".zgroup", ".zarray")
 _DIMENSIONS = "_ARRAY_DIMENSIONS"
+_IN_ARCHIVE = "It has none. For tables in an archive, give a URL such as 'zip://*.csv::data.zip'."
 
 
 def open_location(location: str, options: ReadOptions) -> Arrays:
@@ -101,7 +102,7 @@ def _open_npy(fs: Any, path: str, origin: Origin, options: ReadOptions) -> Array
             return _digest([grid.shape, str(grid.dtype), stamp(fs.info(path))])
 
     group = Group({LONE_NAME: Variable.unnamed(LONE_NAME, grid)})
-    return Arrays(str(origin), group, identity, sample_dim=options.sample_dim, is_lone=True)
+    return Arrays(str(origin), group, identity, options, is_lone=True)
 
 
 def _open_zip(fs: Any, archive: str, inner: str, origin: Origin, options: ReadOptions) -> Arrays:
@@ -113,7 +114,7 @@ def _open_zip(fs: Any, archive: str, inner: str, origin: Origin, options: ReadOp
     if inner not in roots and "" not in roots and len(tops) == 1:
         inner = posixpath.join(tops[0], inner).rstrip("/")
     if inner not in roots:
-        found = f"It has: {', '.join(sorted(roots - {''})[:MOST_NAMES_SHOWN])}." if roots else "It has none."
+        found = f"It has: {', '.join(sorted(roots - {''})[:MOST_NAMES_SHOWN])}." if roots else _IN_ARCHIVE
         raise NotFoundError(f"There is no Zarr array or group at {origin}. {found}")
     store: Store
     if isinstance(fs, LocalFileSystem):
@@ -159,7 +160,7 @@ def open_node(
         with place.reading("the listing"):
             return _digest([opened, listing(node.store, node.path)])
 
-    return Arrays(str(place), root, identity, sample_dim=options.sample_dim, is_lone=is_lone, close=close)
+    return Arrays(str(place), root, identity, options, is_lone=is_lone, close=close)
 
 
 def _digest(value: object) -> str:

@@ -27,13 +27,13 @@ def open_table(location: Any, options: ReadOptions) -> TableDataset:
     if is_frame(location):
         from .frames import FrameDataset
 
-        return FrameDataset(location)
+        return FrameDataset(location, options.categories)
     listing = list_table(location, options, required=True)
     assert listing is not None
     if listing.format == "parquet":
         from .parquet import ParquetDataset
 
-        return ParquetDataset(listing)
+        return ParquetDataset(listing, options.categories)
     from .csv_dataset import CsvDataset
 
     return CsvDataset(listing, options)

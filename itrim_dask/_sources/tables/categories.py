@@ -132,12 +132,12 @@ def _factorize(values: Any) -> tuple[Any, NDArray[Any]]:
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    from .values import as_arrow, as_text
+    from .values import as_arrow, level_names
 
     array = as_arrow(values)
     if not pa.types.is_dictionary(array.type):
-        array = as_text(array).dictionary_encode()
-    labels = pa.concat_arrays([as_text(array.dictionary), pa.nulls(1, pa.large_string())])
+        array = level_names(array).dictionary_encode()
+    labels = pa.concat_arrays([level_names(array.dictionary), pa.nulls(1, pa.large_string())])
     if not pc.all(pc.string_is_ascii(labels), min_count=0).as_py():
         labels = pa.array([label and _as_seen(label) for label in labels.to_pylist()], labels.type)
     return labels, array.indices.cast(pa.int64()).fill_null(len(labels) - 1).to_numpy()

@@ -84,8 +84,8 @@ class Summary:
     """For each mark, the first cell such as 1,234, where it may be decimal or separate thousands."""
     traits: set[str] = field(default_factory=set)
     """ "fraction", "long" (an integer that no float holds) and "code" (digits that no number keeps)."""
-    gaps: set[str] = field(default_factory=set)
-    """The spellings of "missing" that occur."""
+    gaps: Counter[str] = field(default_factory=Counter)
+    """Cells of each spelling of "missing"."""
 
     def add(self, later: "Summary") -> None:
         self.n_cells += later.n_cells
@@ -95,10 +95,14 @@ class Summary:
         self.proves |= later.proves
         self.doubtful = later.doubtful | self.doubtful
         self.traits |= later.traits
-        self.gaps |= later.gaps
+        self.gaps += later.gaps
 
     def all_are(self, form: str) -> bool:
         return self.counts[form] == self.n_cells
+
+    def holds(self, form: str) -> bool:
+        """Whether there are cells, and all have this form."""
+        return self.n_cells > 0 and self.all_are(form)
 
     def most_are(self, form: str) -> bool:
         return 2 * self.counts[form] >= max(self.n_cells, 1)
@@ -116,11 +120,10 @@ def _among(text: pa.Array, words: tuple[str, ...]) -> Mask:
     return _mask(pc.is_in(text, pa.array(words, text.type)))
 
 
-def level_text(na_values: tuple[str, ...], text: pa.Array) -> pa.Array:
-    """Cells as the levels of a category."""
+def level_text(gaps: tuple[str, ...], text: pa.Array, *, lower: bool) -> pa.Array:
+    """Cells as the levels of a category, with null for these spellings."""
     text = pc.utf8_trim_whitespace(pc.ascii_rtrim(text, "\0"))  # fixed-width exports pad with zero bytes
-    missing = _among(pc.ascii_lower(text), NOT_A_LEVEL) | _among(text, na_values)
-    return pc.if_else(missing, None, text)
+    return pc.if_else(_among(text, gaps), None, pc.ascii_lower(text) if lower else text)
 
 
 def parse_column(cells: pa.Array, lines: Ints, name: str, spelling: Spelling) -> tuple[Floats, Summary]:
@@ -170,7 +173,9 @@ def _parse_plain(
     summary.first_not = dict.fromkeys(("boolean", "date", "local date"), place(int(np.argmin(gap))))
     if not gap.any():
         return numbers, summary
-    summary.gaps = set(pc.unique(cells.filter(gap)).to_pylist())
+    summary.gaps = Counter(
+        {one["values"]: one["counts"] for one in cells.filter(gap).value_counts().tolist()}
+    )
     values = np.full(len(cells), np.nan)
     values[~gap] = numbers
     return values, summary
@@ -206,7 +211,8 @@ def _parse_any(cells: pa.Array, spelling: Spelling, place: Callable[[int], Place
     repeats = np.bincount(codes, minlength=len(text))
     lower = pc.ascii_lower(text)
     filled = ~(_among(lower, NOT_A_NUMBER) | _among(text, spelling.na_values))
-    summary = Summary(int(repeats[filled].sum()), gaps=set(text.filter(~filled).to_pylist()))
+    gaps = dict(zip(text.filter(~filled).to_pylist(), repeats[~filled].tolist(), strict=True))
+    summary = Summary(int(repeats[filled].sum()), gaps=Counter(gaps))
 
     def first(mask: Mask) -> Place:
         return place(int(np.argmax(codes == np.argmax(mask))))

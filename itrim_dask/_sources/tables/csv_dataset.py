@@ -16,12 +16,14 @@ from ..base import CHUNK_BYTES, Schema, Source
 from ..options import ReadOptions
 from .csv_cells import DECORATED, NOT_A_LEVEL, OTHER_MARK, Place, Summary, level_text, number_pattern
 from .csv_file import CsvFile, Parsed, number_key, text_key
+from .csv_labels import may_be_labels
 from .csv_layout import Layout
 from .csv_records import SPACES
 from .csv_text import open_text
 from .dataset import ArrowDataset, Column, Parts, model_columns
+from .encoder import Field
 from .listing import Listing
-from .names import distinct, find_columns, folded
+from .names import distinct, find_columns, folded, listed
 from .parquet import RowGroup, partition_values, row_group_parts, shown_file
 from .spill import Spill
 from .values import Kind, as_arrow, excerpt, kind_of
@@ -55,16 +57,16 @@ def checked(options: ReadOptions) -> ReadOptions:
 
 class CsvDataset(ArrowDataset):
     def __init__(self, listing: Listing, options: ReadOptions) -> None:
-        self.name = listing.name
+        self.name, self.categories = listing.name, options.categories
         self._listing, self._options = listing, checked(options)
         self._partitions = partition_values(listing)
-        self._clean_text = partial(_level_text, self._options.na_values)
+        self._level_gaps: dict[str, tuple[str, ...]] = {}  # category -> its spellings of "missing"
         self._spill: Spill | None = None
 
     def select(
         self, features: Sequence[str] | None, target: str | None, *, chunk_bytes: int = CHUNK_BYTES
     ) -> Source:
-        self._load([*(features or ()), *([] if target is None else [target])])
+        self._load([*(features or ()), *self.categories, *([] if target is None else [target])])
         return super().select(features, target, chunk_bytes=chunk_bytes)
 
     def select_like(self, schema: Schema, *, chunk_bytes: int = CHUNK_BYTES) -> Source:
@@ -127,6 +129,11 @@ class CsvDataset(ArrowDataset):
         messages = parsed.remarks.messages(name)
         if text.guessed_code_page:
             messages.append(f"{name} is not UTF-8, so it was read as Windows-1252. If not, pass --encoding.")
+        if self._options.header is None and file.layout.names is None and may_be_labels(file.layout):
+            messages.append(
+                f"The first row of {name} (line {file.layout.line}) was read as data, but its numbers are "
+                "unlike those below and may be names. Pass --header or --no-header."
+            )
         for message in messages:
             warn(message)
         if parsed.files:
@@ -181,36 +188,57 @@ class CsvDataset(ArrowDataset):
         _check_numbers(column, self._summaries[column], self._doubts.get(column))
         return number_key(self._numbers[column])
 
+    def _category(self, column: str, levels: tuple[str, ...] | None) -> Field:
+        field = super()._category(column, levels)
+        if column not in self._summaries:
+            return field
+        gaps = self._level_gaps[column] = ("", *self._options.na_values, *self._usual_gaps(column, levels))
+        # Booleans are named as in the other formats, unless a model has them as words.
+        lower = self._summaries[column].holds("boolean") and {*(levels or ())} <= {"true", "false"}
+        return replace(field, clean=partial(level_text, gaps, lower=lower))
+
+    def _usual_gaps(self, column: str, levels: tuple[str, ...] | None) -> list[str]:
+        """Which of the spellings that occur in a category mean "missing". NA may be Namibia."""
+        summary = self._summaries[column]
+        found = sorted(summary.gaps.keys() - {"", *self._options.na_values, *(levels or ())})
+        if summary.holds("number"):
+            return found
+        if levels is not None or column in self.find(self.categories):
+            return []
+        gaps = [gap for gap in found if gap.lower() in NOT_A_LEVEL]
+        if count := sum(summary.gaps[gap] for gap in gaps):
+            warn(
+                f"Column {column!r} has {listed(gaps)} in {count:,} row{'s' * (count != 1)}, which is read "
+                "as missing. If it is a level, name the column in --categories. If not, pass it to "
+                "--na-values to end this warning."
+            )
+        return gaps
+
     def _parts(self, keys: Sequence[str] | None) -> Parts:
         return row_group_parts(self._groups, keys)
 
     def _arrow_schema(self) -> pa.Schema:
-        return pa.schema(
-            (name, _stored_type(self._summaries[name], name in self._doubts))
-            if name in self._summaries
-            else (name, self._partitions[name].type)
-            for name in self.columns
-        )
+        return pa.schema((name, self._arrow_type(name)) for name in self.columns)
+
+    def _arrow_type(self, column: str) -> pa.DataType:
+        if column not in self._summaries:
+            return self._partitions[column].type
+        as_written = column in self._level_gaps or column in self._doubts
+        return pa.string() if as_written else _stored_type(self._summaries[column])
 
     def _restorer(self, schema: pa.Schema) -> Callable[[pa.Table], pa.Table]:
         # "NA" may be Namibia. It is null in a text column only if the file's numbers show that it means that.
-        seen = {
-            gap
-            for one in self._summaries.values()
-            if one.n_cells and one.all_are("number")
-            for gap in one.gaps
-        }
-        gaps = ("", *self._options.na_values, *sorted(gap for gap in seen if gap.lower() in NOT_A_LEVEL))
+        seen = {gap for one in self._summaries.values() if one.holds("number") for gap in one.gaps}
+        usual = ("", *self._options.na_values, *sorted(gap for gap in seen if gap.lower() in NOT_A_LEVEL))
         numbers = {name: self._numbers[name] for name in self._summaries}
+        gaps = dict.fromkeys(numbers, usual)
+        for name, own in self._level_gaps.items():
+            gaps[name] = own if self._summaries[name].holds("number") else tuple(set(own) & set(usual))
         return partial(_restore, schema, numbers, gaps)
 
 
 def _partition_key(column: str) -> str:
     return f"partition {column}"
-
-
-def _level_text(na_values: tuple[str, ...], array: pa.Array) -> pa.Array:
-    return level_text(na_values, array) if kind_of(array.type) is Kind.TEXT else array
 
 
 def _describe(name: str, summary: Summary) -> Column:
@@ -252,24 +280,27 @@ def _remedy(cell: str) -> str:
         return "Write bare numbers, without currency, percent or other signs, or see --features."
     return (
         "Correct it, pass it to --na-values if it means missing, or leave the column out with --features. "
+        "If it holds codes, name it in --categories. "
         "If that line is the header, see --header and --skip-rows."
     )
 
 
-def _stored_type(summary: Summary, in_doubt: bool) -> pa.DataType:
+def _stored_type(summary: Summary) -> pa.DataType:
     """The narrowest type that loses nothing of the column."""
-    if summary.n_cells and summary.all_are("boolean"):
+    if summary.holds("boolean"):
         return pa.bool_()
     if not summary.n_cells:
         return pa.float64() if all(gap.lower() in NOT_A_LEVEL for gap in summary.gaps) else pa.string()
-    if in_doubt or not summary.all_are("number") or "code" in summary.traits:
+    if not summary.all_are("number") or "code" in summary.traits:
         return pa.string()
     if "fraction" not in summary.traits:
         return pa.int64()
     return pa.string() if "long" in summary.traits else pa.float64()
 
 
-def _restore(schema: pa.Schema, numbers: Mapping[str, int], gaps: Sequence[str], table: pa.Table) -> pa.Table:
+def _restore(
+    schema: pa.Schema, numbers: Mapping[str, int], gaps: Mapping[str, Sequence[str]], table: pa.Table
+) -> pa.Table:
     present, columns = set(table.column_names), []
     for name, dtype in zip(schema.names, schema.types, strict=True):
         if name not in numbers:
@@ -278,7 +309,7 @@ def _restore(schema: pa.Schema, numbers: Mapping[str, int], gaps: Sequence[str],
             columns.append(pa.nulls(len(table), dtype))
         else:
             text, values = (as_arrow(table[key(numbers[name])]) for key in (text_key, number_key))
-            columns.append(_restore_column(text, values, dtype, gaps))
+            columns.append(_restore_column(text, values, dtype, gaps[name]))
     return pa.Table.from_arrays(columns, schema=schema)
 
 

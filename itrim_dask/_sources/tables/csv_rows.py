@@ -95,6 +95,11 @@ def _split_any(records: Records, layout: Layout, name: str, remarks: Remarks) ->
                 f"Put quotes around cells that hold {layout.delimiter!r}, or give the right --delimiter."
             )
         if len(row) < _least_width(layout) and "".join(row).strip():
+            if layout.delimiter == SPACES:
+                raise InputError(
+                    f"Line {line} of {name} has {len(row)} cells, but the table has {width} columns, and "
+                    "spaces do not show which are empty. Write NA in those, or give the right --delimiter."
+                )
             remarks.add(Remarks(1, line))
         cells += row[:width]
         cells += [""] * (width - len(row))

@@ -15,7 +15,8 @@ from dask.typing import Key
 from ..._execution import reduce_tasks
 from ...errors import DTypeError, InputError
 from ..base import CHUNK_BYTES, Chunk, Schema, Source, TableDataset
-from . import categories
+from ..options import check_categories
+from .categories import indicator_names
 from .encoder import Encoder, Field, conform, table_and_block
 from .names import find_columns, listed
 from .tally import Tally, add_tallies, tally_column
@@ -76,6 +77,8 @@ class ArrowDataset(TableDataset):
 
     name: str
     columns: Mapping[str, Column]
+    categories: Sequence[str] = ()
+    """Columns that the user declared to be categories."""
     repeated: Collection[str] = ()
     """Names that more than one column had."""
     row_bytes: float = 0
@@ -84,7 +87,6 @@ class ArrowDataset(TableDataset):
     """Added to the message about a column that does not exist."""
     lazy = True
     companion = Companion((), {}, ())
-    _clean_text: Callable[[pa.Array], pa.Array] | None = None
 
     @abstractmethod
     def _parts(self, keys: Sequence[str] | None) -> Parts:
@@ -110,19 +112,27 @@ class ArrowDataset(TableDataset):
             )
         return column
 
+    def _category(self, column: str, levels: tuple[str, ...] | None) -> Field:
+        """A feature that is not read as numbers. `levels` are those of a model."""
+        return Field(column, self._key(column, as_number=False), levels)
+
     def select(
         self, features: Sequence[str] | None, target: str | None, *, chunk_bytes: int = CHUNK_BYTES
     ) -> Source:
         target = None if target is None else self.find([target])[0]
-        chosen = self._defaults(target) if features is None else self.find(features)
+        declared = self.find(self.categories)
+        chosen = self._defaults(target, declared) if features is None else self.find(features)
         self._check_choice(chosen, target)
+        check_categories(declared, chosen, target)
         return self.read_columns(chosen, target, None, chunk_bytes)
 
     def select_like(self, schema: Schema, *, chunk_bytes: int = CHUNK_BYTES) -> Source:
         target = None if schema.target is None else self.find([schema.target])[0]
         names = model_columns(schema)
-        chosen = self.find(names) if schema.columns else self._defaults(target)
+        chosen = self.find(names) if schema.columns else self._defaults(target, ())
         self._check_choice(chosen, target)
+        known = [column for name, column in zip(names, chosen, strict=False) if name in schema.levels]
+        check_categories(self.find(self.categories), known, target, of_model=True)
         return self.read_columns(chosen, target, schema, chunk_bytes)
 
     def tables(self, source: Source) -> tuple[pa.Schema, Sequence[Task], Mapping[Key, Any]]:
@@ -139,8 +149,9 @@ class ArrowDataset(TableDataset):
     def find(self, names: Sequence[str]) -> list[str]:
         return find_columns(names, list(self.columns), self.repeated, self.name, self.name_hint)
 
-    def _defaults(self, target: str | None) -> list[str]:
-        names = [name for name, column in self.columns.items() if column.default and name != target]
+    def _defaults(self, target: str | None, declared: Collection[str]) -> list[str]:
+        names = [name for name, column in self.columns.items() if column.default or name in declared]
+        names = [name for name in names if name != target]
         if not names:
             raise DTypeError(
                 f"There is no numeric column to use as a feature in {self.name}. Its columns are "
@@ -165,9 +176,12 @@ class ArrowDataset(TableDataset):
         goal = None if target is None else Field(self._label(target), self._key(target, as_number=True))
         if like is None:
             kinds = {name: self.columns[name].kind for name in features}
+            kinds.update(dict.fromkeys(self.find(self.categories), Kind.CATEGORY))
             kinds = {name: kind for name, kind in kinds.items() if kind in (Kind.TEXT, Kind.CATEGORY)}
-            keys = {name: self._key(name, as_number=name not in kinds) for name in features}
-            fields = [Field(name, key, None, self._clean_text) for name, key in keys.items()]
+            fields = [
+                self._category(name, None) if name in kinds else Field(name, self._key(name, as_number=True))
+                for name in features
+            ]
         else:
             kinds, fields = {}, self._fields_like(features, like)
         encoder = Encoder(tuple(fields), goal)
@@ -198,12 +212,12 @@ class ArrowDataset(TableDataset):
                 f"X has {len(features)} features, but itrim is expecting {len(names)} features as input. "
                 "Without names on both sides, columns are matched by position."
             )
-        fields = []
-        for name, column in zip(names, features, strict=True):
-            key = self._key(column, as_number=name not in like.levels)
-            levels = tuple(like.levels[name]) if name in like.levels else None
-            fields.append(Field(name, key, levels, self._clean_text))
-        return fields
+        return [
+            replace(self._category(column, tuple(like.levels[name])), name=name)
+            if name in like.levels
+            else Field(name, self._key(column, as_number=True))
+            for name, column in zip(names, features, strict=True)
+        ]
 
     def _survey(
         self, parts: Parts, text: Mapping[Field, Kind], chunk_bytes: int
@@ -264,7 +278,7 @@ def model_columns(schema: Schema) -> Sequence[str]:
     owners = {
         indicator: name
         for name, levels in schema.levels.items()
-        for indicator in categories.indicator_names(name, levels)
+        for indicator in indicator_names(name, levels)
     }
     return list(dict.fromkeys(owners.get(name, name) for name in schema.feature_names))
 
@@ -272,7 +286,7 @@ def model_columns(schema: Schema) -> Sequence[str]:
 def _schema(encoder: Encoder) -> Schema:
     names: list[str] = []
     for one in encoder.features:
-        names += [one.name] if one.levels is None else categories.indicator_names(one.name, one.levels)
+        names += [one.name] if one.levels is None else indicator_names(one.name, one.levels)
     return Schema(
         columns=tuple(one.name for one in encoder.features),
         feature_names=tuple(names),

@@ -67,7 +67,8 @@ def _with_target(
 class FrameDataset(ArrowDataset):
     """With `as_features` it is an estimator's `X`, which may lack names and is never asked for `tables`."""
 
-    def __init__(self, frame: Any, *, as_features: bool = False) -> None:
+    def __init__(self, frame: Any, categories: Sequence[str] = (), *, as_features: bool = False) -> None:
+        self.categories = categories
         self._all_columns_follow = not as_features
         frame = frame.to_frame() if frame.ndim == 1 else frame
         by_position = as_features and not _has_names(frame)

@@ -42,6 +42,8 @@ def find_columns(
         loose.setdefault(folded(name), []).append(name)
     found = [[name] if name in exact else loose.get(folded(name), []) for name in wanted]
     if absent := [name for name, columns in zip(wanted, found, strict=True) if not columns]:
+        if any("," in name and name.split(",")[0].strip() in absent for name in present):
+            hint = """ In a list, put a name with a comma in double quotes: --features '"a, b",c'."""
         raise NotFoundError(
             f"There is no column {listed(absent)} in {where}. Its columns are {listed(present)}.{hint}"
         )

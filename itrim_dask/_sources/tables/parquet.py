@@ -19,7 +19,7 @@ from dask.task_spec import Task
 from fsspec.implementations.local import LocalFileSystem
 
 from ..._stores.locations import shown
-from ...errors import InputError, RunError, SourceChangedError
+from ...errors import DTypeError, InputError, RunError, SourceChangedError
 from .dataset import ArrowDataset, Column, Parts, Span
 from .encoder import common_type, with_pandas_types
 from .listing import Listing
@@ -199,8 +199,8 @@ def partition_values(listing: Listing) -> dict[str, pa.Array]:
 
 
 class ParquetDataset(ArrowDataset):
-    def __init__(self, listing: Listing) -> None:
-        self.name = listing.name
+    def __init__(self, listing: Listing, categories: Sequence[str]) -> None:
+        self.name, self.categories = listing.name, categories
         self._listing = listing
         self._groups: list[RowGroup] = []
         self._types: dict[str, dict[pa.DataType, None]] = {}
@@ -262,6 +262,12 @@ class ParquetDataset(ArrowDataset):
                 f"Column {column!r} is in some files of {self.name} but not in "
                 f"{shown_file(self._listing.fs, self._lacking[column])}. "
                 "Leave the column out with --features, or the file with a glob."
+            )
+        types = {kind_of(dtype): dtype for dtype in self._types[column] if dtype != pa.null()}
+        if Kind.NUMBER in types and Kind.DATE in types:
+            raise DTypeError(
+                f"Column {column!r} holds {types[Kind.DATE]} in some files of {self.name} and "
+                f"{types[Kind.NUMBER]} in others, whose unit is unknown. Give it one type, or leave it out."
             )
         return super()._key(column, as_number=as_number)
 

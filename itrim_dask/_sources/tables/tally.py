@@ -95,7 +95,8 @@ class Tally:
 def stray_word(column: str, row: int, word: str) -> DTypeError:
     return DTypeError(
         f"Column {column!r} should hold numbers, but row {row} (counted from 0) has {excerpt(word)}. "
-        "Correct it or make it null. If the column holds categories, give it a categorical type."
+        "Correct it or make it null. If the column holds categories, give it a categorical type "
+        "or name it in --categories."
     )
 
 

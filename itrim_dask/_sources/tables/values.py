@@ -93,6 +93,17 @@ def as_text(array: pa.Array) -> pa.Array:
         return pa.array(cells, pa.large_string())
 
 
+def level_names(array: pa.Array) -> pa.Array:
+    """A code has one name, also where a gap in its column has turned it into a float."""
+    text = as_text(array)
+    if not pa.types.is_floating(array.type):
+        return text
+    values = as_floats(array)
+    with np.errstate(invalid="ignore"):
+        integers = values.astype(np.int64)
+    return pc.if_else(integers == values, as_text(pa.array(integers)), text)
+
+
 def as_floats(array: pa.Array) -> Floats:
     """A column of numbers or dates, with NaN for null. A date is seconds since 1970-01-01 UTC."""
     if kind_of(array.type) is Kind.DATE:

@@ -207,3 +207,9 @@ def test_new_data_must_be_like_the_fitted():
         as_source(Y, like=like)
     with pytest.raises(InputError, match="same order"):
         as_source(numbers(5, 2, 3), like=as_source(numbers(5, 3, 2)).schema)
+
+
+def test_gaps_in_a_list_of_masked_rows_and_among_objects():
+    masked = [np.ma.array([1, 2], mask=[False, True]), np.ma.array([3, 4])]
+    for X in (masked, np.array([[1, pd.NA], [3, 4]])):
+        assert_rows(as_source(X), [[1, np.nan], [3, 4]])

@@ -1,5 +1,6 @@
 """Zarr arrays and groups."""
 
+import os
 import pickle
 import shutil
 import tempfile
@@ -284,3 +285,16 @@ def test_a_single_level_still_marks_missing_rows():
     assert_rows(dataset.select(["a", "site"], None), [1, np.nan])
     with pytest.raises(InputError, match="one level each"):
         dataset.select(["site"], None)
+
+
+@pytest.mark.filterwarnings("ignore:.*multiple fill values")
+@pytest.mark.parametrize("attrs", [{"_FillValue": -999.9}, {"missing_value": [-999.9, 1e40]}])
+def test_a_missing_value_that_float32_rounds(tmp_path, attrs):
+    zarr.create_array(tmp_path, data=np.array([1, -999.9, 3], "f4"), attributes=attrs)
+    assert_rows(opened(tmp_path).select(None, None), [1, np.nan, 3])
+
+
+def test_a_pipe_is_refused(tmp_path):
+    os.mkfifo(tmp_path / "rows.csv")
+    with pytest.raises(InputError, match="is a pipe"):
+        opened(tmp_path / "rows.csv")

@@ -218,3 +218,10 @@ def test_bins_and_huge_integers():
     source = frame_source(pd.DataFrame({"bin": pd.cut([1, 3], [0, 2, 4]), "n": [2**70, 1]}))
     assert source.schema.feature_names == ("bin=(2, 4]", "n")
     assert_array_equal(rows(source), [[0, 2.0**70], [1, 1]])
+
+
+def test_objects_of_mixed_types_are_not_forced_into_the_first():
+    noon = pd.Timestamp("1970-01-01 12:00")
+    assert read(pd.DataFrame({"t": [noon.date(), noon]}), ["t"])[1].tolist() == [[0], [43200]]
+    with pytest.raises(InputError, match="Column 't'"):
+        read(pd.DataFrame({"t": [noon, 5]}), ["t"])

@@ -211,7 +211,9 @@ def _grid(name: str, value: Any) -> Grid:
     if is_instance(value, "h5py", "Dataset"):
         return SlicedGrid(value, value.chunks)
     try:
-        array = value if isinstance(value, np.ma.MaskedArray) else np.asarray(value)
+        parts = value if isinstance(value, list | tuple) else [value]
+        is_masked = any(isinstance(part, np.ma.MaskedArray) for part in parts)
+        array = np.ma.asanyarray(value) if is_masked else np.asarray(value)
     except ValueError as error:
         raise InputError(f"{name} cannot be made an array: {error}") from None
     if array.dtype.kind == "O" and array.ndim:

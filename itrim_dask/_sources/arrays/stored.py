@@ -32,7 +32,7 @@ from .zarr_stores import innermost, listing
 
 _METADATA = ("zarr.json", ".zgroup", ".zarray")
 _DIMENSIONS = "_ARRAY_DIMENSIONS"
-_IN_ARCHIVE = "It has none. For tables in an archive, give a URL such as 'zip://*.csv::data.zip'."
+_IN_ARCHIVE = "It has none. Unpack it, or choose files in it with a URL like 'zip://*.csv::data.zip'."
 
 
 def open_location(location: str, options: ReadOptions) -> Arrays:
@@ -77,6 +77,8 @@ def _not_zarr(fs: Any, path: str, origin: Origin) -> InputError:
         return NotFoundError(
             f"{origin} does not exist.{_neighbours(fs, posixpath.dirname(path), 'Beside it')}"
         )
+    if isinstance(fs, LocalFileSystem) and not (os.path.isfile(path) or os.path.isdir(path)):
+        return InputError(f"{origin} is a pipe or a device, which can be read only once. Save it to a file.")
     return InputError(
         f"{origin} is not a Zarr array or group, nor a .npy, Parquet or CSV file."
         f"{_neighbours(fs, path, 'In it') if fs.isdir(path) else ''}"

@@ -4,6 +4,7 @@ import base64
 import math
 import re
 import struct
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -62,6 +63,8 @@ def unmasked(values: NDArray[Any]) -> NDArray[Any]:
 
 
 def objects_as_floats(name: str, values: NDArray[Any]) -> NDArray[Any]:
+    if pandas := sys.modules.get("pandas"):  # its NA is no float
+        values = np.where(pandas.isna(values), np.nan, values)
     try:
         return values.astype(np.float64)
     except (TypeError, ValueError, OverflowError) as error:
@@ -103,6 +106,8 @@ class Decoder:
                 packing[key] = _parse_fill(name, key, packing[key])
             if isinstance(packing.get(key), float | np.floating) and math.isnan(packing[key]):
                 del packing[key]  # NaN is missing already, and decoding would copy the data
+            elif key in packing and dtype.kind == "f":
+                packing[key] = _as_stored(name, key, packing[key], dtype)
         return cls(name, packing)
 
     def __call__(self, values: NDArray[Any]) -> NDArray[Any]:
@@ -145,7 +150,20 @@ def _parse_fill(name: str, key: str, text: str) -> float:
             return struct.unpack("<d", base64.standard_b64decode(text))[0]
         return float(text)
     except (ValueError, struct.error):
-        raise InputError(f"The {key} of {name} is {text!r}, which is not a number. Correct it.") from None
+        raise _bad_fill(name, key, text) from None
+
+
+def _as_stored(name: str, key: str, value: Any, dtype: np.dtype[Any]) -> Any:
+    """JSON holds a double, and -999.9 as a double equals no float32."""
+    try:
+        with np.errstate(over="ignore"):
+            return np.asarray(value, np.float64).astype(dtype).tolist()
+    except (TypeError, ValueError):
+        raise _bad_fill(name, key, value) from None
+
+
+def _bad_fill(name: str, key: str, value: Any) -> InputError:
+    return InputError(f"The {key} of {name} is {value!r}, which is not a number. Correct it.")
 
 
 def spell_fill(value: Any, dtype: np.dtype[Any]) -> Any:

@@ -1,5 +1,6 @@
 """One Arrow column as numbers or as text."""
 
+import datetime
 from contextlib import suppress
 from enum import Enum
 from typing import Any
@@ -68,17 +69,25 @@ def _converted(values: Any) -> Any:
     if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
         native = np.float64 if dtype.itemsize > 8 else dtype.newbyteorder("=")
         return pa.array(np.asarray(values, dtype=native))
-    try:
-        return pa.array(values, from_pandas=True)
-    except (pa.ArrowException, OverflowError, TypeError):
-        import pandas as pd
+    with suppress(pa.ArrowException, OverflowError, TypeError):
+        array = pa.array(values, from_pandas=True)
+        if not (dtype == np.dtype(object) and kind_of(array.type) is Kind.DATE and _are_mixed(values, array)):
+            return array
+    import pandas as pd
 
-        objects = np.asarray(values, dtype=object)
-        text = pa.array([str(value) for value in objects], pa.large_string(), mask=pd.isna(objects))
-        if pd.api.types.infer_dtype(objects) == "integer":  # beyond 64 bits
-            with suppress(pa.ArrowInvalid):
-                return text.cast(pa.decimal256(76))
-        return text
+    objects = np.asarray(values, dtype=object)
+    text = pa.array([str(value) for value in objects], pa.large_string(), mask=pd.isna(objects))
+    if pd.api.types.infer_dtype(objects) == "integer":  # beyond 64 bits
+        with suppress(pa.ArrowInvalid):
+            return text.cast(pa.decimal256(76))
+    return text
+
+
+def _are_mixed(objects: Any, dates: pa.Array) -> bool:
+    """Arrow cuts a timestamp among dates to its day, and takes a number among timestamps for ticks."""
+    types = set(map(type, np.asarray(objects)[np.asarray(dates.is_valid())]))
+    bases = (datetime.datetime, datetime.date, datetime.timedelta)
+    return len({next((base for base in bases if issubclass(one, base)), one) for one in types}) > 1
 
 
 def as_text(array: pa.Array) -> pa.Array:

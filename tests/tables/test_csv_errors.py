@@ -121,8 +121,8 @@ def test_long_line_is_refused_without_reading_it(write, bytes_read, start, line)
 
 
 def test_wrong_name_is_refused_at_the_header(write, small_batches, bytes_read):
-    with pytest.raises(InputError, match=r"no column 'z'.* 'x', 'y'.*--skip-rows"):
-        read(write("x,y\n" + "1,2\n" * 10_000), ["z"])
+    with pytest.raises(InputError, match=r"no column 'z' in .* 'x', 'y'.*--skip-rows"):
+        read(write("x,y\n" + "1,2\n" * 10_000), ["z"], categories="z")
     assert sum(bytes_read) < 10_000
 
 

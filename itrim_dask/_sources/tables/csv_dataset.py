@@ -66,7 +66,8 @@ class CsvDataset(ArrowDataset):
     def select(
         self, features: Sequence[str] | None, target: str | None, *, chunk_bytes: int = CHUNK_BYTES
     ) -> Source:
-        self._load([*(features or ()), *self.categories, *([] if target is None else [target])])
+        named = [*(features or ()), *self.categories, *([] if target is None else [target])]
+        self._load(list(dict.fromkeys(named)))
         return super().select(features, target, chunk_bytes=chunk_bytes)
 
     def select_like(self, schema: Schema, *, chunk_bytes: int = CHUNK_BYTES) -> Source:

@@ -1,32 +1,18 @@
-"""Joining or starting a Dask cluster, and checking that its workers can do the job."""
+"""Which Dask cluster a job runs on, and whether its workers can do the job."""
 
-import json
-import logging
 import math
 import os
-import signal
 import sys
-import threading
-import time
 import weakref
-from collections.abc import Callable, Iterator, Mapping
-from concurrent import futures
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import dask
 from dask.base import get_scheduler
 from dask.utils import parse_bytes
 
-from ._stores.locations import shown
 from ._version import __version__
 from .errors import InputError, RunError
-
-LOOPBACK = "127.0.0.1"
-CONNECT_SECONDS = 30.0
-CONNECT_GRACE_SECONDS = 1.0  # for a client that has reached its scheduler to register there
-WATCH_SECONDS = 2.0
 
 _checked: "weakref.WeakKeyDictionary[Any, frozenset[str]]" = weakref.WeakKeyDictionary()
 
@@ -66,154 +52,21 @@ def active_client() -> Any:
     """The `distributed.Client` that would run a computation now, or None."""
     if "distributed" not in sys.modules:
         return None
-    client = getattr(get_scheduler(), "__self__", None)
-    return client if hasattr(client, "run_on_scheduler") else None
-
-
-@contextmanager
-def connected(options: ClusterOptions) -> Iterator[None]:
-    """Make the cluster that the options ask for the active one, and check it."""
-    with ExitStack() as stack:
-        if options.workers is not None:
-            _start(stack, options.workers, options.worker_memory)
-        elif options.scheduler is not None or options.scheduler_file is not None:
-            _join(stack, options)
-        check_workers()
-        yield
-
-
-def _start(stack: ExitStack, workers: int, memory: str | int | None) -> None:
-    from dask.system import CPU_COUNT
-    from distributed import LocalCluster
-
-    # Even without a dashboard, scheduler and workers serve HTTP, by default on every interface.
-    cluster = LocalCluster(
-        n_workers=workers,
-        threads_per_worker=max(1, CPU_COUNT // workers),
-        memory_limit="auto" if memory is None else parse_bytes(memory),
-        host=LOOPBACK,
-        dashboard_address=f"{LOOPBACK}:0",
-        worker_dashboard_address=None,
-        scheduler_kwargs={"dashboard": False},
-        silence_logs=logging.CRITICAL,
-    )
-    stack.enter_context(cluster)
-    client = _connect(cluster, CONNECT_SECONDS)
-    _use(stack, client, CONNECT_SECONDS)
-    client.register_worker_callbacks(_leave_ctrl_c_to_the_client)
-
-
-def _use(stack: ExitStack, client: Any, seconds: float) -> None:
-    """Run every computation on this client until the stack closes, and none after."""
-    stack.enter_context(client)
-    stack.enter_context(client.as_current())  # or a data frame would shuffle through one machine's disk
-    stack.enter_context(dask.config.set(scheduler=client))
-    stack.enter_context(_watching_workers(client, seconds))
-
-
-def _connect(address: Any, seconds: float) -> Any:
-    """A client that is not Dask's default: a default one stays the default even if connecting fails.
-
-    Dask's own timeout ends once a port accepts, and it then waits for an answer for ever. So a thread
-    connects, while this one keeps the time.
-    """
-    from distributed import Client
-
-    client = Client.__new__(Client)  # in two steps, so that one that fails to connect can be closed
-    outcome: futures.Future[None] = futures.Future()
-
-    def connect() -> None:
-        try:
-            Client.__init__(client, address, timeout=seconds, set_as_default=False)
-            outcome.set_result(None)
-        except Exception as error:
-            outcome.set_exception(error)
-
-    threading.Thread(target=connect, name="itrim-connect", daemon=True).start()
     try:
-        outcome.result(seconds + CONNECT_GRACE_SECONDS)
-    except BaseException:
-        with suppress(Exception):
-            client.close()
-        raise
-    return client
-
-
-def _leave_ctrl_c_to_the_client() -> None:
-    """A terminal sends Ctrl-C to the workers too, and each would print a traceback."""
-    if threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-
-def _join(stack: ExitStack, options: ClusterOptions) -> None:
-    seconds = options.connect_timeout or CONNECT_SECONDS
-    if options.scheduler_file is None:
-        where, address = f"at {shown(str(options.scheduler))}", options.scheduler
-    else:
-        where = f"named in {options.scheduler_file}"
-        address = _address_in(os.fspath(options.scheduler_file), seconds)
-    try:
-        client = _connect(address, seconds)
-    except (ValueError, TypeError) as error:
+        client: Any = getattr(get_scheduler(), "__self__", None)
+    except RuntimeError as error:
         raise InputError(
-            f"The scheduler {where} has no valid address ({error}). Give one like tcp://host:8786."
+            f"Dask cannot run tasks here ({error}). Start a Client, or with an asynchronous one, make this "
+            "call through `asyncio.to_thread`."
         ) from None
-    except (OSError, MemoryError):  # Dask takes the first bytes of another server's answer for a length
+    if not hasattr(client, "run_on_scheduler"):
+        return None
+    if client.status in ("closing", "closed"):
         raise RunError(
-            f"Cannot reach the scheduler {where} within {seconds:g} s. Check the address (not the "
-            "dashboard's port) and that `dask scheduler` is running, or raise --connect-timeout."
-        ) from None
-    _use(stack, client, seconds)
-    if not client.nthreads():
-        client.submit(int, pure=False).result()  # waits for a worker, and wakes an adaptive cluster
-
-
-@contextmanager
-def _watching_workers(client: Any, seconds: float) -> Iterator[None]:
-    """Fail when tasks have had no worker for this long. Dask itself would wait for ever."""
-    from distributed import Future
-
-    ended, deserted = threading.Event(), threading.Event()
-
-    def watch() -> None:
-        last_served = time.monotonic()
-        with suppress(Exception):  # a lost scheduler fails the tasks by itself
-            while not ended.wait(min(WATCH_SECONDS, seconds / 2)):
-                if not client.futures or client.nthreads():
-                    last_served = time.monotonic()
-                elif time.monotonic() - last_served > seconds:
-                    deserted.set()
-                    # Closing the client instead would stop its event loop under whoever waits on it.
-                    client.cancel([Future(key, client) for key in list(client.futures)], force=True)
-
-    threading.Thread(target=watch, name="itrim-workers", daemon=True).start()
-    try:
-        yield
-    except Exception:
-        if not deserted.is_set():
-            raise
-        raise RunError(
-            f"The cluster had no worker for {seconds:g} s. Start `dask worker` or raise --connect-timeout, "
-            "and run the same command again."
-        ) from None
-    finally:
-        ended.set()
-
-
-def _address_in(path: str, seconds: float) -> str:
-    """Wait for a scheduler to write its file. A `Client` would wait for ever."""
-    deadline = time.monotonic() + seconds
-    while True:
-        try:
-            with open(os.path.expanduser(path), "rb") as file:
-                return str(json.load(file)["address"])
-        except (OSError, ValueError, KeyError, TypeError) as error:
-            if time.monotonic() > deadline:
-                raise RunError(
-                    f"The scheduler file {path} gave no address within {seconds:g} s ({error}). "
-                    "Check the path and that `dask scheduler` is running, or raise --connect-timeout."
-                ) from None
-        time.sleep(0.1)
+            "Dask's active client is closed, or has lost its scheduler. Start a new Client, and take the old "
+            "one out of Dask's `scheduler` setting."
+        )
+    return client
 
 
 def check_workers() -> None:

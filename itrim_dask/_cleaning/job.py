@@ -5,14 +5,13 @@ import json
 import numbers
 import os
 import tempfile
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import dask
 
-from .._cluster import active_client, check_visible, connected
+from .._cluster import active_client, check_visible
 from .._estimators.loading import model_from_dict
 from .._progress import Listener, ProgressEvent, listening
 from .._sources.base import Dataset, Source, TableDataset
@@ -22,9 +21,11 @@ from .._stores.folder import Folder
 from .._stores.locations import Location, shown
 from .._stores.output import COUNTS, FORMAT_VERSION
 from .._stores.overlap import Footprint, footprint, innermost, relation
+from .._stores.quiet import quiet
 from .._version import __version__
 from .._warning import warn
 from ..errors import InputError, SourceChangedError
+from .connection import connected
 from .failures import explained
 from .fitting import check_source_visible
 from .flagging import Tally, Ticker, Writer, checksum, flag_rows
@@ -320,10 +321,8 @@ class _Job:
         return lambda done, total: listener(ProgressEvent(stage, number, done, total)) if listener else None
 
     def _identity_now(self) -> str:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # opening has warned once already
-            with open_dataset(self.source, self.request.read) as dataset:
-                return dataset.identity()
+        with quiet(), open_dataset(self.source, self.request.read) as dataset:  # opening has warned already
+            return dataset.identity()
 
     def _changed(self, between: str) -> SourceChangedError:
         return SourceChangedError(

@@ -22,12 +22,13 @@ from ..errors import InputError, RunError
 from .folder import Folder
 
 HEARTBEAT_SECONDS = 5.0
-# A claim from another host is dead when it has missed this many heartbeats.
+# A claim is dead when it has missed this many heartbeats.
 MISSED_HEARTBEATS = 12
 # Two jobs that start together both step back, and try again after a random pause.
 ATTEMPTS = 4
 LONGEST_PAUSE = 0.2
 
+_PAUSED = (psutil.STATUS_STOPPED, psutil.STATUS_TRACING_STOP)
 _held: set[str] = set()
 
 
@@ -60,10 +61,10 @@ def claiming(folder: Folder, name: str) -> Iterator[Claim]:
         yield claim
     finally:
         stop.set()
+        _held.discard(claim.file)  # first, as a second Ctrl-C may cut the rest short
         if heart.is_alive():
             heart.join()
-        _held.discard(claim.file)
-        with suppress(Exception):  # a claim that is left behind is a dead one
+        with suppress(Exception):  # a claim that is left behind expires
             folder.remove_files([claim.file])
             folder.remove_if_empty()
 
@@ -138,34 +139,46 @@ def _living(claim: Claim, record: Mapping[str, Any], file: str) -> dict[str, Any
         other = claim.folder.read_json(file)
         if other is None:
             return None
-        if _is_neighbour(other, record):
-            alive = file in _held if other["pid"] == os.getpid() else _is_running(other)
+        period = other["heartbeat_seconds"]
+        if not _is_neighbour(other, record):
+            alive = _is_beating(claim, record, file, period)
+        elif other["pid"] == os.getpid():
+            alive = file in _held
         else:
-            alive = _is_beating(claim, record, file, other["heartbeat_seconds"])
+            # A process may outlive a job that could not remove its claim. One that is paused cannot beat.
+            status = _status(other)
+            alive = status is not None and (status in _PAUSED or not _has_expired(claim, file, period))
     except (FileNotFoundError, ValueError, KeyError):
         return None
     return other if alive else None
 
 
-def _is_running(other: Mapping[str, Any]) -> bool:
+def _status(other: Mapping[str, Any]) -> str | None:
+    """The state of the process that wrote a claim, or None if it has ended."""
     try:
         same_process = abs(_started(other["pid"]) - other["started"]) < 1
-        return same_process and psutil.Process(other["pid"]).status() != psutil.STATUS_ZOMBIE
+        status = psutil.Process(other["pid"]).status()
     except psutil.NoSuchProcess:
-        return False
+        return None
     except psutil.AccessDenied:
-        return True
+        return psutil.STATUS_RUNNING
+    return status if same_process and status != psutil.STATUS_ZOMBIE else None
 
 
 def _is_beating(claim: Claim, record: Mapping[str, Any], file: str, period: float) -> bool:
-    """Watch a claim until it beats or expires. Both times are the store's, so clocks need not agree."""
+    """Watch a claim until it beats or expires."""
     last = _modified(claim.folder, file)
-    while (_modified(claim.folder, claim.file) - last) < period * MISSED_HEARTBEATS:
+    while not _has_expired(claim, file, period):
         time.sleep(period / 2)
         if _modified(claim.folder, file) != last:
             return True
         claim.folder.write_json(claim.file, record)
     return False
+
+
+def _has_expired(claim: Claim, file: str, period: float) -> bool:
+    """Judged by when our own claim was written. Both times are the store's, so clocks need not agree."""
+    return _modified(claim.folder, claim.file) - _modified(claim.folder, file) >= period * MISSED_HEARTBEATS
 
 
 def _modified(folder: Folder, file: str) -> float:

@@ -1,7 +1,6 @@
 """Zarr format 3 as plain files: metadata from Zarr itself, chunks as bytes that one task writes whole."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,6 +8,8 @@ from typing import Any
 import numpy as np
 from numcodecs import VLenBytes, VLenUTF8, Zstd
 from numpy.typing import NDArray
+
+from .quiet import quiet
 
 METADATA = "zarr.json"
 # Scores hardly compress, so a higher level would only cost time.
@@ -90,9 +91,8 @@ def metadata_files(groups: Mapping[str, Mapping[str, Any]], arrays: Sequence[Arr
 
     files: dict[str, Any] = {}
     store = MemoryStore(files)
-    with warnings.catch_warnings():
-        # Consolidated metadata and fixed-width text are not in the specification, but xarray expects both.
-        warnings.simplefilter("ignore")
+    # Consolidated metadata and fixed-width text are not in the specification, but xarray expects both.
+    with quiet():
         for path, attrs in sorted(groups.items()):
             zarr.create_group(store, path=path, attributes=dict(attrs), zarr_format=3)
         for array in arrays:

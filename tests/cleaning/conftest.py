@@ -1,3 +1,5 @@
+import subprocess
+
 import pytest
 
 from .support import write_parquet, write_zarr
@@ -16,3 +18,10 @@ def table(tmp_path):
 @pytest.fixture
 def out(tmp_path):
     return tmp_path / "flags.zarr"
+
+
+@pytest.fixture
+def bystander():
+    """A process that lives until the test ends."""
+    with subprocess.Popen(["cat"], stdin=subprocess.PIPE) as process:
+        yield process

@@ -24,6 +24,8 @@ FLAGS = ["outlier", "missing", "kept", "score"]
 COEF = np.array([1.5, -2.0, 0.5])
 # Small enough that a few thousand rows stream, in several chunks.
 STREAMING = {"memory": "64kB"}
+# Seconds. Only a fault makes a test wait this long.
+PATIENCE = 120
 
 
 def readings(n=6000, seed=0):
@@ -171,7 +173,7 @@ class Command:
 
     def wait(self):
         with self._folder:
-            self.process.join(120)
+            self.process.join(PATIENCE)
             if self.process.is_alive():
                 self.process.kill()
                 raise TimeoutError(self._streams[1].read_text())

@@ -1,33 +1,42 @@
+"""Jobs on a cluster of real worker processes."""
+
 import os
 import signal
-import socket
-import subprocess
 import sys
+from contextlib import suppress
 
-import dask.array
+import dask
 import numpy as np
 import psutil
 import pytest
-from distributed import LocalCluster, default_client
 
 from itrim_dask import _cluster, clean
-from itrim_dask._cluster import ClusterOptions, active_client, check_visible, check_workers, connected
-from itrim_dask.errors import InputError, RunError
+from itrim_dask._cleaning.connection import connected
+from itrim_dask._cluster import ClusterOptions, active_client, check_visible, check_workers
+from itrim_dask.errors import RunError
 
 from .support import STREAMING, Stop, frame, read_complete, stop_at, write_zarr
 
 
 @pytest.fixture(scope="module")
 def client():
-    """The cluster that `--workers 2` starts."""
+    """The cluster that `--workers 2` starts. It must leave no process and no variable behind."""
+    variables = ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MALLOC_TRIM_THRESHOLD_", "PYTHONHASHSEED"]
+    before = list(map(os.getenv, variables))
     with connected(ClusterOptions(workers=2, worker_memory="2GB")):
-        yield active_client()
+        client = active_client()
+        yield client
+        processes = [psutil.Process(nanny.pid) for nanny in client.cluster.workers.values() if nanny.pid]
+    assert not psutil.wait_procs(processes, timeout=60)[1]
+    assert list(map(os.getenv, variables)) == before
 
 
 def listening():
-    processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
-    found = (one for process in processes for one in process.net_connections())
-    return {one.laddr.ip for one in found if one.status == psutil.CONN_LISTEN}
+    found = set()
+    for process in [psutil.Process(), *psutil.Process().children(recursive=True)]:
+        with suppress(psutil.NoSuchProcess):
+            found |= {one.laddr.ip for one in process.net_connections() if one.status == psutil.CONN_LISTEN}
+    return found
 
 
 def test_a_local_cluster_listens_on_loopback_only(client):
@@ -97,87 +106,3 @@ def test_killing_a_worker_in_mid_fit_does_not_change_the_result(client, tmp_path
     assert not victims
     np.testing.assert_allclose(summary.model.coef_, expected.model.coef_, rtol=0, atol=1e-9)
     assert read_complete(tmp_path / "out")[1] == read_complete(tmp_path / "undisturbed")[1]
-
-
-def test_an_unreachable_scheduler_times_out(source, out, tmp_path):
-    with socket.socket() as ours:
-        ours.bind(("127.0.0.1", 0))
-        address = f"tcp://127.0.0.1:{ours.getsockname()[1]}"
-        with pytest.raises(RunError, match=f"Cannot reach the scheduler at {address}"):
-            clean(source, out, scheduler=address, connect_timeout=0.3)
-    with pytest.raises(RunError, match="gave no address"):
-        clean(source, out, scheduler_file=tmp_path / "none.json", connect_timeout=0.1)
-    with pytest.raises(InputError, match="no valid address"):
-        clean(source, out, scheduler="threads")
-    assert [path.name for path in tmp_path.iterdir()] == ["readings.zarr"]
-
-
-@pytest.mark.parametrize("address", ["threads", "pigeon://127.0.0.1:1", "tcp://127.0.0.1:port", "silent"])
-def test_a_failed_connection_leaves_dask_as_it_was(source, out, address):
-    before = active_client(), dask.config.get("scheduler", None)
-    with socket.create_server(("127.0.0.1", 0)) as silent:
-        address = address.replace("silent", f"tcp://127.0.0.1:{silent.getsockname()[1]}")
-        with pytest.raises((InputError, RunError), match="scheduler") as failure:
-            clean(source, out, scheduler=address, connect_timeout=0.3)
-    assert failure.value.__context__  # which keeps the half-built client alive, as a notebook would
-    assert (active_client(), dask.config.get("scheduler", None)) == before
-    assert dask.array.ones(3).sum().compute() == 3
-
-
-def test_the_dashboard_is_not_the_scheduler(client, source, out):
-    address = f"tcp://127.0.0.1:{client.cluster.scheduler.http_server.port}"
-    with pytest.raises(RunError, match="dashboard's port"):
-        clean(source, out, scheduler=address, connect_timeout=0.3)
-
-
-def test_another_server_at_the_address_gives_no_traceback(source, out):
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        address = f"127.0.0.1:{server.getsockname()[1]}"
-        words = ["clean", source, out, "--scheduler", address, "--connect-timeout", "5"]
-        job = subprocess.Popen(
-            [sys.executable, "-m", "itrim_dask", *words], stderr=subprocess.PIPE, text=True
-        )
-        with server.accept()[0] as connection:
-            connection.sendall(b"HTTP/1.1 400 Bad Request\r\n\r\n")
-            (line,) = job.communicate()[1].splitlines()
-    assert job.returncode == 1
-    assert line.startswith(f"Error: Cannot reach the scheduler at {address}")
-
-
-def test_a_job_on_a_cluster_gives_back_the_callers_scheduler(client):
-    with dask.config.set(scheduler="synchronous"):
-        with connected(ClusterOptions(scheduler=client.scheduler.address)):
-            assert default_client() is active_client() is not client
-        assert dask.config.get("scheduler") == "synchronous"
-    assert default_client() is client
-
-
-def test_a_scheduler_without_workers_times_out(source, out):
-    options = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "scheduler_kwargs": {"dashboard": False},
-    }
-    with LocalCluster(n_workers=0, **options) as cluster, pytest.raises(RunError, match="had no worker"):
-        clean(source, out, scheduler=cluster.scheduler_address, connect_timeout=1)
-
-
-def test_losing_every_worker_ends_the_job(source, out):
-    options = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "scheduler_kwargs": {"dashboard": False},
-    }
-    with LocalCluster(
-        n_workers=1, processes=False, protocol="tcp", worker_dashboard_address=None, **options
-    ) as cluster:
-
-        def desert(event):
-            if event.stage == "write" and event.chunks_done == 0:
-                cluster.scale(0)
-                cluster.sync(cluster._correct_state)
-
-        with pytest.raises(RunError, match="had no worker"):
-            clean(source, out, scheduler=cluster.scheduler_address, connect_timeout=1, progress=desert)
-    with dask.config.set(scheduler="threads"):
-        assert clean(source, out).n_passes == 1

@@ -1,39 +1,22 @@
-"""Nothing is lost: overlaps, foreign folders, a second job, and a source that changes."""
+"""Nothing is lost: overlaps, foreign folders, and a source that changes."""
 
 import json
 import os
 import shutil
-import signal
-import threading
-import time
 from contextlib import nullcontext
 
 import dask
 import dask.array
 import dask.dataframe as dd
 import numpy as np
-import psutil
 import pytest
 import xarray as xr
 import zarr
 
 from itrim_dask import clean
-from itrim_dask._cleaning.workspace import open_workspace
-from itrim_dask._stores import claims
-from itrim_dask._stores.folder import Folder
 from itrim_dask.errors import InputError, ItrimWarning, RunError, SourceChangedError
 
-from .support import (
-    STREAMING,
-    Command,
-    Mishap,
-    Stop,
-    read_complete,
-    readings,
-    snapshot,
-    stop_at,
-    write_parquet,
-)
+from .support import STREAMING, Stop, read_complete, readings, snapshot, stop_at, write_parquet
 
 
 @pytest.mark.parametrize(
@@ -146,63 +129,6 @@ def test_an_output_behind_a_link_stays_behind_it(tmp_path, source, out):
     clean(source, out, target="y")
     assert out.is_symlink()
     assert read_complete(tmp_path / "disk")
-
-
-def test_a_live_job_blocks_a_second_one_and_a_dead_job_does_not(source, out):
-    first = Command("clean", source, out, "--target", "y", mishap=Mishap("pause", "pieces"))
-    process = psutil.Process(first.process.pid)
-    try:
-        while process.status() != psutil.STATUS_STOPPED:
-            time.sleep(0.02)
-        with pytest.raises(InputError, match=f"Another job.*{process.pid}"):
-            clean(source, out, target="y", overwrite=True)
-    finally:
-        process.kill()
-    assert first.wait().status == -signal.SIGKILL
-    assert clean(source, out, target="y").n_rows == 6000
-
-
-def test_of_jobs_that_start_together_at_most_one_runs(tmp_path):
-    folder, barrier, inside = Folder.at(tmp_path / "claims"), threading.Barrier(4), []
-
-    def contend():
-        barrier.wait()
-        try:
-            with claims.claiming(folder, "out"):
-                inside.append(1)
-                barrier.wait()
-        except InputError:
-            barrier.wait()
-
-    threads = [threading.Thread(target=contend) for _ in range(4)]
-    for thread in threads:
-        thread.start()
-    for thread in threads:
-        thread.join()
-    assert len(inside) <= 1
-
-
-def test_a_claim_from_another_host_lives_by_its_heartbeat(tmp_path, monkeypatch):
-    monkeypatch.setattr(claims, "HEARTBEAT_SECONDS", 0.1)
-    folder = Folder.at(tmp_path / "claims")
-    with monkeypatch.context() as elsewhere:
-        elsewhere.setattr(claims.socket, "gethostname", lambda: "node7")
-        with claims.claiming(folder, "out") as theirs:
-            elsewhere.undo()
-            record = folder.read_json(theirs.file)
-            with pytest.raises(InputError, match="on node7"), claims.claiming(folder, "out"):
-                pass
-    folder.write_json(theirs.file, record)
-    with claims.claiming(folder, "out") as ours:
-        assert folder.names() == [ours.file]
-
-
-def test_a_task_that_outlives_its_job_cannot_write(out):
-    with open_workspace(Folder.at(out), "out", overwrite=False, storage_options=None) as workspace:
-        run = workspace.begin({"format": "zarr"})
-    with pytest.raises(RunError, match="lost its claim"):
-        run.stage("score/c/0", b"late")
-    assert not list(out.parent.iterdir())
 
 
 def once(stage, action):

@@ -71,7 +71,7 @@ class Band:
             return None
         with np.errstate(all="ignore"):
             moments, print_ = self._sum(threshold.covers(losses, self.rows.number), losses)
-            objective = self.loss.objective(moments, estimate) if moments.count else 0.0
+            objective = self.loss.objective(moments, estimate, threshold.loss) if moments.count else 0.0
         return Trim(estimate, rule, threshold, moments, print_, objective, self.proves(estimate, threshold))
 
     def proves(self, estimate: Estimate, threshold: Rank) -> bool:
@@ -189,7 +189,7 @@ class PartialBand(Band):
         was_kept = self.window.pivot.covers(tail.losses, tail.rows.number)
         stood_for = tail.gaps[was_kept] / self.cut - 1
         base = self._unheld.moments.plus(self.loss.moments(tail.rows.take(was_kept), frame, -stood_for))
-        previous = np.empty(0, dtype=bool)
+        previous, rank = np.empty(0, dtype=bool), estimate.rank
         for _ in range(MOST_PREDICTED_ROUNDS):
             losses = estimate.losses(rows.x, rows.y)
             threshold = rule.weighted_threshold(losses, rows.number, weights, base.count)
@@ -200,4 +200,6 @@ class PartialBand(Band):
             if not moments.finite or moments.count < self.loss.least_rows:
                 return None
             estimate, rule = refit(self.loss, moments, rule)
+            if estimate.rank < rank:  # the negative weights made it singular, and not the rows
+                return None
         return estimate, rule, threshold

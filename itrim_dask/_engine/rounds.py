@@ -1,5 +1,6 @@
 """The rounds of iterative trimming: as the paper prints them, and as a search for a fixed point."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -103,7 +104,7 @@ class _Search:
             if self.unreported:
                 self.unreported = False
                 self.rounds_left -= 1
-                if self.on_round:
+                if self.on_round and trim.objective < math.inf:  # else a leap missed, and no round led here
                     self.on_round(trim)
             if trim.fingerprint in self.refitted and not self.estimate.needs_refining:
                 break

@@ -105,8 +105,10 @@ class CovarianceLoss(Loss[Ellipsoid]):
         )
         return moments.squares(axes) + moments.count * float(np.sum((offset @ axes) ** 2))
 
-    def objective(self, moments: Moments, estimate: Ellipsoid) -> float:
+    def objective(self, moments: Moments, estimate: Ellipsoid, threshold: float) -> float:
         """The Gaussian deviance per row, shifted so that at a fixed point it is the log determinant."""
+        if threshold >= OFF_PLANE_LOSS and len(estimate.tolerance):
+            return np.inf  # too few rows lie on its hyperplane, and it gives the others no density
         return estimate.log_determinant + self.total(moments, estimate) / moments.count - estimate.rank
 
     def drift(self, anchor: Ellipsoid, estimate: Ellipsoid, gauge: Gauge | None) -> Drift:

@@ -118,7 +118,8 @@ class Loss(ABC, Generic[E]):
     def total(self, moments: Moments, estimate: E) -> float:
         """The sum of the losses of the rows behind `moments`."""
 
-    def objective(self, moments: Moments, estimate: E) -> float:
+    def objective(self, moments: Moments, estimate: E, threshold: float) -> float:
+        """What rounds lower, for the rows behind `moments`, whose losses are at most `threshold`."""
         return self.total(moments, estimate)
 
     def gauge(self, kept: Rows, frame: Frame, ranges: Floats) -> Gauge | None:

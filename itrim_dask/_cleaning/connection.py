@@ -109,12 +109,18 @@ def _blaming_a_lost_scheduler(client: Any) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if client is None or client.status == "running" or isinstance(error, ItrimError):
+        if client is None or isinstance(error, ItrimError) or not _is_lost(client, error):
             raise
         raise RunError(
             "The scheduler was lost, or the client was closed. Check the scheduler. "
             "Then run the same command again; nothing is lost."
         ) from error
+
+
+def _is_lost(client: Any, error: Exception) -> bool:
+    if client.status == "connecting":  # it may be back in a moment, and the error may have another cause
+        return isinstance(error, OSError) and "Timed out trying to connect" in str(error)
+    return client.status != "running"
 
 
 def _start(stack: ExitStack, workers: int, memory: str | int | None) -> None:
@@ -296,14 +302,10 @@ def _watching(client: Any, seconds: float) -> Iterator[None]:
 
 
 async def _watch(client: Any, seconds: float, troubles: list[str]) -> None:
-    """Runs on the client's event loop, which `close` then leaves running for whoever waits on it."""
-    from distributed import Future
-
+    """Closing the client fails every wait on it. Done on its own event loop, that leaves the loop running."""
     answered = served = time.monotonic()
-    while True:
+    while not troubles and client.status != "closed":
         await asyncio.sleep(min(WATCH_SECONDS, seconds / 2))
-        if client.status == "closed":
-            return
         try:
             async with asyncio.timeout(seconds):
                 workers = await client.nthreads()
@@ -311,11 +313,10 @@ async def _watch(client: Any, seconds: float, troubles: list[str]) -> None:
             patience = max(seconds, SILENT_SECONDS)
             if time.monotonic() - answered > patience:
                 troubles.append(f"The scheduler gave no answer for {patience:g} s. Restart it")
-                await client.close()
             continue
         answered = time.monotonic()
         if workers or not client.futures:
             served = answered
         elif answered - served > seconds:
             troubles.append(f"The cluster had no worker for {seconds:g} s. Start `dask worker`")
-            await client.cancel([Future(key, client) for key in list(client.futures)], force=True)
+    await client.close()

@@ -1,6 +1,7 @@
 """Reaching a scheduler, losing it, and what a call leaves behind in a process that lives on."""
 
 import asyncio
+import errno
 import multiprocessing
 import signal
 import socket
@@ -170,6 +171,15 @@ def test_a_scheduler_that_ends_in_mid_job(source, out):
         with leaving_no_thread(), pytest.raises(RunError, match="scheduler was lost"):
             clean(source, out, scheduler=cluster.scheduler_address, progress=before_the_write(end))
     assert clean(source, out).n_passes == 1
+
+
+@pytest.mark.parametrize(
+    ("error", "expected"),
+    [(OSError(errno.ENOSPC, "Disk full"), OSError), (OSError("Timed out trying to connect to it"), RunError)],
+)
+def test_a_client_that_is_reconnecting_hides_no_other_error(error, expected):
+    with pytest.raises(expected), connection._blaming_a_lost_scheduler(SimpleNamespace(status="connecting")):
+        raise error
 
 
 def test_a_job_on_a_cluster_gives_back_the_callers_scheduler(cluster):

@@ -1,8 +1,14 @@
+import os
 import subprocess
 
 import pytest
 
-from .support import write_parquet, write_zarr
+from .support import skip_flush, write_parquet, write_zarr
+
+
+@pytest.fixture(autouse=True)
+def no_flushing(monkeypatch):
+    monkeypatch.setattr(os, "fsync", skip_flush)
 
 
 @pytest.fixture

@@ -26,6 +26,18 @@ COEF = np.array([1.5, -2.0, 0.5])
 STREAMING = {"memory": "64kB"}
 # Seconds. Only a fault makes a test wait this long.
 PATIENCE = 120
+# What a command would otherwise import anew in each process.
+PRELOADED = [
+    __name__,
+    "distributed",
+    "s3fs",
+    "typer.main",
+    "itrim_dask._cleaning.job",
+    "itrim_dask._cleaning.table_arrays",
+    "itrim_dask._cli.commands",
+    "itrim_dask._sources.arrays.stored",
+    "itrim_dask._sources.tables.csv_dataset",
+]
 
 
 def readings(n=6000, seed=0):
@@ -142,12 +154,18 @@ class Mishap:
         sys.addaudithook(hook)
 
 
+def skip_flush(descriptor):
+    """In place of `os.fsync`, which is slow, and matters only if the power fails."""
+    os.fstat(descriptor)
+
+
 def _child(arguments, folder, mishap, most_file_bytes):
     from itrim_dask._cli import main
 
     for number, name in ((1, "stdout"), (2, "stderr")):
         os.dup2(os.open(Path(folder, name), os.O_WRONLY), number)
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    os.fsync = skip_flush
     if mishap:
         mishap.install()
     if most_file_bytes:
@@ -160,7 +178,7 @@ class Command:
 
     def __init__(self, *arguments, mishap=None, most_file_bytes=None):
         context = multiprocessing.get_context("forkserver")
-        context.set_forkserver_preload([__name__, "itrim_dask._cleaning.job", "itrim_dask._cli.commands"])
+        context.set_forkserver_preload(PRELOADED)
         self._folder = tempfile.TemporaryDirectory()
         self._streams = [Path(self._folder.name, name) for name in ("stdout", "stderr")]
         for stream in self._streams:

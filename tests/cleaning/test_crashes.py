@@ -18,6 +18,13 @@ OPTIONS = {"target": "y", "drop": True, **STREAMING}
 WORDS = ["--target", "y", "--drop", "--memory", STREAMING["memory"]]
 
 
+@pytest.fixture(scope="module")
+def undisturbed(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("undisturbed")
+    source = write_zarr(folder / "readings.zarr")
+    return source, folder / "flags.zarr", clean(source, folder / "flags.zarr", **OPTIONS).n_passes
+
+
 @pytest.mark.parametrize(
     "mishap",
     [
@@ -31,8 +38,8 @@ WORDS = ["--target", "y", "--drop", "--memory", STREAMING["memory"]]
     ],
     ids=lambda mishap: f"{mishap.what}-{mishap.where}",
 )
-def test_the_same_command_finishes_a_stopped_job(tmp_path, source, out, mishap):
-    undisturbed = clean(source, tmp_path / "undisturbed.zarr", **OPTIONS)
+def test_the_same_command_finishes_a_stopped_job(tmp_path, undisturbed, out, mishap):
+    source, expected, n_passes = undisturbed
     stopped = run("clean", source, out, *WORDS, mishap=mishap)
     assert stopped.status == {"kill": -signal.SIGKILL, "SIGTERM": 143, "SIGINT": 130}[mishap.what]
     assert "Traceback" not in stopped.stderr
@@ -40,9 +47,9 @@ def test_the_same_command_finishes_a_stopped_job(tmp_path, source, out, mishap):
 
     again = run("clean", source, out, *WORDS, "--json")
     assert (again.status, again.stderr) == (0, "")
-    assert again.json["n_passes"] < undisturbed.n_passes
-    assert read_complete(out) == read_complete(tmp_path / "undisturbed.zarr")
-    assert snapshot(out).keys() == snapshot(tmp_path / "undisturbed.zarr").keys()
+    assert again.json["n_passes"] < n_passes
+    assert read_complete(out) == read_complete(expected)
+    assert snapshot(out).keys() == snapshot(expected).keys()
     assert not (tmp_path / "flags.zarr.itrim-work").exists()
 
 
@@ -56,10 +63,16 @@ class Site:
         self.folder.mkdir()
         self.base = object_store.bucket(self.folder) if store == "objects" else str(self.folder)
         self.out = f"{self.base}/out.{suffix}"
-        clean(self.source, folder / f"new.{suffix}", target="y", save=self.model)
+        clean(self.source, folder / f"new.{suffix}", target="y", init="classical", save=self.model)
         clean(self.source, folder / f"new.{suffix}", model=self.model, overwrite=True)
         if earlier:
-            clean(write(folder / f"old.{suffix}", 200, seed=1), self.out, target="y", drop=True)
+            clean(
+                write(folder / f"old.{suffix}", 200, seed=1),
+                self.out,
+                target="y",
+                init="classical",
+                drop=True,
+            )
         self.old, self.new = read_complete(self.out), read_complete(folder / f"new.{suffix}")
         self.words = ["clean", self.source, self.out, "--model", self.model, *["--overwrite"] * earlier]
         shutil.copytree(self.folder, self.backup)

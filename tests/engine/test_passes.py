@@ -82,3 +82,14 @@ def test_data_that_differs_between_passes_is_an_error():
 
     with pytest.raises(SourceChangedError, match="changed between passes"):
         TrimmedMean(memory="64kB", progress=change).fit(source.array)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_objective_falls_when_only_the_sample_is_singular(seed):
+    """Just too few rows share a value for the kept ones to lie on a line."""
+    rng = np.random.default_rng(seed)
+    X = np.column_stack([rng.standard_normal(10_000), rng.permutation(10_000) < 2030])
+    model = TrimmedCovariance(memory="3kB").fit(X)
+    assert (np.diff([entry["objective"] for entry in model.history_]) <= 1e-9).all()
+    kept = np.cov(X[model.is_kept(X)].T, bias=True)
+    assert model.objective_ == pytest.approx(np.linalg.slogdet(kept)[1])

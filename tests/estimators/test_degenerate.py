@@ -220,15 +220,6 @@ def test_the_objective_falls_when_the_covariance_turns_singular(rng, memory):
     assert model.objective_ < -700
 
 
-def test_the_objective_falls_when_only_the_sample_is_singular(rng, memory):
-    X = np.column_stack([rng.standard_normal(N), rng.permutation(N) < 0.201 * N])
-    for seed in range(4):
-        model = TrimmedCovariance(memory=memory, random_state=seed).fit(X)
-        assert (np.diff([entry["objective"] for entry in model.history_]) <= 1e-9).all()
-        kept = np.cov(X[model.is_kept(X)].T, bias=True)
-        assert model.objective_ == pytest.approx(np.linalg.slogdet(kept)[1])
-
-
 @pytest.mark.filterwarnings("ignore::itrim_dask.errors.ItrimWarning")
 def test_shares_that_sum_to_one_but_for_their_rounding(rng, memory):
     model = TrimmedCovariance(memory=memory).fit(rng.dirichlet([1, 1, 1], N).round(6))

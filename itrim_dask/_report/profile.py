@@ -85,7 +85,7 @@ def read_profile(output: Output, bins: Bins) -> Profile:
 
 
 def _profile(bins: Bins, piece: Piece) -> Profile:
-    _, flags = piece()
+    flags = piece()
     rows, scores = flags["row"], flags["score"]
     stretch = rows // bins.stretch_rows
     scored = ~np.isnan(scores)

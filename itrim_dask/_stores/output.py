@@ -27,7 +27,7 @@ PARQUET_FLAGS = "_flags"
 # Not Parquet, and first in order: while it is there, every reader of the folder fails.
 PARQUET_GUARD = "0-incomplete.parquet"
 
-Piece = Callable[[], tuple[int, dict[str, NDArray[Any]]]]
+Piece = Callable[[], dict[str, NDArray[Any]]]
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Output:
     metadata: dict[str, Any]
     """The `itrim` attribute: model, counts, `false_alarm_rate`, `cutoff` and `source`."""
     pieces: Sequence[Piece]
-    """Picklable, in row order. Each returns its first row's number and flat arrays for consecutive rows.
+    """Picklable, in row order. Each returns flat arrays for consecutive rows.
 
     The arrays are `outlier`, `missing`, `kept`, `score` and `row` (the position in the source).
     Every row of the source is there, also in an output that was written with `drop`.
@@ -112,17 +112,14 @@ def _zarr_pieces(folder: Folder, name: str, metadata: Mapping[str, Any]) -> list
     return [partial(_read_zarr, folder, name, specs, index) for index in range(specs[0].n_chunks)]
 
 
-def _read_zarr(
-    folder: Folder, name: str, specs: Sequence[ArraySpec], index: int
-) -> tuple[int, dict[str, NDArray[Any]]]:
-    start, stop = specs[0].span(index)
-    flags = {"row": np.arange(start, stop)}
+def _read_zarr(folder: Folder, name: str, specs: Sequence[ArraySpec], index: int) -> dict[str, NDArray[Any]]:
+    flags = {"row": np.arange(*specs[0].span(index))}
     for spec in specs:
         try:
             flags[spec.path] = spec.decode(folder.read(spec.key(index)), index)
         except (FileNotFoundError, RuntimeError, ValueError) as error:
             raise _damaged(name, f"the chunk {spec.key(index)} cannot be read", error) from None
-    return start, flags
+    return flags
 
 
 def _parquet_pieces(folder: Folder, name: str, metadata: Mapping[str, Any]) -> list[Piece]:
@@ -138,7 +135,7 @@ def _parquet_pieces(folder: Folder, name: str, metadata: Mapping[str, Any]) -> l
 
 def _read_parquet(
     folder: Folder, name: str, file: str, columns: Mapping[str, str], start: int, stop: int
-) -> tuple[int, dict[str, NDArray[Any]]]:
+) -> dict[str, NDArray[Any]]:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -151,4 +148,4 @@ def _read_parquet(
         flags = {flag: table[column].to_numpy() for flag, column in columns.items()}
     except (OSError, ValueError, KeyError, pa.ArrowException) as error:
         raise _damaged(name, f"the file {file} cannot be read", error) from None
-    return start, {"row": np.arange(start, stop), **flags}
+    return {"row": np.arange(start, stop), **flags}

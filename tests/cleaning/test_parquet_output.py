@@ -19,7 +19,7 @@ def out(tmp_path):
 
 
 def all_flags(out):
-    return pd.concat([pd.DataFrame(piece()[1]) for piece in open_output(out).pieces]).set_index("row")
+    return pd.concat([pd.DataFrame(piece()) for piece in open_output(out).pieces]).set_index("row")
 
 
 @pytest.mark.parametrize("lazy", [False, True])

@@ -56,7 +56,7 @@ def test_from_s3_to_s3(fs, options, source, tmp_path):
     fs.get("lake/zarr/out.zarr", str(tmp_path / "copy.zarr"), recursive=True)
     assert read_complete(tmp_path / "copy.zarr")[1] == read_complete(tmp_path / "local.zarr")[1]
     assert xr.open_zarr(urls[1], storage_options=options, chunks=None).outlier.sum() == local.n_outliers
-    assert open_output(urls[1], options).pieces[0]()[1]["outlier"].sum() == local.n_outliers
+    assert open_output(urls[1], options).pieces[0]()["outlier"].sum() == local.n_outliers
     assert load_model("s3://lake/zarr/model.json", storage_options=options).n_kept_ == local.n_kept
 
 

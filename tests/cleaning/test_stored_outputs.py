@@ -37,7 +37,7 @@ def readings():
 
 def read_all(out):
     pieces = pickle.loads(pickle.dumps(open_output(out).pieces))
-    return pd.concat([pd.DataFrame(piece()[1]) for piece in pieces])
+    return pd.concat([pd.DataFrame(piece()) for piece in pieces])
 
 
 def test_xarray_and_pandas_open_the_outputs(readings):

@@ -133,7 +133,7 @@ def test_flags_of_cells_come_back_in_their_shape(tmp_path, out):
     rows = np.flatnonzero(~(flags.outlier | flags.missing).values)
     np.testing.assert_array_equal(data.y, y[rows])
     np.testing.assert_array_equal(data.lat, dataset.lat.values[rows % 30])
-    scores = np.concatenate([piece()[1]["score"] for piece in open_output(out).pieces])
+    scores = np.concatenate([piece()["score"] for piece in open_output(out).pieces])
     np.testing.assert_array_equal(scores, flags.score.values.ravel())
 
 

@@ -15,7 +15,7 @@ from itrim_dask._stores.output import Output
 
 def piece(scores, cutoff, start):
     rows = start + np.arange(len(scores))
-    return start, {"row": rows, "score": scores, "missing": np.isnan(scores), "outlier": scores > cutoff}
+    return {"row": rows, "score": scores, "missing": np.isnan(scores), "outlier": scores > cutoff}
 
 
 def profiled(scores, cutoff, n_pieces=3):

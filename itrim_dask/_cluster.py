@@ -69,6 +69,19 @@ def active_client() -> Any:
     return client
 
 
+def is_in_task() -> bool:
+    """Whether this thread is running a task of a cluster."""
+    if "distributed" not in sys.modules:
+        return False
+    from distributed import get_worker
+
+    try:
+        get_worker()
+    except ValueError:
+        return False
+    return True
+
+
 def check_workers() -> None:
     """Fail unless the active cluster, if there is one, has this version of the package everywhere."""
     client = active_client()

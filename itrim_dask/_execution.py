@@ -3,7 +3,7 @@
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
@@ -14,6 +14,8 @@ from dask.base import get_scheduler
 from dask.task_spec import List, Task, TaskRef
 from dask.typing import Key
 from threadpoolctl import ThreadpoolController
+
+from ._cluster import is_in_task
 
 T = TypeVar("T")
 Get = Callable[..., Any]
@@ -186,7 +188,7 @@ def _run_on_cluster(
     watched: Mapping[Key, int],
     on_done: Callable[[int], None] | None,
 ) -> Any:
-    from distributed import LocalCluster, as_completed
+    from distributed import LocalCluster, as_completed, worker_client
 
     name = f"itrim-tick-{uuid.uuid4().hex}"
     sizes: dict[Key, int] = {}
@@ -198,15 +200,17 @@ def _run_on_cluster(
     direct = isinstance(client.cluster, LocalCluster) or None
     results, done = {}, 0
     try:
-        for future in as_completed(futures, loop=client.loop):
-            if future.key not in sizes:
-                results[future.key] = client.gather(future, direct=direct)
-                future.release()
-            elif on_done and future.status == "finished":  # otherwise a top carries the error
-                done += sizes[future.key]
-                on_done(done)
-    except BaseException:
-        if client.status == "running":
-            client.cancel(futures)
-        raise
+        # A task that kept its worker's thread could wait for ever for a thread to run these.
+        with worker_client() if is_in_task() else nullcontext():
+            for future in as_completed(futures, loop=client.loop):
+                if future.key not in sizes:
+                    results[future.key] = client.gather(future, direct=direct)
+                    future.release()
+                elif on_done and future.status == "finished":  # otherwise a top carries the error
+                    done += sizes[future.key]
+                    on_done(done)
+    finally:
+        # This ends unfinished tasks too. `Client.cancel` can make the scheduler drop the whole client.
+        for future in futures:
+            future.release()
     return [results[top] for top in tops]

@@ -10,7 +10,6 @@ import logging
 import multiprocessing
 import os
 import signal
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -22,7 +21,7 @@ import dask
 import psutil
 from dask.utils import parse_bytes
 
-from .._cluster import ClusterOptions, active_client, check_workers
+from .._cluster import ClusterOptions, active_client, check_workers, is_in_task
 from .._stores.locations import shown
 from ..errors import InputError, ItrimError, RunError
 
@@ -67,40 +66,18 @@ def connected(options: ClusterOptions) -> Iterator[None]:
     """Make the cluster that the options ask for the active one, and check it."""
     joins = options.scheduler is not None or options.scheduler_file is not None
     with ExitStack() as stack:
-        if _is_in_task():
-            if joins or options.workers is not None:
-                raise InputError(
-                    "This call runs in a task of a Dask cluster, and can use only that cluster. "
-                    "Leave out scheduler, scheduler_file and workers."
-                )
-            _free_the_workers_thread(stack)
-        elif options.workers is not None:
+        if (joins or options.workers is not None) and is_in_task():
+            raise InputError(
+                "This call runs in a task of a Dask cluster, and can use only that cluster. "
+                "Leave out scheduler, scheduler_file and workers."
+            )
+        if options.workers is not None:
             _start(stack, options.workers, options.worker_memory)
         elif joins:
             _join(stack, options)
         stack.enter_context(_blaming_a_lost_scheduler(active_client()))
         check_workers()
         yield
-
-
-def _is_in_task() -> bool:
-    if "distributed" not in sys.modules:
-        return False
-    from distributed import get_worker
-
-    try:
-        get_worker()
-    except ValueError:
-        return False
-    return True
-
-
-def _free_the_workers_thread(stack: ExitStack) -> None:
-    """Or jobs that hold all the threads of a cluster would wait for ever for their own tasks."""
-    from distributed import worker_client
-
-    if active_client() is not None:
-        stack.enter_context(worker_client())
 
 
 @contextmanager

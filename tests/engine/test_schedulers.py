@@ -115,3 +115,27 @@ def test_blas_has_one_thread_in_tasks_and_is_restored():
         assert reduce_tasks(threads, [()] * 20, max) == 1
         assert threads() == before
     assert threads() == before
+
+
+def test_fits_in_tasks_do_not_wait_for_their_own_threads(client):
+    """As in a grid search on a cluster, there are more fits than threads."""
+
+    def fit(alpha):
+        return TrimmedMean(alpha, memory="64kB").fit(da.from_array(X[:6000], 2000)).location_
+
+    alphas = [0.7, 0.8, 0.9]
+    assert_same([future.result(120) for future in client.map(fit, alphas)], map(fit, alphas))
+
+
+def test_a_stopped_fit_leaves_the_clients_other_work_alone(client):
+    def stop(event):
+        if event.chunks_done:
+            raise InterruptedError
+
+    other = client.submit(int, "7", pure=False)
+    for _ in range(10):
+        with dask.config.set(scheduler=client), pytest.raises(InterruptedError):
+            TrimmedMean(memory="64kB", progress=stop).fit(da.from_array(X, 1500))
+        client.nthreads()  # the releases were queued before this request
+        assert set(client.futures) == {other.key}
+    assert other.result() == 7

@@ -5,7 +5,6 @@ import json
 import os
 import posixpath
 import re
-import warnings
 import zipfile
 from collections.abc import Callable
 from contextlib import suppress
@@ -20,6 +19,7 @@ from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from ..._stores.locations import resolve
+from ..._stores.quiet import quiet
 from ...errors import InputError, NotFoundError
 from ..options import ReadOptions
 from .dataset import LONE_NAME, MOST_NAMES_SHOWN, Arrays, Group
@@ -126,7 +126,14 @@ def _open_zip(fs: Any, archive: str, inner: str, origin: Origin, options: ReadOp
         zipped = fsspec.filesystem(
             "zip", fo=archive, target_protocol=protocol, target_options=fs.storage_options
         )
-        store = FsspecStore(AsyncFileSystemWrapper(zipped, asynchronous=True), read_only=True, path="")
+        absent = (
+            FileNotFoundError,
+            IsADirectoryError,
+            NotADirectoryError,
+            KeyError,
+        )  # older fsspec: KeyError
+        wrapped = AsyncFileSystemWrapper(zipped, asynchronous=True)
+        store = FsspecStore(wrapped, read_only=True, path="", allowed_exceptions=absent)
     return open_node(node_at(store, inner), options, origin, close=store.close)
 
 
@@ -186,12 +193,11 @@ def _members(node: Any) -> list[tuple[str, Any]]:
     """The members as they are now. Consolidated metadata adds only names that cannot be listed."""
     reopen = partial(zarr.open_group, node.store, path=node.path, mode="r")
     fresh = node if node.metadata.consolidated_metadata is None else reopen(use_consolidated=False)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Object at .* is not recognized")
-        try:
+    try:
+        with quiet():  # Zarr warns of each file in a group that is not a member
             members = list(fresh.members()) if node.store.supports_listing else []
-        except (FileNotFoundError, NotImplementedError):
-            members = []
+    except (FileNotFoundError, NotImplementedError):
+        members = []
     if members:
         return members
     known = reopen().metadata.consolidated_metadata

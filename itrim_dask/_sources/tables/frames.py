@@ -1,6 +1,7 @@
 """pandas and Dask data frames as tables."""
 
 import hashlib
+import threading
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -25,6 +26,9 @@ from .names import distinct
 from .values import Kind, as_arrow, kind_of
 
 _TARGET = "\0target"  # no column's name
+
+# Dask's configuration is the process's: of two threads that overlap in changing it, one restores it wrongly.
+_configuring = threading.Lock()
 
 
 def frame_source(
@@ -136,7 +140,7 @@ class FrameDataset(ArrowDataset):
         if not self._all_columns_follow:
             return frame.optimize()
         # Tuning merges more files into a partition when fewer columns are read.
-        with dask.config.set({"optimization.tune.active": False}):
+        with _configuring, dask.config.set({"optimization.tune.active": False}):
             frame, whole = frame.optimize(), self.frame.optimize()
         return frame if frame.npartitions == whole.npartitions else whole
 

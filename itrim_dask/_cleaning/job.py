@@ -19,7 +19,7 @@ from .._sources.opening import open_dataset
 from .._sources.tables.categories import warn_unseen
 from .._stores.folder import Folder
 from .._stores.locations import Location, shown
-from .._stores.output import COUNTS, FORMAT_VERSION
+from .._stores.output import FINDINGS, FORMAT_VERSION
 from .._stores.overlap import Footprint, footprint, innermost, relation
 from .._stores.quiet import quiet
 from .._version import __version__
@@ -84,7 +84,7 @@ def clean(
         True for a bar, or a callable that receives progress events.
     **keywords
         The estimator's parameters (`alpha`, `memory`, `checkpoint`, ...), how to read the source
-        (`storage_options`, `sample_dim`, `absent_chunks`, `delimiter`, ...), and where to run (`scheduler`,
+        (`storage_options`, `categories`, `sample_dim`, `delimiter`, ...), and where to run (`scheduler`,
         `scheduler_file`, `workers`, `worker_memory`, `connect_timeout`).
     """
     with explained(redactor(keywords, source, out, model, save)):
@@ -113,14 +113,14 @@ def clean(
             )
             metadata = job.run(save)
     warn_unseen(metadata["unseen_levels"])
-    copied = (*COUNTS, "outlier_fraction", "false_alarm_rate", "cutoff", "unseen_levels")
+    worst = max(metadata["outlier_fraction"], metadata["far_fraction"] or 0)
     return CleanSummary(
         output=name,
         max_outlier_fraction=None if max_outlier_fraction is None else float(max_outlier_fraction),
-        passed=max_outlier_fraction is None or bool(metadata["outlier_fraction"] <= max_outlier_fraction),
+        passed=max_outlier_fraction is None or bool(worst <= max_outlier_fraction),
         n_passes=job.n_passes,
         model=job.model,
-        **{key: metadata[key] for key in copied},
+        **{key: metadata[key] for key in FINDINGS},
     )
 
 
@@ -183,6 +183,7 @@ class _Job:
     def __post_init__(self) -> None:
         self.model = self.request.estimator
         self.n_passes = 0
+        self.far_fraction: float | None = None
 
     def run(self, save: Location | None) -> Mapping[str, Any]:
         """Do whatever is left to do. Returns the output's metadata."""
@@ -304,7 +305,7 @@ class _Job:
     def _fit(self, run: Run, source: Source, identity: str) -> int:
         """Fit the model, or recall the fit of an interrupted job. Returns the checksum of what it read."""
         if done := run.recall(_FIT):
-            self.model = model_from_dict(done["model"])
+            self.model, self.far_fraction = model_from_dict(done["model"]), done["far_fraction"]
             return int(done["checksum"])
         model, given = self.model, self.model.checkpoint
         model.set_params(
@@ -312,8 +313,9 @@ class _Job:
         )
         model._fit_source(source, identity=identity, keep_checkpoint=given is None)
         model.set_params(progress=None, checkpoint=given)
-        run.write(_FIT, json.dumps({"model": model._to_dict(), "checksum": model._checksum}).encode())
-        self.n_passes = model.n_passes_
+        self.n_passes, self.far_fraction = model.n_passes_, model._far_fraction
+        done = {"model": model._to_dict(), "checksum": model._checksum, "far_fraction": self.far_fraction}
+        run.write(_FIT, json.dumps(done).encode())
         return int(model._checksum)
 
     def _ticker(self, stage: str) -> Ticker:
@@ -342,6 +344,7 @@ class _Job:
             "n_kept": tally.n_kept,
             "n_outliers": tally.n_outliers,
             "outlier_fraction": tally.n_outliers / n_samples,
+            "far_fraction": self.far_fraction,
             "false_alarm_rate": self.false_alarm_rate,
             "cutoff": float(cutoff),
             "unseen_levels": tally.unseen,

@@ -20,12 +20,14 @@ class CleanSummary(Mapping[str, Any]):
     n_outliers: int
     outlier_fraction: float
     """`n_outliers / n_samples`."""
+    far_fraction: float | None
+    """Set if this job's fit met more bad rows than alpha trims, and so cannot flag them: their share."""
     false_alarm_rate: float
     cutoff: float
     """The score above which a row is an outlier."""
     max_outlier_fraction: float | None
     passed: bool
-    """False if `outlier_fraction` is over `max_outlier_fraction`. The output is written either way."""
+    """False if either fraction is over `max_outlier_fraction`. The output is written either way."""
     n_passes: int
     """Reads of the source, by the fit and the write. Passes that a rerun skipped are not counted."""
     unseen_levels: dict[str, dict[str, int]]

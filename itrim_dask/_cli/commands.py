@@ -76,11 +76,12 @@ def clean(
     summary = job.clean(source, out, progress=progress, **flags)
     print_result(display.strict_json(summary) if as_json else display.clean_text(summary))
     if not summary.passed:
-        stop(
-            OVER_LIMIT,
-            f"The outlier fraction {summary.outlier_fraction:.4g} is over its limit of "
-            f"{summary.max_outlier_fraction:g}. The output was written.",
-        )
+        limit = summary.max_outlier_fraction
+        assert limit is not None
+        found = f"The outlier fraction {summary.outlier_fraction:.4g}"
+        if summary.outlier_fraction <= limit:
+            found = f"The fraction of bad rows, about {summary.far_fraction:.2g} and too many to flag,"
+        stop(OVER_LIMIT, f"{found} is over its limit of {limit:g}. The output was written.")
 
 
 @command(app, STORAGE)

@@ -92,6 +92,8 @@ class TrimmedEstimator(BaseEstimator, ABC):
     _schema: Schema
     _judge: Scorer
     _checksum: int | None
+    _far_fraction: float | None
+    """After a fit: the share of rows far from the rest, if it is more than alpha trims."""
 
     def __init__(
         self,
@@ -174,6 +176,7 @@ class TrimmedEstimator(BaseEstimator, ABC):
         self.n_iter_, self.n_passes_, self.history_ = len(result.history), result.n_passes, result.history
         self.converged_ = result.raw.converged and (result.reweighted or result.raw).converged
         self._restore(source.schema, self._adopt(result, source.schema), result.checksum)
+        self._far_fraction = result.excess_outliers
         if result.excess_outliers:
             warn(
                 f"About {result.excess_outliers:.0%} of the rows lie far from the rest, but alpha trims only "

@@ -19,7 +19,8 @@ FORMAT_VERSION = 1
 FLAG_TYPES = {"outlier": np.bool_, "missing": np.bool_, "kept": np.bool_, "score": np.float64}
 DATA = "data"
 """The subgroup with the cleaned data."""
-COUNTS = ("n_rows", "n_samples", "n_missing", "n_kept", "n_outliers")
+_COUNTS = ("n_rows", "n_samples", "n_missing", "n_kept", "n_outliers")
+FINDINGS = (*_COUNTS, "outlier_fraction", "far_fraction", "false_alarm_rate", "cutoff", "unseen_levels")
 
 # Parquet readers skip names that start with an underscore.
 PARQUET_METADATA = "_itrim.json"
@@ -86,7 +87,7 @@ def open_output(location: Location, storage_options: Mapping[str, Any] | None = 
     if metadata.get("complete") is not True:
         raise InputError(f"{name} is incomplete. Run the same `itrim clean` again to finish it.")
     try:
-        for key in (*COUNTS, "model", "outlier_fraction", "false_alarm_rate", "cutoff", "source"):
+        for key in (*FINDINGS, "model", "source"):
             metadata[key]
         list_pieces = _parquet_pieces if "parquet" in metadata else _zarr_pieces
         return Output(metadata, list_pieces(folder, name, metadata))

@@ -10,14 +10,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import zarr
 
 import itrim_dask
-from itrim_dask import TrimmedRegression, load_model
+from itrim_dask import TrimmedRegression, clean, load_model
 from itrim_dask._cli import options
 from itrim_dask._cli.running import reporting
 from itrim_dask._cluster import ClusterOptions
 from itrim_dask._sources.options import ReadOptions
-from tests.cleaning.support import COEF, frame, read_complete, readings
+from tests.cleaning.support import COEF, Stop, frame, read_complete, readings, stop_at
 
 
 def test_help_imports_nothing_heavy():
@@ -86,6 +87,27 @@ def test_the_gate_writes_the_output_and_exits_with_3(itrim, source, tmp_path):
     assert "over its limit" in failed.stderr
     assert read_complete(tmp_path / "out")[0]["n_outliers"] == failed.json["n_outliers"] >= 300
     assert itrim(*words, failed.json["outlier_fraction"], "--overwrite").status == 0
+
+
+@pytest.mark.filterwarnings("ignore:About .* of the rows lie far")
+@pytest.mark.parametrize("resumed", [False, True])
+def test_bad_rows_too_many_to_flag_fail_the_gate(itrim, source, tmp_path, resumed):
+    target, out = zarr.open_group(source)["y"], tmp_path / "out"
+    rows = np.arange(6000)
+    target[:] = target[:] + 100 * ((rows % 4 == 0) | (rows % 20 == 3))
+    if resumed:
+        with pytest.raises(Stop):
+            clean(source, out, target="y", progress=stop_at("write"))
+    words = ["clean", source, out, "--target", "y", "--json", "--overwrite", "--max-outlier-fraction"]
+    failed = itrim(*words, 0.1)
+    assert (failed.status, failed.json["passed"]) == (3, False)
+    assert failed.json["outlier_fraction"] < 0.1
+    assert failed.json["far_fraction"] == pytest.approx(0.3, abs=0.02)
+    assert "too many to flag" in failed.stderr
+    assert itrim("report", out, tmp_path / "page.html").status == 0
+    assert "lie far from the rest" in (tmp_path / "page.html").read_text()
+    sound = itrim(*words, 0.35, "--alpha", 0.6)
+    assert (sound.status, sound.json["far_fraction"]) == (0, None)
 
 
 @pytest.mark.parametrize(

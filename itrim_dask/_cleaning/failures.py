@@ -45,7 +45,7 @@ def _explanation(error: Exception) -> str | None:
     if kind.__name__ == "KilledWorker":
         return (
             "Workers died again and again on one task, most often for lack of memory. "
-            f"Give them more, or store the data in smaller chunks. {_RERUN}"
+            f"Give them more, lower --memory, or store the data in smaller chunks. {_RERUN}"
         )
     if isinstance(error, CancelledError):
         return (

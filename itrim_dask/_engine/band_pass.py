@@ -97,7 +97,7 @@ class BandPass(RowPass[Collected]):
     @property
     def fan_in(self) -> int:
         # A budget of so few rows leaves too small a sample to set the cut, and any part may be a full band.
-        return 2 if self.capacity < FEW_ROWS else super().fan_in
+        return 2 if self.capacity < max(FEW_ROWS, self.loss.width) else super().fan_in
 
     def of_rows(self, tiles: Iterable[Rows]) -> Collected:
         return Together([self]).of_rows(tiles)[0]

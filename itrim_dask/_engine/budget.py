@@ -15,6 +15,9 @@ ROWS_PER_UNKNOWN = 4
 GUIDE_SHARE = 1 / 8
 MOST_GUIDE_ROWS = 40_000
 LEAST_SAMPLE_VALUES = 400_000
+# With fewer rows than columns, the sample misjudges the cut, and every part of a merge may be a full band.
+# Such bands share the budget, unless it is too small to matter.
+BANDS_IN_FLIGHT, HEAVY_BYTES = 4, 32_000_000
 
 
 @dataclass(frozen=True)
@@ -47,9 +50,10 @@ class Budget:
     @property
     def band_rows(self) -> int:
         """A row in a band also has its gap and its priority."""
-        return max(
-            LEAST_ROWS - 1, (self.capacity - self.guide_rows) * (self._values + 2) // (self._values + 4)
-        )
+        rows = (self.capacity - self.guide_rows) * (self._values + 2) // (self._values + 4)
+        if rows < self.loss.width and self.memory > HEAVY_BYTES:
+            rows = rows * max(HEAVY_BYTES, self.memory // BANDS_IN_FLIGHT) // self.memory
+        return max(LEAST_ROWS - 1, rows)
 
     def check(self, n_rows: int) -> None:
         least = min(n_rows, self.least_rows)

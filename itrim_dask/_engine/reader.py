@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, is_dataclass, replace
 from functools import partial
 from typing import Any, Generic, TypeVar
 
@@ -62,6 +62,18 @@ class RowPass(Pass[R]):
 class _Checked:
     result: Any
     checksum: int
+
+    def __sizeof__(self) -> int:
+        """Tells a cluster which part of a merge is the lighter to move, and when to spill one to disk."""
+        return _array_bytes(self.result)
+
+
+def _array_bytes(value: Any) -> int:
+    if isinstance(value, list):
+        return sum(map(_array_bytes, value))
+    return (
+        sum(map(_array_bytes, vars(value).values())) if is_dataclass(value) else getattr(value, "nbytes", 0)
+    )
 
 
 def _read_chunk(request: Pass[Any], complete: bool, block: Block, start: int, stop: int) -> _Checked:

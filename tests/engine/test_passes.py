@@ -1,9 +1,13 @@
 """Passes are counted at the source."""
 
+import dask.array as da
 import numpy as np
 import pytest
+from dask.sizeof import sizeof
 
 from itrim_dask import TrimmedCovariance, TrimmedMean, TrimmedRegression, itsm
+from itrim_dask._engine import budget, reader
+from itrim_dask._engine.band_pass import BandPass
 from itrim_dask.errors import SourceChangedError
 from tests import oracle
 
@@ -93,3 +97,22 @@ def test_the_objective_falls_when_only_the_sample_is_singular(seed):
     assert (np.diff([entry["objective"] for entry in model.history_]) <= 1e-9).all()
     kept = np.cov(X[model.is_kept(X)].T, bias=True)
     assert model.objective_ == pytest.approx(np.linalg.slogdet(kept)[1])
+
+
+def test_bands_of_very_wide_rows_share_the_budget_and_tell_their_size(monkeypatch):
+    X, memory, sizes = np.random.default_rng(0).standard_normal((600, 2000)), 1_600_000, []
+    X[::7] *= 1.05
+    merge = reader._merge_checked
+
+    def measured(request, parts):
+        merged = merge(request, parts)
+        if isinstance(request, BandPass):
+            sizes.append(sizeof(merged))
+        return merged
+
+    monkeypatch.setattr(reader, "_merge_checked", measured)
+    monkeypatch.setattr(budget, "HEAVY_BYTES", 0)
+    model = TrimmedMean(memory=memory).fit(da.from_array(X, (20, 2000)))
+    assert memory / 8 < max(sizes) < memory / 3
+    kept = np.argsort(((X - model.location_) ** 2).sum(axis=1))[:480]
+    np.testing.assert_allclose(model.location_, X[kept].mean(axis=0), atol=1e-12)

@@ -50,6 +50,6 @@ if __name__ == "__main__":
     papers_noise()
     leverage_cluster(20)
     leverage_cluster(100)
-    coverage(30, 3, 600)
+    coverage(30, 3, 2400)
     coverage(100, 5, 400)
     coverage(20_000, 20, 200)

@@ -26,8 +26,10 @@ from ..errors import InputError
 METHODS = {"mean": "TrimmedMean", "regression": "TrimmedRegression", "covariance": "TrimmedCovariance"}
 # Where and how a fit runs, as opposed to what it computes.
 _NO_EFFECT_ON_RESULT = ("progress", "checkpoint", "storage_options")
+# So that a job interrupted under a release without these options resumes.
+_KEYED_IF_GIVEN = ("exclude", "date_format")
 _ARRAY_OPTIONS = ("sample_dim", "absent_chunks")
-_CSV_OPTIONS = ("delimiter", "decimal", "thousands", "encoding", "header", "skip_rows", "na_values")
+_CSV_OPTIONS = ("delimiter", "decimal", "thousands", "encoding", "header", "skip_rows", "date_format")
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,8 @@ class Request:
         reading = {one.name: getattr(self.read, one.name) for one in fields(self.read)}
         chosen = {"method": self.estimator._method, "features": self.features, "target": self.target}
         everything = {**parameters, **reading, **chosen, "chunk size": self.chunk_bytes}
-        left_out = (*_NO_EFFECT_ON_RESULT, "spill_dir")
+        left_out = [*_NO_EFFECT_ON_RESULT, "spill_dir"]
+        left_out += [name for name in _KEYED_IF_GIVEN if not everything[name]]
         return {name: _fingerprint(value) for name, value in everything.items() if name not in left_out}
 
 
@@ -106,6 +109,11 @@ def make_request(
     if not isinstance(read.storage_options, Mapping | None):
         raise InputError("storage_options must be a mapping of option names to values.")
     features = _names(features)
+    if read.exclude and (features is not None or model is not None):
+        raise InputError(
+            f"--exclude narrows the default features, but {'--model' if features is None else '--features'} "
+            "already says which to use. Leave out one of the two."
+        )
     if model is None:
         estimator = _new_estimator(method, target, rest)
         estimator.set_params(storage_options=read.storage_options)

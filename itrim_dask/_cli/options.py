@@ -23,6 +23,7 @@ def _flag(kind: Any, metavar: str | None, text: str, *names: str, **more: Any) -
 WHAT: Flags = {
     "target": _flag(str, "NAME", "The array or column to predict.", "--target"),
     "features": _flag(str, "A,B", "The arrays or columns to use. Default: all other numeric ones."),
+    "exclude": _flag(str, "A,B", "Leave these out of the default features."),
     "method": _flag(
         str, "NAME", "mean, regression or covariance. Default: regression with a target, else mean."
     ),
@@ -59,6 +60,7 @@ STORAGE: Flags = {
 }
 READING: Flags = {
     "categories": _flag(str, "A,B", "Features that are categories whatever they hold, such as zip codes."),
+    "na_values": _flag(list[str], "A,B", "More values that mean missing, such as -999. May be repeated."),
     "sample_dim": _flag(str, "NAME", "Zarr: the dimension that holds the rows."),
     "absent_chunks": _flag(
         str, "HOW", "Zarr: chunks absent from the store are fill (default), missing or error."
@@ -69,7 +71,7 @@ READING: Flags = {
     "encoding": _flag(str, "NAME", "CSV: the text encoding. Default: detected."),
     "header": _flag(bool, None, "CSV: whether the first row holds names. Default: detected."),
     "skip_rows": _flag(int, "N", "CSV: lines above the header. Default: detected."),
-    "na_values": _flag(list[str], "A,B", "CSV: more spellings of a missing value. May be repeated."),
+    "date_format": _flag(str, "FORMAT", "CSV: how dates are written, such as %d/%m/%Y. Default: detected."),
     "spill_dir": _flag(str, "FOLDER", "CSV: where parsed rows are kept. Workers must see it."),
 }
 CLUSTER: Flags = {
@@ -156,6 +158,7 @@ _PARSERS: Mapping[str, Callable[[Any], Any]] = {
     "storage_options": _json_object,
     "features": _names,
     "categories": _names,
+    "exclude": _names,
     "init": _start,
     "memory": _size,
     "na_values": lambda texts: tuple(word for text in texts for word in text.split(",")) or None,

@@ -22,7 +22,7 @@ from .band import Trim
 from .breakdown import excess_outliers
 from .budget import Budget
 from .rare import rescue_unsampled
-from .reader import Reader, StaleCheckpointError
+from .reader import Observer, Reader, StaleCheckpointError
 from .reweight import aim_from, first_rule, foresee, reweight, settled_rule
 from .rounds import Outcome, iterate, settle
 from .rules import Plausible, Smallest
@@ -72,19 +72,25 @@ class Fit:
     """The share of outliers, if it is more than the fit can withstand."""
 
 
-def fit(source: Source, plan: Plan, listener: Listener | None, checkpoint: Checkpoint | None) -> Fit:
+def fit(
+    source: Source,
+    plan: Plan,
+    listener: Listener | None,
+    checkpoint: Checkpoint | None,
+    observer: Observer | None = None,
+) -> Fit:
     budget = Budget(plan.loss, plan.memory, plan.robust)
     checks.check_size(source, plan.loss)
     budget.check(source.n_rows)
     # The client's matrices are small, and one thread also makes its results reproducible to the bit.
     with one_blas_thread():
-        reader = Reader(source, listener, checkpoint)
+        reader = Reader(source, listener, checkpoint, observer)
         try:
             return _fit(reader, plan, budget)
         except StaleCheckpointError:
             assert checkpoint is not None
             checkpoint.restart("was made from different data (the source has changed)")
-            spent, reader = reader.n_passes, Reader(source, listener, checkpoint)
+            spent, reader = reader.n_passes, Reader(source, listener, checkpoint, observer)
             reader.n_passes = spent
             return _fit(reader, plan, budget)
 

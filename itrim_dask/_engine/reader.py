@@ -59,6 +59,17 @@ class RowPass(Pass[R]):
 
 
 @dataclass(frozen=True)
+class Observer:
+    """A reduction of the caller's that rides on the fit's first read of the data, and so costs no pass."""
+
+    of_block: Callable[[Block, int], Any]
+    """The result for a chunk, given its first row's number."""
+    merge: Callable[[list[Any]], Any]
+    done: Callable[[Any], None]
+    """Receives the result on the client. It may raise, to end the fit."""
+
+
+@dataclass(frozen=True)
 class _Checked:
     result: Any
     checksum: int
@@ -99,6 +110,14 @@ def _merge_checked(request: Pass[Any], parts: list[_Checked]) -> _Checked:
         return _Checked(request.merge([p.result for p in parts]), sum(p.checksum for p in parts) % WORD)
 
 
+def _read_both(read: Any, observe: Any, block: Block, start: int, stop: int) -> tuple[_Checked, Any]:
+    return read(block, start, stop), observe(block, start)
+
+
+def _merge_both(merge: Any, merge_observed: Any, parts: list[tuple[_Checked, Any]]) -> tuple[_Checked, Any]:
+    return merge([part[0] for part in parts]), merge_observed([part[1] for part in parts])
+
+
 def _read_held(request: RowPass[Any], tiles: Callable[[], Iterable[Rows]]) -> _Checked:
     with np.errstate(all="ignore"):
         return _Checked(request.of_rows(tiles()), 0)
@@ -121,7 +140,14 @@ class StaleCheckpointError(Exception):
 
 
 class Reader:
-    def __init__(self, source: Source, listener: Listener | None, checkpoint: Checkpoint | None) -> None:
+    def __init__(
+        self,
+        source: Source,
+        listener: Listener | None,
+        checkpoint: Checkpoint | None,
+        observer: Observer | None = None,
+    ) -> None:
+        self._observer = observer
         self.source = source
         self.stage = "survey"
         self.n_passes = source.setup_passes
@@ -174,14 +200,22 @@ class Reader:
     def _read(self, request: Pass[Any]) -> _Checked:
         self.n_passes += 1
         self._report(stage=self.stage, pass_number=self.n_passes, chunks_done=0)
+        read: Any = partial(_read_chunk, request, self.complete)
+        merge: Any = partial(_merge_checked, request)
+        observer, self._observer = self._observer, None
+        if observer:
+            read = partial(_read_both, read, observer.of_block)
+            merge = partial(_merge_both, merge, observer.merge)
         fresh = reduce_tasks(
-            partial(_read_chunk, request, self.complete),
+            read,
             [(chunk.read, chunk.start, chunk.stop) for chunk in self.source.chunks],
-            partial(_merge_checked, request),
+            merge,
             graph=self.source.graph,
             fan_in=request.fan_in,
             on_done=self._chunks_done if self._listener else None,
         )
+        if observer:
+            fresh, observed = fresh
         if self.checksum not in (None, fresh.checksum):
             if self._unverified:
                 raise StaleCheckpointError
@@ -191,6 +225,8 @@ class Reader:
                 "numbers or in no fixed row order, store it first."
             )
         self.checksum, self._unverified = fresh.checksum, False
+        if observer:
+            observer.done(observed)
         return fresh
 
     def _run_held(self, request: RowPass[R], held: Sequence[Rows]) -> R:

@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._cluster import check_workers
 from .._engine.fit import Fit, Plan, Start, fit
+from .._engine.reader import Observer
 from .._kernels.block import Block, Floats
 from .._kernels.loss import AnyLoss
 from .._kernels.scoring import Scorer
@@ -151,7 +152,13 @@ class TrimmedEstimator(BaseEstimator, ABC):
         return min(CHUNK_BYTES, memory_bytes(self.memory))
 
     def _fit_source(
-        self, source: Source, *, identity: str = "", keep_checkpoint: bool = False, to_the_end: bool = True
+        self,
+        source: Source,
+        *,
+        identity: str = "",
+        keep_checkpoint: bool = False,
+        to_the_end: bool = True,
+        observer: Observer | None = None,
     ) -> Self:
         check_parameters(self.get_params(deep=False))
         check_workers()
@@ -166,7 +173,7 @@ class TrimmedEstimator(BaseEstimator, ABC):
             }
             checkpoint = Checkpoint(self.checkpoint, model_file.plain(description), self.storage_options)
         with listening(self.progress) as listener:
-            result = fit(source, plan, listener, checkpoint)
+            result = fit(source, plan, listener, checkpoint, observer)
         if checkpoint and not keep_checkpoint:
             checkpoint.remove()
 

@@ -14,6 +14,10 @@ class ReadOptions:
     storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
     categories: Sequence[str] = ()
     """Features that are categories whatever they hold. One string is split at its commas."""
+    exclude: Sequence[str] = ()
+    """Columns that the default features leave out. One string is split at its commas."""
+    na_values: tuple[str, ...] = ()
+    """Cells that mean "missing", besides the usual spellings. Numbers may be given as numbers."""
 
     # Zarr
     sample_dim: str | None = None
@@ -28,17 +32,21 @@ class ReadOptions:
     header: bool | None = None
     skip_rows: int | None = None
     """Lines above the header."""
-    na_values: tuple[str, ...] = ()
-    """Cells that mean "missing", besides the usual spellings."""
+    date_format: str | None = None
+    """How dates are written, in the codes of `strptime`."""
     spill_dir: str | None = None
     """A folder or URL for the parsed rows, which every worker can read."""
 
     def __post_init__(self) -> None:
-        given = self.categories
-        names = [name.strip() for name in given.split(",")] if isinstance(given, str) else given
-        if not isinstance(names, Collection) or not all(isinstance(name, str) and name for name in names):
-            raise InputError(f"--categories must be names with commas between them, not {given!r}.")
-        object.__setattr__(self, "categories", tuple(names))
+        for option in ("categories", "exclude"):
+            given = getattr(self, option)
+            names = [name.strip() for name in given.split(",")] if isinstance(given, str) else given
+            if not isinstance(names, Collection) or not all(isinstance(name, str) and name for name in names):
+                raise InputError(f"--{option} must be names with commas between them, not {given!r}.")
+            object.__setattr__(self, option, tuple(names))
+        cells: Any = self.na_values
+        several = isinstance(cells, Collection) and not isinstance(cells, str)
+        object.__setattr__(self, "na_values", tuple(map(str, cells if several else [cells])))
 
 
 def check_categories(

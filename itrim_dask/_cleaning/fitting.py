@@ -4,12 +4,12 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-from .._cluster import check_visible
+from .._dask.cluster import check_visible
+from .._dask.connection import connected
 from .._progress import Listener
 from .._sources.opening import open_dataset
 from .._stores.locations import Location
 from .._stores.overlap import Footprint, footprint
-from .connection import connected
 from .failures import explained
 from .request import make_request, redactor, side_outputs
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 from dask.task_spec import Task
 from dask.typing import Key
 
-from .._execution import reduce_tasks
+from .._dask.tasks import reduce_tasks
 from .._kernels.block import WORD, Block
 from .._sources.base import Source
 from .._sources.tables.categories import merge_unseen

@@ -11,7 +11,8 @@ from typing import Any
 
 import dask
 
-from .._cluster import active_client, check_visible
+from .._dask.cluster import active_client, check_visible
+from .._dask.connection import connected
 from .._estimators.loading import model_from_dict
 from .._progress import Listener, ProgressEvent, listening
 from .._sources.base import Dataset, Source, TableDataset
@@ -25,7 +26,6 @@ from .._stores.quiet import quiet
 from .._version import __version__
 from .._warning import warn
 from ..errors import InputError, SourceChangedError
-from .connection import connected
 from .failures import explained
 from .fitting import check_source_visible
 from .flagging import Tally, Ticker, Writer, checksum, flag_rows

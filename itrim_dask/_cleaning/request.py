@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .._cluster import ClusterOptions
+from .._dask.cluster import ClusterOptions
 from .._sources.base import Dataset, Source, TableDataset
 from .._sources.options import ReadOptions
 from .._stores.credentials import Redactor

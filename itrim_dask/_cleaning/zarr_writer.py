@@ -12,7 +12,7 @@ import numpy as np
 from dask.task_spec import Task
 from numpy.typing import NDArray
 
-from .._execution import reduce_tasks
+from .._dask.tasks import reduce_tasks
 from .._sources.base import ArrayDataset, Dataset, RowLayout, Source, StoredArray, TableDataset
 from .._stores.output import DATA, FLAG_TYPES
 from .._stores.zarr_format import METADATA, ArraySpec, contiguous_chunks, metadata_files

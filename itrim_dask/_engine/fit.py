@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._execution import one_blas_thread
+from .._dask.tasks import one_blas_thread
 from .._kernels.block import Floats
 from .._kernels.loss import AnyLoss, Estimate
 from .._kernels.pile import Pile

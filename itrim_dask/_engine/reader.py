@@ -11,7 +11,7 @@ import dask.threaded
 import numpy as np
 from dask.base import get_scheduler
 
-from .._execution import FAN_IN, reduce_tasks
+from .._dask.tasks import FAN_IN, reduce_tasks
 from .._kernels.block import WORD, Block, Floats, tile_checksum
 from .._kernels.moments import Frame, Moments
 from .._kernels.rows import Rank, Rows, numbered, valid_mask

@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from .._cluster import check_workers
+from .._dask.cluster import check_workers
 from .._engine.fit import Fit, Plan, Start, fit
 from .._engine.reader import Observer
 from .._kernels.block import Block, Floats

@@ -10,11 +10,11 @@ from sklearn.base import RegressorMixin
 from sklearn.exceptions import DataConversionWarning
 from sklearn.utils.validation import check_is_fitted
 
+from .._dask.tasks import reduce_tasks
 from .._engine.band import Trim
 from .._engine.fit import Fit, Start
 from .._engine.reweight import first_rule, settled_rule
 from .._engine.rules import Plausible
-from .._execution import reduce_tasks
 from .._kernels.block import Block, Floats
 from .._kernels.calibration import consistency
 from .._kernels.covariance import CovarianceLoss

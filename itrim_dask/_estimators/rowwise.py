@@ -11,7 +11,7 @@ import numpy as np
 from dask.task_spec import Task
 from numpy.typing import DTypeLike, NDArray
 
-from .._execution import one_blas_thread
+from .._dask.tasks import one_blas_thread
 from .._kernels.block import Block
 from .._sources.base import Schema, Source
 from .._sources.opening import as_source

@@ -8,7 +8,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from .._cluster import check_workers
+from .._dask.cluster import check_workers
 from .._estimators.loading import Model, model_from_dict
 from .._stores.folder import Folder
 from .._stores.locations import Location, shown, write_whole

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from .._execution import reduce_tasks
+from .._dask.tasks import reduce_tasks
 from .._kernels.block import Floats
 from .._stores.output import Output, Piece
 

@@ -15,7 +15,7 @@ from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-from .._execution import reduce_tasks
+from .._dask.tasks import reduce_tasks
 from ..errors import InputError
 from .claims import Claim
 from .folder import Folder

@@ -6,7 +6,7 @@ import numpy as np
 import zarr
 from zarr.storage import WrapperStore
 
-from itrim_dask._execution import reduce_tasks
+from itrim_dask._dask.tasks import reduce_tasks
 from itrim_dask._sources.opening import open_dataset
 from itrim_dask._sources.options import ReadOptions
 

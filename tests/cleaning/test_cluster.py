@@ -10,9 +10,10 @@ import numpy as np
 import psutil
 import pytest
 
-from itrim_dask import _cluster, clean
-from itrim_dask._cleaning.connection import connected
-from itrim_dask._cluster import ClusterOptions, active_client, check_visible, check_workers
+from itrim_dask import clean
+from itrim_dask._dask import cluster as _cluster
+from itrim_dask._dask.cluster import ClusterOptions, active_client, check_visible, check_workers
+from itrim_dask._dask.connection import connected
 from itrim_dask.errors import RunError
 
 from .support import STREAMING, Stop, frame, read_complete, stop_at, write_zarr

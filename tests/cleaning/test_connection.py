@@ -17,9 +17,9 @@ import pytest
 from distributed import Client, LocalCluster, default_client
 
 from itrim_dask import clean
-from itrim_dask._cleaning import connection
-from itrim_dask._cleaning.connection import connected
-from itrim_dask._cluster import ClusterOptions, active_client
+from itrim_dask._dask import connection
+from itrim_dask._dask.cluster import ClusterOptions, active_client
+from itrim_dask._dask.connection import connected
 from itrim_dask._stores.quiet import quiet
 from itrim_dask.errors import InputError, RunError
 

@@ -16,7 +16,7 @@ import itrim_dask
 from itrim_dask import TrimmedRegression, clean, load_model
 from itrim_dask._cli import options
 from itrim_dask._cli.running import reporting
-from itrim_dask._cluster import ClusterOptions
+from itrim_dask._dask.cluster import ClusterOptions
 from itrim_dask._sources.options import ReadOptions
 from tests.cleaning.support import COEF, Stop, frame, read_complete, readings, stop_at
 

@@ -8,7 +8,7 @@ from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from itrim_dask import TrimmedCovariance, TrimmedMean, TrimmedRegression, itsm
-from itrim_dask._execution import one_blas_thread, reduce_tasks
+from itrim_dask._dask.tasks import one_blas_thread, reduce_tasks
 from tests import oracle
 
 X, y, _ = oracle.paper_regression(30_000, 4)

@@ -4,7 +4,7 @@ import dask
 import numpy as np
 import pyarrow as pa
 
-from itrim_dask._execution import reduce_tasks
+from itrim_dask._dask.tasks import reduce_tasks
 from itrim_dask._sources.options import ReadOptions
 from itrim_dask._sources.tables import open_table
 

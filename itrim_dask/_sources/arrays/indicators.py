@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._execution import reduce_tasks
+from ..._dask.tasks import reduce_tasks
 from ..tables.categories import count_levels, merge_counts, order_levels, write_indicators
 from .plan import Findings, Pick, span_tasks
 from .rows import Rows

@@ -10,7 +10,7 @@ import dask.threaded
 import pyarrow as pa
 from dask.system import CPU_COUNT
 
-from ..._execution import reduce_tasks
+from ..._dask.tasks import reduce_tasks
 from ...errors import InputError
 from ..options import ReadOptions
 from .csv_cells import OTHER_MARK, Place, Spelling, Summary, number_pattern, parse_column

@@ -12,7 +12,7 @@ import pyarrow as pa
 from dask.task_spec import Task, TaskRef
 from dask.typing import Key
 
-from ..._execution import reduce_tasks
+from ..._dask.tasks import reduce_tasks
 from ...errors import DTypeError, InputError
 from ..base import CHUNK_BYTES, Chunk, Schema, Source, TableDataset
 from ..options import check_categories

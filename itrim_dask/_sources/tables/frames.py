@@ -14,7 +14,7 @@ import pyarrow as pa
 from dask.base import is_dask_collection
 from dask.task_spec import DataNode, List, Task, TaskRef
 
-from ..._execution import reduce_tasks
+from ..._dask.tasks import reduce_tasks
 from ...errors import InputError, SourceChangedError
 from ..arrays.objects import has_labels
 from ..base import CHUNK_BYTES, Schema, Source

@@ -21,9 +21,9 @@ import dask
 import psutil
 from dask.utils import parse_bytes
 
-from .._cluster import ClusterOptions, active_client, check_workers, is_in_task
 from .._stores.locations import shown
 from ..errors import InputError, ItrimError, RunError
+from .cluster import ClusterOptions, active_client, check_workers, is_in_task
 
 LOOPBACK = "127.0.0.1"
 CONNECT_SECONDS = 30.0

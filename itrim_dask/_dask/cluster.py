@@ -11,8 +11,8 @@ from typing import Any
 from dask.base import get_scheduler
 from dask.utils import parse_bytes
 
-from ._version import __version__
-from .errors import InputError, RunError
+from .._version import __version__
+from ..errors import InputError, RunError
 
 _checked: "weakref.WeakKeyDictionary[Any, frozenset[str]]" = weakref.WeakKeyDictionary()
 

@@ -15,7 +15,7 @@ from dask.task_spec import List, Task, TaskRef
 from dask.typing import Key
 from threadpoolctl import ThreadpoolController
 
-from ._cluster import is_in_task
+from .cluster import is_in_task
 
 T = TypeVar("T")
 Get = Callable[..., Any]

@@ -1,0 +1,1 @@
+"""Running on Dask: a task for each chunk, and finding, starting or joining a cluster."""

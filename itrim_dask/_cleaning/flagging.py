@@ -11,7 +11,7 @@ from dask.typing import Key
 from .._dask.tasks import reduce_tasks
 from .._kernels.block import WORD, Block
 from .._sources.base import Source
-from .._sources.tables.categories import merge_unseen
+from .._sources.categories import merge_unseen
 from ..errors import SourceChangedError
 from .workspace import Run
 

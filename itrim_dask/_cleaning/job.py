@@ -16,8 +16,8 @@ from .._dask.connection import connected
 from .._estimators.loading import model_from_dict
 from .._progress import Listener, ProgressEvent, listening
 from .._sources.base import Dataset, Source, TableDataset
+from .._sources.categories import warn_unseen
 from .._sources.opening import open_dataset
-from .._sources.tables.categories import warn_unseen
 from .._stores.folder import Folder
 from .._stores.locations import Location, shown
 from .._stores.output import FINDINGS, FORMAT_VERSION

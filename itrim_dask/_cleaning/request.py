@@ -76,7 +76,7 @@ def _warn_of_idle_options(read: ReadOptions, dataset: Dataset) -> None:
     """Not an error, so that one command line can serve sources of several formats."""
     idle: tuple[str, ...] = _CSV_OPTIONS
     if isinstance(dataset, TableDataset):
-        from .._sources.tables.csv_dataset import CsvDataset
+        from .._sources.tables.csv.dataset import CsvDataset
 
         idle = _ARRAY_OPTIONS + (() if isinstance(dataset, CsvDataset) else _CSV_OPTIONS)
     for name in idle:

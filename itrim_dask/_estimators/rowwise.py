@@ -14,9 +14,9 @@ from numpy.typing import DTypeLike, NDArray
 from .._dask.tasks import one_blas_thread
 from .._kernels.block import Block
 from .._sources.base import Schema, Source
+from .._sources.categories import merge_unseen, warn_unseen
 from .._sources.opening import as_source
 from .._sources.order import require_same_order
-from .._sources.tables.categories import merge_unseen, warn_unseen
 
 PerRow = Callable[[Block, int], NDArray[Any]]
 

@@ -4,18 +4,23 @@ import os
 from typing import Any
 
 from . import tables
-from .arrays.objects import array_source, open_object
+from .arrays.objects import array_source, open_object, target_source
 from .arrays.stored import open_location
 from .base import CHUNK_BYTES, Dataset, Schema, Source
+from .libraries import is_frame, is_instance
 from .options import ReadOptions
 
 
 def as_source(X: Any, y: Any = None, *, like: Schema | None = None, chunk_bytes: int = CHUNK_BYTES) -> Source:
     """Any array or data frame, with its target. `like` is the schema of the model that will be applied."""
-    if tables.is_frame(X):
+    if is_frame(X):
         from .tables.frames import frame_source
 
-        return frame_source(X, y, like=like, chunk_bytes=chunk_bytes)
+        # These may be packed, so they are read as they are beside an array.
+        packed = is_instance(y, "zarr", "Array") or is_instance(y, "xarray", "DataArray", "Variable")
+        return frame_source(
+            X, y, like=like, chunk_bytes=chunk_bytes, decode=target_source if packed else None
+        )
     return array_source(X, y, like, chunk_bytes)
 
 

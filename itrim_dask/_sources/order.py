@@ -7,7 +7,7 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.typing import Key
 
 from ..errors import InputError
-from .tables import is_frame
+from .libraries import is_frame
 
 
 def require_same_order(X: Any, y: Any) -> None:

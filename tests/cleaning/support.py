@@ -36,7 +36,7 @@ PRELOADED = [
     "itrim_dask._cleaning.table_arrays",
     "itrim_dask._cli.commands",
     "itrim_dask._sources.arrays.stored",
-    "itrim_dask._sources.tables.csv_dataset",
+    "itrim_dask._sources.tables.csv.dataset",
 ]
 
 

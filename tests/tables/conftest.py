@@ -1,6 +1,6 @@
 import pytest
 
-from itrim_dask._sources.tables import csv_file
+from itrim_dask._sources.tables.csv import file as csv_file
 
 
 @pytest.fixture

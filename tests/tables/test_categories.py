@@ -6,9 +6,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from itrim_dask import clean
+from itrim_dask._sources import categories
+from itrim_dask._sources.opening import as_source
 from itrim_dask._sources.options import ReadOptions
-from itrim_dask._sources.tables import categories, open_table
-from itrim_dask._sources.tables.frames import frame_source
+from itrim_dask._sources.tables import open_table
 from itrim_dask.errors import InputError, ItrimWarning
 
 from .reading import blocks, read, rows, whole_table
@@ -34,7 +35,7 @@ def test_every_format_matches_pandas_indicators(tmp_path, cells, chunk_bytes):
 
 
 def test_unseen_levels_are_missing_and_reported(write):
-    schema = frame_source(pd.DataFrame({"c": ["1", "1", "a", "b", "b"]})).schema
+    schema = as_source(pd.DataFrame({"c": ["1", "1", "a", "b", "b"]})).schema
     with open_table(write("C,x\n1,0\n2,0\n,0\n2,0\n"), ReadOptions()) as dataset:
         source = dataset.select_like(schema, chunk_bytes=16)
         assert source.setup_passes == 0
@@ -54,17 +55,17 @@ def test_report_of_unseen_levels_is_capped_but_counts_every_row():
 
 def test_single_level_adds_no_column_but_still_marks_rows():
     frame = pd.DataFrame({"x": [1, 2], "c": ["a", None]})
-    assert_array_equal(rows(frame_source(frame)), [[1], [NAN]])
+    assert_array_equal(rows(as_source(frame)), [[1], [NAN]])
     with pytest.raises(InputError, match="one level"):
-        frame_source(frame[["c"]])
+        as_source(frame[["c"]])
 
 
 @pytest.mark.parametrize("chunk_bytes", [800, 2**20])
 def test_level_limit(chunk_bytes):
     frame = pd.DataFrame({"id": [f"L{row}" for row in range(1001)]})
-    assert frame_source(frame[:1000]).schema.sample_shape == (999,)
+    assert as_source(frame[:1000]).schema.sample_shape == (999,)
     with pytest.raises(InputError, match="'id' has more than 1,000 levels"):
-        frame_source(frame, chunk_bytes=chunk_bytes)
+        as_source(frame, chunk_bytes=chunk_bytes)
 
 
 def test_declared_codes_are_the_same_levels_in_every_format(write, tmp_path):

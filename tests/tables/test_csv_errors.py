@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from itrim_dask._sources.options import ReadOptions
-from itrim_dask._sources.tables import csv_text, open_table
+from itrim_dask._sources.tables import open_table
+from itrim_dask._sources.tables.csv import text as csv_text
 from itrim_dask.errors import InputError, RunError
 
 from .reading import read, rows

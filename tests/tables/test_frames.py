@@ -13,7 +13,6 @@ import zarr
 from numpy.testing import assert_array_equal
 
 from itrim_dask._sources.opening import as_source
-from itrim_dask._sources.tables.frames import frame_source
 from itrim_dask.errors import DTypeError, InputError
 
 from .reading import read, rows, whole_table
@@ -40,7 +39,7 @@ def test_dtypes(kind):
             "span": pd.to_timedelta(["1500ms", None]),
         }
     )
-    assert_array_equal(rows(frame_source(kind(frame))), [[1, 1, 0.5, 0.1, 2.5, 1, 1.5], [NAN] * 7])
+    assert_array_equal(rows(as_source(kind(frame))), [[1, 1, 0.5, 0.1, 2.5, 1, 1.5], [NAN] * 7])
 
 
 @pytest.mark.parametrize(
@@ -58,7 +57,7 @@ def test_dtypes(kind):
 )
 def test_targets_go_by_position(kind, target):
     frame = kind(FRAME)
-    assert_array_equal(rows(frame_source(frame[["x", "c"]], target(frame), chunk_bytes=100)), EXPECTED)
+    assert_array_equal(rows(as_source(frame[["x", "c"]], target(frame), chunk_bytes=100)), EXPECTED)
 
 
 def test_unknown_lengths_and_levels_take_one_compute():
@@ -73,22 +72,22 @@ def test_unknown_lengths_and_levels_take_one_compute():
     for y in (frame.y, frame.y.values):
         computes.clear()
         with dask.config.set(scheduler=counting):
-            source = frame_source(frame[["x", "c"]], y)
+            source = as_source(frame[["x", "c"]], y)
         assert len(computes) == source.setup_passes == 1
         assert source.lazy
         assert_array_equal(rows(source), EXPECTED[4:])
-    in_memory = frame_source(FRAME)
+    in_memory = as_source(FRAME)
     assert (in_memory.lazy, in_memory.setup_passes) == (False, 0)
 
 
 def test_shuffled_rows_stay_with_their_targets():
     frame = dd.from_pandas(FRAME, 4).shuffle("c")
-    found = rows(frame_source(frame[["x"]], frame.y))
+    found = rows(as_source(frame[["x"]], frame.y))
     assert_array_equal(found[:, 0] * 10, found[:, 1])
     with pytest.raises(InputError, match=r"shuffle.*persist"):
-        frame_source(frame[["x"]], frame.y.values)
+        as_source(frame[["x"]], frame.y.values)
     frame = frame.persist()
-    found = rows(frame_source(frame[["x"]], frame.y.values))
+    found = rows(as_source(frame[["x"]], frame.y.values))
     assert_array_equal(found[:, 0] * 10, found[:, 1])
 
 
@@ -121,50 +120,50 @@ def test_a_packed_target_is_decoded(kind, tmp_path, zarr_format):
     )
     raw = xr.open_zarr(tmp_path, mask_and_scale=False, consolidated=False).y
     for target in zarr.open_array(tmp_path / "y"), raw, raw.compute():
-        assert_array_equal(rows(frame_source(kind(FRAME[["x"]]), target, chunk_bytes=50))[:, 1], y)
+        assert_array_equal(rows(as_source(kind(FRAME[["x"]]), target, chunk_bytes=50))[:, 1], y)
 
 
 def test_labels_of_a_target_are_not_taken_for_attributes():
     y = pd.Series([1, 2], index=["dims", "store_path"])
-    assert_array_equal(rows(frame_source(FRAME[["x"]][:2], y)), [[0, 1], [1, 2]])
+    assert_array_equal(rows(as_source(FRAME[["x"]][:2], y)), [[0, 1], [1, 2]])
 
 
 def test_dates_as_objects_or_text_are_seconds(kind):
     frame = pd.DataFrame({"day": [date(1970, 1, 2), None, date(1970, 1, 4)]})
     frame["text"] = ["1970-01-01T01:00:05+01:00", "1970-01-01", "NA"]
-    assert_array_equal(rows(frame_source(kind(frame))), [[86400, 5], [NAN, 0], [3 * 86400, NAN]])
+    assert_array_equal(rows(as_source(kind(frame))), [[86400, 5], [NAN, 0], [3 * 86400, NAN]])
     for stray in "soon", "1970-02-30":
         with pytest.raises(DTypeError, match=f"row 2 .* '{stray}'"):
-            rows(frame_source(kind(frame.replace({"text": {"NA": stray}}))))
+            rows(as_source(kind(frame.replace({"text": {"NA": stray}}))))
 
 
 def test_names(kind):
-    schema = frame_source(kind(FRAME[["x", "c"]]), FRAME.y).schema
+    schema = as_source(kind(FRAME[["x", "c"]]), FRAME.y).schema
     assert (schema.columns, schema.feature_names, schema.target) == (("x", "c"), ("x", "c=b"), "y")
-    assert frame_source(kind(FRAME).x).schema.feature_names == ("x",)
+    assert as_source(kind(FRAME).x).schema.feature_names == ("x",)
     shuffled = kind(FRAME[["y", "c", "x"]].rename(columns={"x": " X"}))
-    assert_array_equal(rows(frame_source(shuffled, like=schema)), EXPECTED[:, :2])
+    assert_array_equal(rows(as_source(shuffled, like=schema)), EXPECTED[:, :2])
     with pytest.raises(InputError, match="no column 'x', 'c'"):
-        frame_source(kind(FRAME[["y"]]), like=schema)
+        as_source(kind(FRAME[["y"]]), like=schema)
 
 
 def test_labels_that_are_not_text_are_no_names(kind):
     frame = kind(FRAME.set_axis([2, 1, 0], axis=1))
-    schema = frame_source(frame).schema
+    schema = as_source(frame).schema
     assert (schema.columns, schema.feature_names, schema.sample_shape) == ((), (), (3,))
-    assert_array_equal(rows(frame_source(frame, like=schema)), EXPECTED)
-    assert_array_equal(rows(frame_source(kind(FRAME), like=schema)), EXPECTED)
-    assert_array_equal(rows(frame_source(frame, like=frame_source(FRAME).schema)), EXPECTED)
+    assert_array_equal(rows(as_source(frame, like=schema)), EXPECTED)
+    assert_array_equal(rows(as_source(kind(FRAME), like=schema)), EXPECTED)
+    assert_array_equal(rows(as_source(frame, like=as_source(FRAME).schema)), EXPECTED)
     with pytest.raises(InputError, match=r"X has 2 features.* 3"):
-        frame_source(frame[[2, 1]], like=schema)
+        as_source(frame[[2, 1]], like=schema)
 
 
 def test_text_that_is_mostly_numbers(kind):
     frame = pd.DataFrame({"x": [1.5, "2", "n/a", 4, 5, "oops", 7]})
     with pytest.raises(DTypeError, match=r"'x' .* row 5 .* 'oops'"):
-        frame_source(kind(frame), chunk_bytes=16)
-    assert_array_equal(rows(frame_source(kind(frame[:4]))).ravel(), [1.5, 2, NAN, 4])
-    assert len(frame_source(kind(frame.astype(str).astype("category"))).schema.levels["x"]) == 7
+        as_source(kind(frame), chunk_bytes=16)
+    assert_array_equal(rows(as_source(kind(frame[:4]))).ravel(), [1.5, 2, NAN, 4])
+    assert len(as_source(kind(frame.astype(str).astype("category"))).schema.levels["x"]) == 7
 
 
 @pytest.mark.parametrize(
@@ -183,7 +182,7 @@ def test_text_that_is_mostly_numbers(kind):
 )
 def test_refused(X, y, message):
     with pytest.raises(InputError, match=message):
-        rows(frame_source(X, y))
+        rows(as_source(X, y))
 
 
 def test_frame_as_a_stored_table(kind):
@@ -209,13 +208,13 @@ def test_all_columns_line_up_when_dask_merges_files_for_few(tmp_path):
 def test_target_of_the_same_frame_is_not_aligned_by_index():
     frame = dd.from_pandas(FRAME, 1)
     reversed_y = frame.y.map_partitions(lambda y: y.iloc[::-1])
-    assert_array_equal(rows(frame_source(frame[["x"]], reversed_y))[:, 1], FRAME.y[::-1])
+    assert_array_equal(rows(as_source(frame[["x"]], reversed_y))[:, 1], FRAME.y[::-1])
     with pytest.raises(InputError, match="lengths must agree"):
-        frame_source(frame[["x"]], frame.y[frame.x > 3])
+        as_source(frame[["x"]], frame.y[frame.x > 3])
 
 
 def test_bins_and_huge_integers():
-    source = frame_source(pd.DataFrame({"bin": pd.cut([1, 3], [0, 2, 4]), "n": [2**70, 1]}))
+    source = as_source(pd.DataFrame({"bin": pd.cut([1, 3], [0, 2, 4]), "n": [2**70, 1]}))
     assert source.schema.feature_names == ("bin=(2, 4]", "n")
     assert_array_equal(rows(source), [[0, 2.0**70], [1, 1]])
 

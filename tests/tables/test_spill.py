@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from itrim_dask._sources.options import ReadOptions
-from itrim_dask._sources.tables import spill
+from itrim_dask._sources.tables.csv import spill
 
 from .reading import read
 

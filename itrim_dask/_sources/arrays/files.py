@@ -8,14 +8,6 @@ from ..._stores.credentials import Redactor
 from ..._stores.locations import shown
 from ...errors import ItrimError, RunError
 
-_STAMPS = ("size", "ETag", "etag", "md5Hash", "generation", "mtime", "LastModified", "last_modified", "CRC")
-
-
-def stamp(info: Mapping[str, Any]) -> str:
-    """The details of an fsspec listing that change with a file's content."""
-    names = _STAMPS if any(name in info for name in _STAMPS[1:]) else ("size", "created")
-    return " ".join(str(info[name]) for name in names if name in info)
-
 
 class Origin:
     """Where data is, as a message may show it."""

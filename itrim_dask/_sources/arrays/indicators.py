@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._dask.tasks import reduce_tasks
-from ..tables.categories import count_levels, merge_counts, order_levels, write_indicators
+from ..categories import count_levels, merge_counts, order_levels, write_indicators
 from .plan import Findings, Pick, span_tasks
 from .rows import Rows
 from .values import unmasked

@@ -2,7 +2,6 @@
 
 import math
 import os
-import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,6 +14,7 @@ from zarr.abc.store import Store
 
 from ...errors import DTypeError, InputError, NotFoundError
 from ..base import Schema, Source
+from ..libraries import has_labels, is_instance
 from ..options import ReadOptions
 from ..order import require_same_order
 from .dask_grid import DaskGrid, has_unknown_chunks, with_known_chunks
@@ -25,12 +25,6 @@ from .selection import Choice, select
 from .stored import node_at, open_node, origin_of, zarr_variable
 from .values import objects_as_floats, unmasked
 from .variables import Variable, row_dims, row_sizes
-
-
-def is_instance(value: object, module: str, *classes: str) -> bool:
-    """`isinstance`, without importing a library that the caller has not imported."""
-    loaded = sys.modules.get(module)
-    return loaded is not None and isinstance(value, tuple(getattr(loaded, name) for name in classes))
 
 
 def array_source(X: Any, y: Any, like: Schema | None, chunk_bytes: int) -> Source:
@@ -137,14 +131,6 @@ def _share_dims(features: Sequence[Variable], target: Variable) -> bool:
     """Whether names can match the target to the features. xarray's own dim_0 and so on mean nothing."""
     known = {dim for variable in features if variable.has_dim_names for dim in variable.dims}
     return target.has_dim_names and target.dims[0] in known and not target.dims[0].startswith("dim_")
-
-
-def has_labels(value: object) -> bool:
-    return (
-        is_instance(value, "xarray", "DataArray")
-        or is_instance(value, "pandas", "Series")
-        or is_instance(value, "dask.dataframe", "Series")
-    )
 
 
 def _check_indexes(X: Any, y: Any) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import DTypeError, InputError
 from ..base import Schema, Source
-from ..tables.categories import indicator_names
+from ..categories import indicator_names
 from .indicators import Indicators, as_labels, find_levels
 from .plan import Pick, build_source
 from .rows import Rows

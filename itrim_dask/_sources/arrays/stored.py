@@ -22,8 +22,9 @@ from ..._stores.locations import resolve
 from ..._stores.quiet import quiet
 from ...errors import InputError, NotFoundError
 from ..options import ReadOptions
+from ..stamps import stamp
 from .dataset import LONE_NAME, MOST_NAMES_SHOWN, Arrays, Group
-from .files import Origin, stamp
+from .files import Origin
 from .grid import Grid, SlicedGrid
 from .npy import NpyGrid
 from .variables import Variable, relate

@@ -14,7 +14,7 @@ from zarr.buffer import default_buffer_prototype
 from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, WrapperStore, ZipStore
 
-from .files import stamp
+from ..stamps import stamp
 from .zarr_codecs import Bytes
 
 Request = tuple[str, slice | None]

@@ -1,18 +1,12 @@
 """Parquet, CSV and data frames. Importing this package loads neither Arrow nor pandas."""
 
 import os
-import sys
 from typing import Any
 
 from ..base import TableDataset
+from ..libraries import is_frame
 from ..options import ReadOptions
 from .listing import list_table
-
-
-def is_frame(data: Any) -> bool:
-    """Whether this is a pandas or Dask data frame or series."""
-    modules = (sys.modules.get(name) for name in ("pandas", "dask.dataframe"))
-    return any(module and isinstance(data, module.DataFrame | module.Series) for module in modules)
 
 
 def is_table(location: Any, options: ReadOptions) -> bool:
@@ -34,6 +28,6 @@ def open_table(location: Any, options: ReadOptions) -> TableDataset:
         from .parquet import ParquetDataset
 
         return ParquetDataset(listing, options.categories)
-    from .csv_dataset import CsvDataset
+    from .csv.dataset import CsvDataset
 
     return CsvDataset(listing, options)

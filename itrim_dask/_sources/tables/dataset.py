@@ -14,13 +14,13 @@ from dask.typing import Key
 
 from ..._dask.tasks import reduce_tasks
 from ...errors import DTypeError, InputError
+from ..arrow_values import Kind
 from ..base import CHUNK_BYTES, Chunk, Schema, Source, TableDataset
+from ..categories import indicator_names
+from ..names import find_columns, listed
 from ..options import check_categories
-from .categories import indicator_names
 from .encoder import Encoder, Field, conform, table_and_block
-from .names import find_columns, listed
-from .tally import Tally, add_tallies, tally_column
-from .values import Kind
+from .text_profile import TextProfile, add_profiles, profile_column
 
 # A part is read whole unless its used columns are larger than this, as each slice decodes it from its start.
 MOST_PART_BYTES = 512 * 2**20
@@ -189,12 +189,12 @@ class ArrowDataset(TableDataset):
         lengths, passes = parts.lengths, 0
         if kinds or lengths is None or self.companion.lengths is None:
             text = {one: kinds[one.name] for one in fields if one.name in kinds}
-            lengths, tallies = self._survey(parts, text, chunk_bytes)
+            lengths, profiles = self._survey(parts, text, chunk_bytes)
             passes = int(self.lazy or bool(self.companion.keys))
         if not sum(lengths):
             raise InputError(f"There are no rows in {self.name}.")
         if kinds:
-            fields = [replace(f, levels=tallies[f.name].levels(f.name)) if f in text else f for f in fields]
+            fields = [replace(f, levels=profiles[f.name].levels(f.name)) if f in text else f for f in fields]
             encoder = Encoder(tuple(fields), goal)
         spans = self._plan(lengths, encoder, chunk_bytes, parts.cheap_slices)
         chunks, start = [], 0
@@ -221,8 +221,8 @@ class ArrowDataset(TableDataset):
 
     def _survey(
         self, parts: Parts, text: Mapping[Field, Kind], chunk_bytes: int
-    ) -> tuple[Sequence[int], dict[str, Tally]]:
-        """The lengths of the parts and the tallies of the text columns, in one read."""
+    ) -> tuple[Sequence[int], dict[str, TextProfile]]:
+        """The lengths of the parts and the profiles of the text columns, in one read."""
         if parts.lengths is None:
             groups = [[Span(part)] for part in range(parts.count)]
         elif not text:
@@ -238,10 +238,10 @@ class ArrowDataset(TableDataset):
             graph.update(self.companion.graph)
         if not entries:
             return [], {}
-        lengths, tallies = reduce_tasks(operator.call, entries, _merge_surveys, graph=graph)
+        lengths, profiles = reduce_tasks(operator.call, entries, _merge_surveys, graph=graph)
         if self.companion.lengths is None:
             self.companion.lengths = lengths[len(groups) :]
-        return parts.lengths or lengths[: len(groups)], tallies
+        return parts.lengths or lengths[: len(groups)], profiles
 
     def _plan(
         self, lengths: Sequence[int], encoder: Encoder, chunk_bytes: int, cheap_slices: bool
@@ -301,15 +301,15 @@ def _slices(length: int, most: int) -> Iterator[tuple[int, int]]:
     return ((length * at // count, length * (at + 1) // count) for at in range(count))
 
 
-_Survey = tuple[list[int], dict[str, Tally]]
+_Survey = tuple[list[int], dict[str, TextProfile]]
 
 
 def _survey_tables(text: Mapping[Field, Kind], tables: Sequence[pa.Table]) -> _Survey:
-    tallies = [
-        {one.name: tally_column(one.name, one.labels(table), kind) for one, kind in text.items()}
+    profiles = [
+        {one.name: profile_column(one.name, one.labels(table), kind) for one, kind in text.items()}
         for table in tables
     ]
-    return [sum(map(len, tables))], add_tallies(tallies)
+    return [sum(map(len, tables))], add_profiles(profiles)
 
 
 def _survey_length(part: Any) -> _Survey:
@@ -317,4 +317,4 @@ def _survey_length(part: Any) -> _Survey:
 
 
 def _merge_surveys(parts: list[_Survey]) -> _Survey:
-    return [length for lengths, _ in parts for length in lengths], add_tallies([part[1] for part in parts])
+    return [length for lengths, _ in parts for length in lengths], add_profiles([part[1] for part in parts])

@@ -10,9 +10,8 @@ import pyarrow.compute as pc
 
 from ..._kernels.block import Block, Floats
 from ...errors import DTypeError
-from . import categories
-from .tally import stray_word
-from .values import (
+from .. import categories
+from ..arrow_values import (
     ISO_DATE,
     NUMBER,
     Kind,
@@ -25,6 +24,7 @@ from .values import (
     matches,
     without_missing,
 )
+from .text_profile import stray_word
 
 
 @dataclass(frozen=True)

@@ -14,22 +14,19 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 
 from ..._kernels.block import Block, Floats
 from ...errors import DTypeError, InputError
-from ..arrays.objects import is_instance, target_source
+from ..arrow_values import as_arrow
 from ..base import Source
-from . import is_frame
+from ..libraries import is_frame
 from .dataset import Companion
 from .encoder import numbers
-from .values import as_arrow
 
 
 class Target:
     """`y` as parts of one dimension, which need not line up with those of `X`."""
 
-    def __init__(self, y: Any, chunk_bytes: int) -> None:
-        # These may be packed, so they are read as they are beside an array.
-        is_encoded = is_instance(y, "zarr", "Array") or is_instance(y, "xarray", "DataArray", "Variable")
-        self.values = target_source(y, chunk_bytes) if is_encoded else _one_column(y)
-        self.lazy = self.values.lazy if is_encoded else is_dask_collection(self.values)
+    def __init__(self, y: Any) -> None:
+        self.values: Any = y if isinstance(y, Source) else _one_column(y)
+        self.lazy = y.lazy if isinstance(y, Source) else is_dask_collection(self.values)
 
     def shares_partitions(self, frame: Any) -> bool:
         """Whether this is a Dask series computed row by row from the same data as the frame."""

@@ -3,7 +3,7 @@
 import hashlib
 import threading
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -16,14 +16,14 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 
 from ..._dask.tasks import reduce_tasks
 from ...errors import InputError, SourceChangedError
-from ..arrays.objects import has_labels
+from ..arrow_values import Kind, as_arrow, kind_of
 from ..base import CHUNK_BYTES, Schema, Source
+from ..libraries import has_labels
+from ..names import distinct
 from ..order import require_same_order
 from .dataset import ArrowDataset, Column, Parts, Span, model_columns
 from .encoder import common_type, with_pandas_types
 from .frame_target import Target
-from .names import distinct
-from .values import Kind, as_arrow, kind_of
 
 _TARGET = "\0target"  # no column's name
 
@@ -32,9 +32,17 @@ _configuring = threading.Lock()
 
 
 def frame_source(
-    X: Any, y: Any = None, *, like: Schema | None = None, chunk_bytes: int = CHUNK_BYTES
+    X: Any,
+    y: Any = None,
+    *,
+    like: Schema | None = None,
+    chunk_bytes: int = CHUNK_BYTES,
+    decode: Callable[[Any, int], Source] | None = None,
 ) -> Source:
-    """All columns of a frame or series as features. The rows of `y` go with them by position."""
+    """All columns of a frame or series as features. The rows of `y` go with them by position.
+
+    `decode` reads a `y` whose stored values are not its numbers.
+    """
     frame = X.to_frame() if X.ndim == 1 else X
     if not len(frame.columns):
         raise InputError("X has no columns. Pass at least one feature.")
@@ -46,19 +54,25 @@ def frame_source(
     source = (
         dataset.read_columns(features, None, like, chunk_bytes)
         if y is None
-        else _with_target(dataset, features, y, like, chunk_bytes)
+        else _with_target(
+            dataset, features, y, Target(decode(y, chunk_bytes) if decode else y), like, chunk_bytes
+        )
     )
     if like is not None:
         return source
-    label = getattr(y, "name", None) if has_labels(y) else None
+    label = y.name if has_labels(y) else None
     schema = replace(source.schema, target=label if isinstance(label, str) else None)
     return replace(source, schema=schema if named else replace(schema, columns=(), feature_names=()))
 
 
 def _with_target(
-    dataset: "FrameDataset", features: Sequence[str], y: Any, like: Schema | None, chunk_bytes: int
+    dataset: "FrameDataset",
+    features: Sequence[str],
+    y: Any,
+    target: Target,
+    like: Schema | None,
+    chunk_bytes: int,
 ) -> Source:
-    target = Target(y, chunk_bytes)
     if target.shares_partitions(dataset.frame):
         # One graph reads both, which also keeps them together where a shuffle leaves the order open.
         dataset.add_target(features, target.values)

@@ -16,9 +16,9 @@ from fsspec.implementations.local import LocalFileSystem
 from ..._stores.locations import Location, resolve, shown
 from ..._warning import warn
 from ...errors import InputError, NotFoundError
-from ..arrays.files import stamp
+from ..names import listed
 from ..options import ReadOptions
-from .names import listed
+from ..stamps import stamp
 from .walking import ZARR_MARKERS, find_files
 
 Format = Literal["parquet", "csv"]

@@ -20,11 +20,11 @@ from fsspec.implementations.local import LocalFileSystem
 
 from ..._stores.locations import shown
 from ...errors import DTypeError, InputError, RunError, SourceChangedError
+from ..arrow_values import Kind, kind_of
+from ..names import distinct, folded
 from .dataset import ArrowDataset, Column, Parts, Span
 from .encoder import common_type, with_pandas_types
 from .listing import Listing
-from .names import distinct, folded
-from .values import Kind, kind_of
 
 # Reading a remote footer is waiting, not work.
 FOOTER_THREADS = 16

@@ -10,16 +10,16 @@ import dask.threaded
 import pyarrow as pa
 from dask.system import CPU_COUNT
 
-from ..._dask.tasks import reduce_tasks
-from ...errors import InputError
-from ..options import ReadOptions
-from .csv_cells import OTHER_MARK, Place, Spelling, Summary, number_pattern, parse_column
-from .csv_layout import Layout, find_layout
-from .csv_records import MOST_LINE_BYTES, Records, batches, line_ends, line_too_long, not_text
-from .csv_rows import Remarks, cell_columns
-from .csv_text import Text
-from .parquet import File
+from ...._dask.tasks import reduce_tasks
+from ....errors import InputError
+from ...options import ReadOptions
+from ..parquet import File
+from .cells import OTHER_MARK, Place, Spelling, Summary, number_pattern, parse_column
+from .layout import Layout, find_layout
+from .records import MOST_LINE_BYTES, Records, batches, line_ends, line_too_long, not_text
+from .rows import Remarks, cell_columns
 from .spill import Spill
+from .text import Text
 
 BATCH_BYTES = 4 * 2**20
 # A column costs a fixed time per batch, so a wide table gets larger batches.

@@ -8,12 +8,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from ..._kernels.block import Ints
-from ...errors import InputError
-from .csv_cells import is_value
-from .csv_layout import Layout
-from .csv_records import SPACES, Records, split_cells
-from .values import NOT_A_NUMBER, as_arrow, excerpt
+from ...._kernels.block import Ints
+from ....errors import InputError
+from ...arrow_values import NOT_A_NUMBER, as_arrow, excerpt
+from .cells import is_value
+from .layout import Layout
+from .records import SPACES, Records, split_cells
 
 MOST_FOOTER_LINES = 50
 _TOTAL = re.compile(r"(grand )?totals?:?|sum(me)?:?|gesamt:?", re.IGNORECASE)

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._warning import warn
-from ...errors import InputError
+from .._warning import warn
+from ..errors import InputError
 
 # Each level is a column of XᵀX. A column with more levels is nearly always an identifier.
 MOST_LEVELS = 1000
@@ -132,7 +132,7 @@ def _factorize(values: Any) -> tuple[Any, NDArray[Any]]:
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    from .values import as_arrow, level_names
+    from .arrow_values import as_arrow, level_names
 
     array = as_arrow(values)
     if not pa.types.is_dictionary(array.type):

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._kernels.block import Floats
-from .csv_layout import Layout
-from .values import NUMBER
+from ...._kernels.block import Floats
+from ...arrow_values import NUMBER
+from .layout import Layout
 
 # With fewer rows below it, or fewer numbers in order, a row stands out too often by chance.
 LEAST_ROWS_BELOW = 3

@@ -7,8 +7,8 @@ from functools import cache
 
 import numpy as np
 
-from ..._kernels.block import Ints, Mask
-from ...errors import InputError
+from ...._kernels.block import Ints, Mask
+from ....errors import InputError
 
 # A longer record is a file of another kind, or a quote that is never closed.
 MOST_LINE_BYTES = 2**20

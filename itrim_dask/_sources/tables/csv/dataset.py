@@ -10,23 +10,23 @@ from functools import partial
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..._warning import warn
-from ...errors import DTypeError, InputError
-from ..base import CHUNK_BYTES, Schema, Source
-from ..options import ReadOptions
-from .csv_cells import DECORATED, NOT_A_LEVEL, OTHER_MARK, Place, Summary, level_text, number_pattern
-from .csv_file import CsvFile, Parsed, number_key, text_key
-from .csv_labels import may_be_labels
-from .csv_layout import Layout
-from .csv_records import SPACES
-from .csv_text import open_text
-from .dataset import ArrowDataset, Column, Parts, model_columns
-from .encoder import Field
-from .listing import Listing
-from .names import distinct, find_columns, folded, listed
-from .parquet import RowGroup, partition_values, row_group_parts, shown_file
+from ...._warning import warn
+from ....errors import DTypeError, InputError
+from ...arrow_values import Kind, as_arrow, excerpt, kind_of
+from ...base import CHUNK_BYTES, Schema, Source
+from ...names import distinct, find_columns, folded, listed
+from ...options import ReadOptions
+from ..dataset import ArrowDataset, Column, Parts, model_columns
+from ..encoder import Field
+from ..listing import Listing
+from ..parquet import RowGroup, partition_values, row_group_parts, shown_file
+from .cells import DECORATED, NOT_A_LEVEL, OTHER_MARK, Place, Summary, level_text, number_pattern
+from .file import CsvFile, Parsed, number_key, text_key
+from .labels import may_be_labels
+from .layout import Layout
+from .records import SPACES
 from .spill import Spill
-from .values import Kind, as_arrow, excerpt, kind_of
+from .text import open_text
 
 _DELIMITER_NAMES = {"\\t": "\t", "tab": "\t", "space": SPACES, "\\s+": SPACES, "comma": ",", "semicolon": ";"}
 _UNNAMED = re.compile(r"Unnamed: \d+(\.\d+)?")

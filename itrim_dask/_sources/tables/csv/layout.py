@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-from ...errors import InputError
-from ..options import ReadOptions
-from .csv_cells import is_value
-from .csv_records import SPACES, Records, find_records, split_cells
-from .values import NOT_A_NUMBER, excerpt
+from ....errors import InputError
+from ...arrow_values import NOT_A_NUMBER, excerpt
+from ...options import ReadOptions
+from .cells import is_value
+from .records import SPACES, Records, find_records, split_cells
 
 MOST_COLUMNS = 10_000
 # Enough records to see past a long preamble, and enough cells to judge, yet quick for a wide table.

@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..._kernels.block import Floats, Ints, Mask
-from .tally import Mix
-from .values import ISO_DATE, NOT_A_NUMBER, as_floats, iso_seconds, matches
+from ...._kernels.block import Floats, Ints, Mask
+from ...arrow_values import ISO_DATE, NOT_A_NUMBER, as_floats, iso_seconds, matches
+from ..text_profile import Mix
 
 OTHER_MARK = {".": ",", ",": "."}
 # Not read, since the order of day and month and their language are open, but not a category either.

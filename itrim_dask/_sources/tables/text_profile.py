@@ -7,8 +7,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...errors import DTypeError
-from . import categories
-from .values import (
+from .. import categories
+from ..arrow_values import (
     ISO_DATE,
     NUMBER,
     Kind,
@@ -63,7 +63,7 @@ class Mix:
 
 
 @dataclass(frozen=True)
-class Tally:
+class TextProfile:
     """One column over consecutive rows."""
 
     n_rows: int = 0
@@ -73,9 +73,9 @@ class Tally:
     measured: bool = False
     """Some number is not a plain run of digits, so the numbers are not codes."""
 
-    def __add__(self, later: "Tally") -> "Tally":
+    def __add__(self, later: "TextProfile") -> "TextProfile":
         word = later.first_word and (self.n_rows + later.first_word[0], later.first_word[1])
-        return Tally(
+        return TextProfile(
             self.n_rows + later.n_rows,
             categories.merge_counts([self.counts, later.counts]),
             self.mix + later.mix,
@@ -100,29 +100,31 @@ def stray_word(column: str, row: int, word: str) -> DTypeError:
     )
 
 
-def tally_column(name: str, array: pa.Array, kind: Kind) -> Tally:
+def profile_column(name: str, array: pa.Array, kind: Kind) -> TextProfile:
     """Too many levels raise as soon as that is certain, which spares the rest of the pass."""
     if kind is Kind.CATEGORY:
-        tally = Tally(len(array), categories.count_levels(array))
+        profile = TextProfile(len(array), categories.count_levels(array))
     elif kind_of(array.type) in (Kind.NUMBER, Kind.DATE):  # Python objects, or a file typed differently
         text = as_text(array).drop_null()
-        tally = Tally(len(array), categories.count_levels(array), Mix.of(text, text[:0]), None, len(text) > 0)
+        profile = TextProfile(
+            len(array), categories.count_levels(array), Mix.of(text, text[:0]), None, len(text) > 0
+        )
     elif kind_of(array.type) is Kind.OTHER:
         raise DTypeError(f"Column {name!r} holds {array.type}, which is not numeric. Leave it out.")
     else:
-        tally = _tally_text(array)
-    if len(tally.counts) > categories.MOST_LEVELS and not tally.mix.mostly_numbers:
+        profile = _profile_text(array)
+    if len(profile.counts) > categories.MOST_LEVELS and not profile.mix.mostly_numbers:
         raise categories.too_many_levels(name)
-    return tally
+    return profile
 
 
-def _tally_text(array: pa.Array) -> Tally:
+def _profile_text(array: pa.Array) -> TextProfile:
     text = without_missing(as_text(array))
     is_number = matches(text, f"{NUMBER}|{ISO_DATE}")
     is_word = pc.and_not(text.is_valid(), is_number)
     numbers = text.filter(is_number)
     at = first_true(is_word)
-    return Tally(
+    return TextProfile(
         len(array),
         categories.count_levels(array),
         Mix.of(numbers, text.filter(is_word)),
@@ -131,8 +133,8 @@ def _tally_text(array: pa.Array) -> Tally:
     )
 
 
-def add_tallies(parts: Sequence[dict[str, Tally]]) -> dict[str, Tally]:
-    total: dict[str, Tally] = {}
+def add_profiles(parts: Sequence[dict[str, TextProfile]]) -> dict[str, TextProfile]:
+    total: dict[str, TextProfile] = {}
     for part in parts:
-        total.update({name: total.get(name, Tally()) + tally for name, tally in part.items()})
+        total.update({name: total.get(name, TextProfile()) + profile for name, profile in part.items()})
     return total

@@ -3,7 +3,7 @@
 import unicodedata
 from collections.abc import Collection, Sequence
 
-from ...errors import InputError, NotFoundError
+from ..errors import InputError, NotFoundError
 
 _MOST_LISTED = 40
 

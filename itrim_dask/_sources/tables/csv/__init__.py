@@ -1,0 +1,1 @@
+"""The CSV reader: text is parsed once, into temporary files that every pass reads."""

@@ -1,8 +1,9 @@
 """A group of arrays as a dataset: finding arrays by name, and choosing the default features."""
 
+import difflib
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -42,6 +43,7 @@ class Arrays(ArrayDataset):
         self._label, self._groups, self._identity = label, {"": root}, identity
         self._sample_dim, self._is_lone, self._close = options.sample_dim, is_lone, close
         self._categories, self._setup_passes = options.categories, setup_passes
+        self._exclude, self._na_values = options.exclude, options.na_values
 
     def select(
         self, features: Sequence[str] | None, target: str | None, *, chunk_bytes: int = CHUNK_BYTES
@@ -56,6 +58,7 @@ class Arrays(ArrayDataset):
             rows,
             chunk_bytes=chunk_bytes,
             categories={*declared, *text},
+            na_values=self._na_values,
             setup_passes=self._setup_passes,
         )
         return replace(source, schema=replace(source.schema, sample_dim=self._sample_dim))
@@ -64,7 +67,13 @@ class Arrays(ArrayDataset):
         self._sample_dim = self._sample_dim or schema.sample_dim
         chosen = self.choose(self._columns(schema), schema.target)
         check_categories(self._declared(), schema.levels, schema.target, of_model=True)
-        return select(*chosen, chunk_bytes=chunk_bytes, like=schema, setup_passes=self._setup_passes)
+        return select(
+            *chosen,
+            chunk_bytes=chunk_bytes,
+            like=schema,
+            na_values=self._na_values,
+            setup_passes=self._setup_passes,
+        )
 
     def layout(self, schema: Schema, *, copying: bool = False) -> RowLayout:
         features, target, rows = self.choose(self._columns(schema), schema.target)
@@ -85,6 +94,9 @@ class Arrays(ArrayDataset):
     def _declared(self) -> list[str]:
         return [self.find(name).name for name in self._categories]
 
+    def _excluded(self) -> list[Choice]:
+        return [self.find(name) for name in self._exclude]
+
     def _columns(self, schema: Schema) -> Sequence[str] | None:
         """A lone array has no name of its own, so it stands for whichever one array the model knows."""
         stands_in = self._is_lone and len(schema.columns) == 1 and schema.target is None
@@ -100,6 +112,11 @@ class Arrays(ArrayDataset):
         else:
             chosen = [self.find(name) for name in ([features] if isinstance(features, str) else features)]
             _check_distinct(chosen, aim)
+            for choice in self._excluded():
+                if {choice, Choice(choice.variable)} & {*chosen}:
+                    raise InputError(
+                        f"--exclude names {choice.name!r}, which is a feature. Leave it out there."
+                    )
         variables = [choice.variable for choice in chosen]
         everything = [*variables, *([aim.variable] if aim else [])]
         if any(choice.column is not None for choice in (*chosen, *([aim] if aim else []))):
@@ -125,24 +142,57 @@ class Arrays(ArrayDataset):
                 f"There is no {name!r} in {self._label}, which is a single array. "
                 f"Its columns are {LONE_NAME}[0], {LONE_NAME}[1] and so on. For others, open its group."
             )
-        raise NotFoundError(f"There is no array {name!r} in {self._label}. {self._contents()}")
+        group = self._group(_parent(path)) or self._groups[""]
+        known = {other.casefold(): other for other in group.variables}
+        close = difflib.get_close_matches(path.casefold(), known, n=1)
+        hint = f" Did you mean {known[close[0]]!r}?" if close else ""
+        raise NotFoundError(f"There is no array {name!r} in {self._label}.{hint} {self._contents()}")
 
     def default_features(self, target: Choice | None) -> list[Choice]:
-        """The numeric arrays beside the target that have all the row dimensions, without coordinates."""
+        """The numeric arrays beside the target that have all the row dimensions, less the excluded."""
+        excluded = self._excluded()
+        in_part = {choice.variable for choice in excluded if choice.column is not None}
+        chosen = [
+            part
+            for choice in self._candidates(target, {one.variable for one in excluded if one.column is None})
+            for part in (
+                self._columns_of(choice) if choice.column is None and choice.variable in in_part else [choice]
+            )
+            if part not in excluded and Choice(part.variable) not in excluded
+        ]
+        for choice in excluded:
+            if choice.column is not None:
+                self._columns_of(choice)  # raises if there is no such column
+        if not chosen:
+            beside = "" if target is None else f" with the rows of {target.variable}"
+            but = ", but for those of --exclude" if excluded else ""
+            raise InputError(
+                f"{self._label} has no numeric array{beside} to use as a feature{but}. {self._contents()} "
+                "Name the features (--features), or give the path of a group within."
+            )
+        return chosen
+
+    def _columns_of(self, choice: Choice) -> list[Choice]:
+        """Every column of the array that `choice` is, or is a column of."""
+        array = choice.variable
+        dims = parse_sample_dim(self._sample_dim, [array]) if self._sample_dim else array.dims[:1]
+        rows = {dim: array.sizes[dim] for dim in dims}
+        Choice(array, choice.column or 0).shape(rows)
+        return [Choice(array, column) for column in range(array.view(rows).sample_shape[0])]
+
+    def _candidates(self, target: Choice | None, excluded: Collection[Variable]) -> list[Choice]:
+        """The default features but for single excluded columns. Coordinates are none."""
         aim = None if target is None else target.variable
         group = self._group(_parent(aim.name) if aim else "")
         assert group is not None
-        usable = [v for v in group.variables.values() if v.dims and v is not aim]
+        usable = [v for v in group.variables.values() if v.dims and v is not aim and v not in excluded]
         found = [v for v in usable if v.kind == "number" and not v.is_coordinate]
         if self._is_lone and aim is None:
             return [Choice(group.variables[LONE_NAME])]
         own: list[Choice] = []
         if aim is not None and target is not None and target.column is not None:
             dims = parse_sample_dim(self._sample_dim, [aim]) if self._sample_dim else aim.dims[:1]
-            rows = {dim: aim.sizes[dim] for dim in dims}
-            target.shape(rows)
-            (width,) = aim.view(rows).sample_shape
-            own = [Choice(aim, column) for column in range(width) if column != target.column]
+            own = [column for column in self._columns_of(target) if column != target]
         elif found and aim is None and self._sample_dim is None:
             largest = max(found, key=lambda variable: variable.size)
             dims = row_dims([v for v in found if largest.dims[0] in v.dims], None, None)
@@ -150,14 +200,7 @@ class Arrays(ArrayDataset):
             dims = row_dims(found, aim, self._sample_dim)
         chosen = own + [Choice(v) for v in (_with_rows(found, aim, dims) if found else [])]
         declared = dict.fromkeys(map(self.find, self._categories))
-        chosen += [one for one in declared if one.column is None and one != target and one not in chosen]
-        if not chosen:
-            beside = "" if aim is None else f" with the rows of {aim}"
-            raise InputError(
-                f"{self._label} has no numeric array{beside} to use as a feature. {self._contents()} "
-                "Name the features (--features), or give the path of a group within."
-            )
-        return chosen
+        return chosen + [one for one in declared if one.column is None and one not in (target, *chosen)]
 
     def _variable(self, path: str) -> Variable | None:
         if path in self._groups[""].variables:

@@ -15,9 +15,14 @@ from .rows import Rows
 from .values import unmasked
 
 
-def as_labels(values: NDArray[Any]) -> NDArray[Any]:
+def as_labels(na_values: Sequence[str], values: NDArray[Any]) -> NDArray[Any]:
+    """Text as Python objects, with None for the missing cells."""
     labels = np.strings.decode(np.asarray(values), "utf-8", "replace") if values.dtype.kind == "S" else values
-    return unmasked(np.ma.array(labels.astype(object), mask=np.ma.getmask(values)))
+    labels = unmasked(np.ma.array(labels.astype(object), mask=np.ma.getmask(values)))
+    if not na_values:
+        return labels
+    gaps = np.isin(np.strings.strip(labels.astype("T")), [word.strip() for word in na_values])
+    return np.where(gaps, np.array(None), labels)
 
 
 @dataclass(frozen=True)

@@ -228,7 +228,8 @@ def _xarray_variable(name: str, variable: Any, is_coordinate: bool = False) -> V
         stored = variable.encoding.get("preferred_chunks", {})
         is_chunked = all(dim in stored for dim in variable.dims)
         grid = SlicedGrid(variable, [stored[dim] for dim in variable.dims] if is_chunked else None)
-    return Variable(name, grid, tuple(map(str, variable.dims)), variable.attrs, is_coordinate=is_coordinate)
+    dims = tuple(map(str, variable.dims))
+    return Variable(name, grid, dims, variable.attrs, is_coordinate=is_coordinate, encoding=variable.encoding)
 
 
 def open_object(value: Any, options: ReadOptions) -> Arrays:

@@ -3,15 +3,17 @@
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ...errors import DTypeError, InputError
 from ..base import Schema, Source
 from ..categories import indicator_names
+from .gaps import with_gaps
 from .indicators import Indicators, as_labels, find_levels
 from .plan import Pick, build_source
-from .rows import Rows
+from .rows import Convert, Rows
 from .values import Decoder
 from .variables import Variable
 from .zarr_grid import report_absent_chunks
@@ -57,6 +59,7 @@ def select(
     like: Schema | None = None,
     named: bool = True,
     categories: Collection[str] = (),
+    na_values: Sequence[str] = (),
     setup_passes: int = 0,
 ) -> Source:
     """`rows` gives the row dimensions and their lengths.
@@ -68,7 +71,7 @@ def select(
     coded = [choice for choice in features if choice.name in (categories if like is None else like.levels)]
     _check_categories(coded, rows)
     variables = list(dict.fromkeys(choice.variable for choice in chosen))
-    arrays = [_as_rows(variable, rows, Choice(variable) in coded) for variable in variables]
+    arrays = [_as_rows(variable, rows, Choice(variable) in coded, na_values) for variable in variables]
     report_absent_chunks([variable.grid for variable in variables])
     levels: Levels = {} if like is None else {choice.name: like.levels[choice.name] for choice in coded}
     if like is None and coded:
@@ -111,9 +114,13 @@ def _check_categories(coded: Sequence[Choice], rows: Mapping[str, int]) -> None:
             )
 
 
-def _as_rows(variable: Variable, rows: Mapping[str, int], is_category: bool) -> Rows:
-    is_text = is_category and variable.kind == "text"
-    convert = as_labels if is_text else Decoder.of(variable.name, variable.grid.dtype, variable.attrs)
+def _as_rows(
+    variable: Variable, rows: Mapping[str, int], is_category: bool, na_values: Sequence[str]
+) -> Rows:
+    convert: Convert = partial(as_labels, na_values)
+    if not (is_category and variable.kind == "text"):
+        convert = Decoder.of(variable.name, variable.grid.dtype, variable.attrs)
+        convert = with_gaps(convert, variable, na_values)
     return Rows(variable.name, variable.grid, variable.view(rows), convert)
 
 

@@ -22,6 +22,8 @@ class Variable:
     fill_value: Any = None
     has_dim_names: bool = True
     is_coordinate: bool = False
+    encoding: Mapping[str, Any] = field(default_factory=dict)
+    """How the values were stored, if xarray has decoded them."""
 
     @classmethod
     def unnamed(

@@ -1,5 +1,6 @@
 """Find the columns that a user or a model names."""
 
+import difflib
 import unicodedata
 from collections.abc import Collection, Sequence
 
@@ -44,8 +45,10 @@ def find_columns(
     if absent := [name for name, columns in zip(wanted, found, strict=True) if not columns]:
         if any("," in name and name.split(",")[0].strip() in absent for name in present):
             hint = """ In a list, put a name with a comma in double quotes: --features '"a, b",c'."""
+        close = difflib.get_close_matches(folded(absent[0]), loose, n=1)
+        guess = f" Did you mean {loose[close[0]][0]!r}?" if close else ""
         raise NotFoundError(
-            f"There is no column {listed(absent)} in {where}. Its columns are {listed(present)}.{hint}"
+            f"There is no column {listed(absent)} in {where}.{guess} Its columns are {listed(present)}.{hint}"
         )
     for name, columns in zip(wanted, found, strict=True):
         if len(columns) > 1:

@@ -21,13 +21,13 @@ def open_table(location: Any, options: ReadOptions) -> TableDataset:
     if is_frame(location):
         from .frames import FrameDataset
 
-        return FrameDataset(location, options.categories)
+        return FrameDataset(location, options)
     listing = list_table(location, options, required=True)
     assert listing is not None
     if listing.format == "parquet":
         from .parquet import ParquetDataset
 
-        return ParquetDataset(listing, options.categories)
+        return ParquetDataset(listing, options)
     from .csv.dataset import CsvDataset
 
     return CsvDataset(listing, options)

@@ -2,6 +2,7 @@
 
 import math
 import operator
+import re
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -18,8 +19,9 @@ from ..arrow_values import Kind
 from ..base import CHUNK_BYTES, Chunk, Schema, Source, TableDataset
 from ..categories import indicator_names
 from ..names import find_columns, listed
-from ..options import check_categories
+from ..options import ReadOptions, check_categories
 from .encoder import Encoder, Field, conform, table_and_block
+from .na_values import without_na_values
 from .text_profile import TextProfile, add_profiles, profile_column
 
 # A part is read whole unless its used columns are larger than this, as each slice decodes it from its start.
@@ -77,8 +79,7 @@ class ArrowDataset(TableDataset):
 
     name: str
     columns: Mapping[str, Column]
-    categories: Sequence[str] = ()
-    """Columns that the user declared to be categories."""
+    options: ReadOptions
     repeated: Collection[str] = ()
     """Names that more than one column had."""
     row_bytes: float = 0
@@ -112,15 +113,23 @@ class ArrowDataset(TableDataset):
             )
         return column
 
+    def _number(self, column: str) -> Field:
+        """A feature or target that is read as numbers."""
+        return Field(self._label(column), self._key(column, as_number=True), None, self._na_filter(column))
+
     def _category(self, column: str, levels: tuple[str, ...] | None) -> Field:
         """A feature that is not read as numbers. `levels` are those of a model."""
-        return Field(column, self._key(column, as_number=False), levels)
+        return Field(column, self._key(column, as_number=False), levels, self._na_filter(column))
+
+    def _na_filter(self, column: str) -> Callable[[pa.Array], pa.Array] | None:
+        words = [word.strip() for word in self.options.na_values]
+        return partial(without_na_values, words) if words else None
 
     def select(
         self, features: Sequence[str] | None, target: str | None, *, chunk_bytes: int = CHUNK_BYTES
     ) -> Source:
         target = None if target is None else self.find([target])[0]
-        declared = self.find(self.categories)
+        declared = self.find(self.options.categories)
         chosen = self._defaults(target, declared) if features is None else self.find(features)
         self._check_choice(chosen, target)
         check_categories(declared, chosen, target)
@@ -132,7 +141,7 @@ class ArrowDataset(TableDataset):
         chosen = self.find(names) if schema.columns else self._defaults(target, ())
         self._check_choice(chosen, target)
         known = [column for name, column in zip(names, chosen, strict=False) if name in schema.levels]
-        check_categories(self.find(self.categories), known, target, of_model=True)
+        check_categories(self.find(self.options.categories), known, target, of_model=True)
         return self.read_columns(chosen, target, schema, chunk_bytes)
 
     def tables(self, source: Source) -> tuple[pa.Schema, Sequence[Task], Mapping[Key, Any]]:
@@ -151,7 +160,11 @@ class ArrowDataset(TableDataset):
 
     def _defaults(self, target: str | None, declared: Collection[str]) -> list[str]:
         names = [name for name, column in self.columns.items() if column.default or name in declared]
-        names = [name for name in names if name != target]
+        excluded = self._excluded()
+        usable = [name for name in names if name != target]
+        names = [name for name in usable if name not in excluded or name in declared]
+        if usable and not names:
+            raise InputError(f"--exclude leaves no feature in {self.name}. Keep one of {listed(usable)}.")
         if not names:
             raise DTypeError(
                 f"There is no numeric column to use as a feature in {self.name}. Its columns are "
@@ -159,8 +172,18 @@ class ArrowDataset(TableDataset):
             )
         return self.find(names)
 
-    @staticmethod
-    def _check_choice(features: Sequence[str], target: str | None) -> None:
+    def _excluded(self) -> set[str]:
+        """A name that several columns had stands for them all."""
+        found = find_columns(self.options.exclude, list(self.columns), (), self.name, self.name_hint)
+        stems = {name: re.sub(r"\.\d+$", "", name) for name in self.columns}
+        return {*found, *(name for name, stem in stems.items() if stem in found and stem in self.repeated)}
+
+    def _check_choice(self, features: Sequence[str], target: str | None) -> None:
+        if needed := sorted(self._excluded().intersection(features)):
+            raise InputError(
+                f"--exclude names {listed(needed)}, which the model, --features or --categories asks for. "
+                "Leave it out of one."
+            )
         if not features:
             raise InputError("The list of features is empty. Name at least one column.")
         if target in features:
@@ -173,14 +196,13 @@ class ArrowDataset(TableDataset):
         self, features: Sequence[str], target: str | None, like: Schema | None, chunk_bytes: int
     ) -> TableSource:
         """The source of existing columns. With `like` they stand for its columns, in order."""
-        goal = None if target is None else Field(self._label(target), self._key(target, as_number=True))
+        goal = None if target is None else self._number(target)
         if like is None:
             kinds = {name: self.columns[name].kind for name in features}
-            kinds.update(dict.fromkeys(self.find(self.categories), Kind.CATEGORY))
+            kinds.update(dict.fromkeys(self.find(self.options.categories), Kind.CATEGORY))
             kinds = {name: kind for name, kind in kinds.items() if kind in (Kind.TEXT, Kind.CATEGORY)}
             fields = [
-                self._category(name, None) if name in kinds else Field(name, self._key(name, as_number=True))
-                for name in features
+                self._category(name, None) if name in kinds else self._number(name) for name in features
             ]
         else:
             kinds, fields = {}, self._fields_like(features, like)
@@ -215,7 +237,7 @@ class ArrowDataset(TableDataset):
         return [
             replace(self._category(column, tuple(like.levels[name])), name=name)
             if name in like.levels
-            else Field(name, self._key(column, as_number=True))
+            else replace(self._number(column), name=name)
             for name, column in zip(names, features, strict=True)
         ]
 
@@ -306,7 +328,7 @@ _Survey = tuple[list[int], dict[str, TextProfile]]
 
 def _survey_tables(text: Mapping[Field, Kind], tables: Sequence[pa.Table]) -> _Survey:
     profiles = [
-        {one.name: profile_column(one.name, one.labels(table), kind) for one, kind in text.items()}
+        {one.name: profile_column(one.name, one.cells(table), kind) for one, kind in text.items()}
         for table in tables
     ]
     return [sum(map(len, tables))], add_profiles(profiles)

@@ -37,9 +37,9 @@ class Field:
     """Its name in the tables that are read."""
     levels: tuple[str, ...] | None = None
     clean: Callable[[pa.Array], pa.Array] | None = None
-    """Applied to a column of categories."""
+    """Applied to the column before it is read: makes nulls of the cells that mean "missing"."""
 
-    def labels(self, table: pa.Table) -> pa.Array:
+    def cells(self, table: pa.Table) -> pa.Array:
         array = as_arrow(table[self.key])
         return self.clean(array) if self.clean else array
 
@@ -71,7 +71,7 @@ class Encoder:
             rows = slice(at, at + len(table))
             unseen.append(self._fill(x[rows], table, start + at))
             if self.target and y is not None:
-                y[rows] = numbers(self.target.name, as_arrow(table[self.target.key]), start + at)
+                y[rows] = numbers(self.target.name, self.target.cells(table), start + at)
             at = rows.stop
         return Block(x, y, unseen=categories.merge_unseen(unseen))
 
@@ -80,9 +80,9 @@ class Encoder:
         unmarked = np.zeros(len(x), dtype=bool)
         for field in self.features:
             if field.levels is None:
-                x[:, at] = numbers(field.name, as_arrow(table[field.key]), start)
+                x[:, at] = numbers(field.name, field.cells(table), start)
             else:
-                labels, out = field.labels(table), x[:, at : at + field.width]
+                labels, out = field.cells(table), x[:, at : at + field.width]
                 missing, unseen[field.name] = categories.write_indicators(labels, field.levels, out)
                 if not field.width:
                     unmarked |= missing

@@ -20,6 +20,7 @@ from ..arrow_values import Kind, as_arrow, kind_of
 from ..base import CHUNK_BYTES, Schema, Source
 from ..libraries import has_labels
 from ..names import distinct
+from ..options import ReadOptions
 from ..order import require_same_order
 from .dataset import ArrowDataset, Column, Parts, Span, model_columns
 from .encoder import common_type, with_pandas_types
@@ -47,7 +48,7 @@ def frame_source(
     if not len(frame.columns):
         raise InputError("X has no columns. Pass at least one feature.")
     named = _has_names(frame)
-    dataset = FrameDataset(frame, as_features=True)
+    dataset = FrameDataset(frame, ReadOptions(), as_features=True)
     features = list(dataset.columns)
     if named and (like is None or like.columns):
         features = dataset.find(features if like is None else model_columns(like))
@@ -85,8 +86,8 @@ def _with_target(
 class FrameDataset(ArrowDataset):
     """With `as_features` it is an estimator's `X`, which may lack names and is never asked for `tables`."""
 
-    def __init__(self, frame: Any, categories: Sequence[str] = (), *, as_features: bool = False) -> None:
-        self.categories = categories
+    def __init__(self, frame: Any, options: ReadOptions, *, as_features: bool = False) -> None:
+        self.options = options
         self._all_columns_follow = not as_features
         frame = frame.to_frame() if frame.ndim == 1 else frame
         by_position = as_features and not _has_names(frame)

@@ -22,6 +22,7 @@ from ..._stores.locations import shown
 from ...errors import DTypeError, InputError, RunError, SourceChangedError
 from ..arrow_values import Kind, kind_of
 from ..names import distinct, folded
+from ..options import ReadOptions
 from .dataset import ArrowDataset, Column, Parts, Span
 from .encoder import common_type, with_pandas_types
 from .listing import Listing
@@ -199,8 +200,8 @@ def partition_values(listing: Listing) -> dict[str, pa.Array]:
 
 
 class ParquetDataset(ArrowDataset):
-    def __init__(self, listing: Listing, categories: Sequence[str]) -> None:
-        self.name, self.categories = listing.name, categories
+    def __init__(self, listing: Listing, options: ReadOptions) -> None:
+        self.name, self.options = listing.name, options
         self._listing = listing
         self._groups: list[RowGroup] = []
         self._types: dict[str, dict[pa.DataType, None]] = {}
@@ -261,7 +262,7 @@ class ParquetDataset(ArrowDataset):
             raise InputError(
                 f"Column {column!r} is in some files of {self.name} but not in "
                 f"{shown_file(self._listing.fs, self._lacking[column])}. "
-                "Leave the column out with --features, or the file with a glob."
+                "Leave the column out with --exclude, or the file with a glob."
             )
         types = {kind_of(dtype): dtype for dtype in self._types[column] if dtype != pa.null()}
         if Kind.NUMBER in types and Kind.DATE in types:

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from ...._kernels.block import Floats, Ints, Mask
 from ...arrow_values import ISO_DATE, NOT_A_NUMBER, as_floats, iso_seconds, matches
+from ..na_values import numeric_codes
 from ..text_profile import Mix
 
 OTHER_MARK = {".": ",", ",": "."}
@@ -133,7 +134,7 @@ def parse_column(cells: pa.Array, lines: Ints, name: str, spelling: Spelling) ->
         return name, int(lines[row]), cells[row].as_py().strip()
 
     values, summary = _parse_plain(cells, spelling, place) or _parse_any(cells, spelling, place)
-    if codes := _numeric_gaps(spelling):
+    if summary.counts["number"] and (codes := _numeric_gaps(spelling)):
         values = np.where(np.isin(values, codes), np.nan, values)
     return values, summary
 
@@ -141,8 +142,7 @@ def parse_column(cells: pa.Array, lines: Ints, name: str, spelling: Spelling) ->
 @cache
 def _numeric_gaps(spelling: Spelling) -> list[float]:
     """With -999 among the `na_values`, -999.0 is missing too."""
-    words = (word.replace(spelling.decimal, ".") for word in spelling.na_values)
-    return [float(word) for word in words if re.fullmatch(number_pattern(".", ""), word.replace("−", "?"))]
+    return numeric_codes(word.replace(spelling.decimal, ".") for word in spelling.na_values)
 
 
 def _parse_plain(

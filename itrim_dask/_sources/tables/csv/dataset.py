@@ -51,14 +51,13 @@ def checked(options: ReadOptions) -> ReadOptions:
         raise InputError(
             f"--encoding {options.encoding!r} is unknown. Try utf-8, utf-16 or cp1252."
         ) from None
-    words = [options.na_values] if isinstance(options.na_values, str) else options.na_values or ()
-    return replace(options, delimiter=delimiter, na_values=tuple(str(word).strip() for word in words))
+    return replace(options, delimiter=delimiter, na_values=tuple(word.strip() for word in options.na_values))
 
 
 class CsvDataset(ArrowDataset):
     def __init__(self, listing: Listing, options: ReadOptions) -> None:
-        self.name, self.categories = listing.name, options.categories
-        self._listing, self._options = listing, checked(options)
+        self.name = listing.name
+        self._listing, self.options = listing, checked(options)
         self._partitions = partition_values(listing)
         self._level_gaps: dict[str, tuple[str, ...]] = {}  # category -> its spellings of "missing"
         self._spill: Spill | None = None
@@ -66,7 +65,7 @@ class CsvDataset(ArrowDataset):
     def select(
         self, features: Sequence[str] | None, target: str | None, *, chunk_bytes: int = CHUNK_BYTES
     ) -> Source:
-        named = [*(features or ()), *self.categories, *([] if target is None else [target])]
+        named = [*(features or ()), *self.options.categories, *([] if target is None else [target])]
         self._load(list(dict.fromkeys(named)))
         return super().select(features, target, chunk_bytes=chunk_bytes)
 
@@ -75,7 +74,7 @@ class CsvDataset(ArrowDataset):
         return super().select_like(schema, chunk_bytes=chunk_bytes)
 
     def identity(self) -> str:
-        return self._listing.digest(replace(self._options, spill_dir=None))
+        return self._listing.digest(replace(self.options, spill_dir=None))
 
     def close(self) -> None:
         if self._spill:
@@ -86,7 +85,7 @@ class CsvDataset(ArrowDataset):
         """Parse the files, unless that is done. A wrong name in `wanted` is refused at the header."""
         if self._spill:
             return
-        self._spill = Spill(self._options)
+        self._spill = Spill(self.options)
         self.repeated: set[str] = set()
         self._numbers: dict[str, int] = {}  # column -> its number in the spilled files
         self._summaries: dict[str, Summary] = {}
@@ -117,8 +116,8 @@ class CsvDataset(ArrowDataset):
         size = self._listing.files[path].get("size")
         decimal = None
         while True:
-            with open_text(self._listing.fs, path, name, self._options.encoding, size) as text:
-                file = CsvFile(text, self._options)
+            with open_text(self._listing.fs, path, name, self.options.encoding, size) as text:
+                file = CsvFile(text, self.options)
                 if file.layout is None:
                     return 0
                 columns = self._name_columns(file.layout, name, wanted)
@@ -130,7 +129,7 @@ class CsvDataset(ArrowDataset):
         messages = parsed.remarks.messages(name)
         if text.guessed_code_page:
             messages.append(f"{name} is not UTF-8, so it was read as Windows-1252. If not, pass --encoding.")
-        if self._options.header is None and file.layout.names is None and may_be_labels(file.layout):
+        if self.options.header is None and file.layout.names is None and may_be_labels(file.layout):
             messages.append(
                 f"The first row of {name} (line {file.layout.line}) was read as data, but its numbers are "
                 "unlike those below and may be names. Pass --header or --no-header."
@@ -157,7 +156,10 @@ class CsvDataset(ArrowDataset):
         own = distinct(own)
         spare = {folded(column): column for column in self._numbers.keys() - set(own)}
         columns = [column if column in self._numbers else spare.pop(folded(column), column) for column in own]
-        find_columns(wanted, list(dict.fromkeys([*columns, *self._partitions])), self.repeated, name, hint)
+        present = list(dict.fromkeys([*columns, *self._partitions]))
+        find_columns(wanted, present, self.repeated, name, hint)
+        if len(self._listing.files) == 1:  # else a later file may have it
+            find_columns(self.options.exclude, present, (), name, hint)
         for column in columns:
             self._numbers.setdefault(column, len(self._numbers))
         return columns
@@ -182,18 +184,21 @@ class CsvDataset(ArrowDataset):
             if column not in columns:
                 raise InputError(
                     f"Column {column!r} is in some files of {self.name} but not in {name}. "
-                    "Leave the column out with --features, or the file with a glob."
+                    "Leave the column out with --exclude, or the file with a glob."
                 )
         if not as_number:
             return text_key(self._numbers[column])
         _check_numbers(column, self._summaries[column], self._doubts.get(column))
         return number_key(self._numbers[column])
 
+    def _na_filter(self, column: str) -> Callable[[pa.Array], pa.Array] | None:
+        return None if column in self._summaries else super()._na_filter(column)  # the parse has done it
+
     def _category(self, column: str, levels: tuple[str, ...] | None) -> Field:
         field = super()._category(column, levels)
         if column not in self._summaries:
             return field
-        gaps = self._level_gaps[column] = ("", *self._options.na_values, *self._usual_gaps(column, levels))
+        gaps = self._level_gaps[column] = ("", *self.options.na_values, *self._usual_gaps(column, levels))
         # Booleans are named as in the other formats, unless a model has them as words.
         lower = self._summaries[column].holds("boolean") and {*(levels or ())} <= {"true", "false"}
         return replace(field, clean=partial(level_text, gaps, lower=lower))
@@ -201,10 +206,10 @@ class CsvDataset(ArrowDataset):
     def _usual_gaps(self, column: str, levels: tuple[str, ...] | None) -> list[str]:
         """Which of the spellings that occur in a category mean "missing". NA may be Namibia."""
         summary = self._summaries[column]
-        found = sorted(summary.gaps.keys() - {"", *self._options.na_values, *(levels or ())})
+        found = sorted(summary.gaps.keys() - {"", *self.options.na_values, *(levels or ())})
         if summary.holds("number"):
             return found
-        if levels is not None or column in self.find(self.categories):
+        if levels is not None or column in self.find(self.options.categories):
             return []
         gaps = [gap for gap in found if gap.lower() in NOT_A_LEVEL]
         if count := sum(summary.gaps[gap] for gap in gaps):
@@ -230,7 +235,7 @@ class CsvDataset(ArrowDataset):
     def _restorer(self, schema: pa.Schema) -> Callable[[pa.Table], pa.Table]:
         # "NA" may be Namibia. It is null in a text column only if the file's numbers show that it means that.
         seen = {gap for one in self._summaries.values() if one.holds("number") for gap in one.gaps}
-        usual = ("", *self._options.na_values, *sorted(gap for gap in seen if gap.lower() in NOT_A_LEVEL))
+        usual = ("", *self.options.na_values, *sorted(gap for gap in seen if gap.lower() in NOT_A_LEVEL))
         numbers = {name: self._numbers[name] for name in self._summaries}
         gaps = dict.fromkeys(numbers, usual)
         for name, own in self._level_gaps.items():
@@ -280,7 +285,7 @@ def _remedy(cell: str) -> str:
     if re.fullmatch(DECORATED, cell):
         return "Write bare numbers, without currency, percent or other signs, or see --features."
     return (
-        "Correct it, pass it to --na-values if it means missing, or leave the column out with --features. "
+        "Correct it, pass it to --na-values if it means missing, or leave the column out with --exclude. "
         "If it holds codes, name it in --categories. "
         "If that line is the header, see --header and --skip-rows."
     )

@@ -6,10 +6,10 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from .._sources.base import Source, TableDataset
 from .._stores.output import FLAG_TYPES, PARQUET_METADATA, flags_name, part_name
+from .._stores.parquet_format import parquet_bytes
 from .flagging import Store, Tally, Ticker
 from .renaming import free_names
 from .workspace import Run
@@ -37,12 +37,6 @@ class ParquetWriter:
         metadata = {**metadata, "parquet": layout, "complete": True}
         self._run.stage(PARQUET_METADATA, json.dumps(metadata, allow_nan=False).encode())
         return metadata
-
-
-def parquet_bytes(table: pa.Table) -> bytes:
-    sink = pa.BufferOutputStream()
-    pq.write_table(table, sink, compression="zstd")
-    return sink.getvalue().to_pybytes()
 
 
 def clean_rows(table: pa.Table, flags: "Flags") -> pa.Table:

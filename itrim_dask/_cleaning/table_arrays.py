@@ -9,8 +9,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
+from .._stores.parquet_format import parquet_bytes
 from ..errors import InputError
-from .parquet_writer import clean_rows, parquet_bytes
+from .parquet_writer import clean_rows
 from .pieces import Cut, store_flags
 from .workspace import Run
 

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol
 
 from dask.task_spec import Task
@@ -10,6 +11,7 @@ from dask.typing import Key
 
 from .._dask.tasks import reduce_tasks
 from .._kernels.block import WORD, Block
+from .._kernels.checksum import CHECKSUM_VERSION, block_checksum
 from .._sources.base import Source
 from .._sources.categories import merge_unseen
 from ..errors import SourceChangedError
@@ -42,6 +44,7 @@ class Tally:
     nullable: Sequence[str]
     clean_rows: Sequence[int]
     """For each chunk, the rows that are neither outliers nor missing."""
+    checksum_version: int = 1
 
 
 class Writer(Protocol):
@@ -63,6 +66,7 @@ def flag_rows(run: Run, source: Source, scorer: "Scorer", writer: Writer, tick: 
     receipts = set((run.folder / "pieces").names())
     names = [f"{chunk.start}-{chunk.stop}.json" for chunk in source.chunks]
     entries: list[tuple[Any, ...]] = []
+    work = partial(_flag_chunk, _checksum_version(run, receipts.intersection(names)))
     for index, (chunk, name) in enumerate(zip(source.chunks, names, strict=True)):
         if name not in receipts:
             entries.append((run, scorer, writer.store, index, chunk.start, chunk.stop, writer.reads[index]))
@@ -71,7 +75,7 @@ def flag_rows(run: Run, source: Source, scorer: "Scorer", writer: Writer, tick: 
     if entries:
         tick(skipped, len(names))
         tally = reduce_tasks(
-            _flag_chunk,
+            work,
             entries,
             _add,
             graph=writer.graph,
@@ -82,10 +86,16 @@ def flag_rows(run: Run, source: Source, scorer: "Scorer", writer: Writer, tick: 
     return tally, bool(entries)
 
 
-def checksum(source: Source) -> int:
+def _checksum_version(run: Run, receipts: set[str]) -> int:
+    """That of the run's fit or receipts, which an earlier release may have left."""
+    record = run.recall("fit.json") or (run.recall(f"pieces/{min(receipts)}") if receipts else None)
+    return int(record.get("checksum_version", 1)) if record else CHECKSUM_VERSION
+
+
+def checksum(source: Source, version: int) -> int:
     """One pass for the checksum alone."""
-    entries = [(chunk.read, chunk.start) for chunk in source.chunks]
-    return reduce_tasks(Block.checksum, entries, _add_checksums, graph=source.graph)
+    entries = [(chunk.read, chunk.start, version) for chunk in source.chunks]
+    return reduce_tasks(block_checksum, entries, _add_checksums, graph=source.graph)
 
 
 def _add_checksums(parts: list[int]) -> int:
@@ -93,7 +103,7 @@ def _add_checksums(parts: list[int]) -> int:
 
 
 def _flag_chunk(
-    run: Run, scorer: "Scorer", store: Store, index: int, start: int, stop: int, data: Any
+    version: int, run: Run, scorer: "Scorer", store: Store, index: int, start: int, stop: int, data: Any
 ) -> Tally:
     table, block = (None, data) if isinstance(data, Block) else data
     if len(block) != stop - start:
@@ -108,7 +118,8 @@ def _flag_chunk(
         n_missing=n_missing,
         n_kept=int(flags.kept.sum()),
         n_outliers=n_outliers,
-        checksum=block.checksum(start),
+        checksum=block_checksum(block, start, version),
+        checksum_version=version,
         unseen=merge_unseen([block.unseen]),
         nullable=store(run, index, start, flags, table),
         clean_rows=[len(block) - n_missing - n_outliers],
@@ -128,6 +139,7 @@ def _add(parts: list[Tally]) -> Tally:
         n_kept=sum(part.n_kept for part in parts),
         n_outliers=sum(part.n_outliers for part in parts),
         checksum=_add_checksums([part.checksum for part in parts]),
+        checksum_version=parts[0].checksum_version,
         unseen=merge_unseen(part.unseen for part in parts),
         nullable=sorted({name for part in parts for name in part.nullable}),
         clean_rows=[count for part in parts for count in part.clean_rows],

@@ -290,7 +290,7 @@ class _Job:
             # Appended rows change the identity too, so only the rows themselves can tell.
             if dask.is_dask_collection(self.source) or self._identity_now() != identity:
                 self.n_passes += 1
-                if checksum(source) != tally.checksum:
+                if checksum(source, tally.checksum_version) != tally.checksum:
                     raise self._changed("the flagging and the copy")
         return metadata
 
@@ -315,7 +315,7 @@ class _Job:
         model.set_params(progress=None, checkpoint=given)
         self.n_passes, self.far_fraction = model.n_passes_, model._far_fraction
         done = {"model": model._to_dict(), "checksum": model._checksum, "far_fraction": self.far_fraction}
-        run.write(_FIT, json.dumps(done).encode())
+        run.write(_FIT, json.dumps({**done, "checksum_version": model._checksum_version}).encode())
         return int(model._checksum)
 
     def _ticker(self, stage: str) -> Ticker:

@@ -1,42 +1,86 @@
 """Notice when more rows are bad than alpha trims.
 
-The kept rows then include outliers, which inflate the scale until no row looks strange. A fit that
-keeps only half of the rows still sees them.
+The kept rows then include outliers, which inflate the scale until no row looks strange. Two views of
+the sample still show them: a fit that keeps only half of the rows, and each column on its own.
 """
 
 import numpy as np
 
 from .._kernels.batches import batch_for
+from .._kernels.block import Floats, Mask
 from .._kernels.loss import AnyLoss
 from .._kernels.pile import Pile
+from .._kernels.rows import Rows
 from .._kernels.subsets import smallest
 from .band import Trim
 from .starts import improve
 
 # A row is far out at 5 times the half fit's median distance. Even Cauchy noise has only 13% there.
 FAR_LOSS = 25.0
+# A cell is gross where its column's distances from the median grow this much within 1% of the rows.
+GROSS_JUMP = 20.0
+# Distances from the median below this share of it are rounding.
+ROUNDING = 1e-12
 ROWS_PER_UNKNOWN = 20
-LEAST_ROWS, ENOUGH_ROWS = 100, 2000
+LEAST_ROWS, ENOUGH_ROWS, ENOUGH_VALUES = 100, 2000, 10**6
+# Fewer cells than this say nothing about what is ordinary for a column.
+LEAST_CELLS = 5
 # A smaller excess may be just the tail of clean rows.
 LEAST_EXCESS = 0.01
 ROUNDS = 4
 
 
-def excess_outliers(loss: AnyLoss, raw: Trim, sample: Pile, n: int) -> float | None:
-    """The share of rows that are far out, if the sample shows that it is more than `raw` trims."""
-    needed = ROWS_PER_UNKNOWN * loss.least_rows
-    rows, trimmed = sample.spread(max(needed, min(ENOUGH_ROWS, 10**6 // loss.width))), 1 - raw.count / n
-    if len(rows) < max(needed, LEAST_ROWS) or not 0 < trimmed < 0.45:
+def excess_outliers(loss: AnyLoss, trim: Trim, sample: Pile, n: int, *, half_fit: bool) -> float | None:
+    """The share of rows that are far out, if it is more than `trim` leaves out. Else None."""
+    trimmed = 1 - trim.count / n
+    if not trimmed:
         return None
+    needed = ROWS_PER_UNKNOWN * loss.least_rows
+    rows = sample.spread(max(needed, min(ENOUGH_ROWS, ENOUGH_VALUES // loss.width)))
+    far = gross_rows(rows)
+    keeps_far = (far & trim.threshold.covers(trim.estimate.losses(rows.x, rows.y), rows.number)).any()
+    enough = len(rows) >= max(needed, LEAST_ROWS) and trimmed < 0.45
+    if half_fit and enough and (half := _half_fit(loss, trim, rows)):
+        limit = FAR_LOSS * half.threshold.loss
+        far |= half.estimate.losses(rows.x, rows.y) > limit
+        with np.errstate(all="ignore"):  # the moments are of all kept rows, so they show a few huge ones too
+            keeps_far |= not loss.total(trim.moments, half.estimate) <= limit * trim.count
+    share, doubt = float(far.mean()), 3 * np.sqrt(trimmed * (1 - trimmed) / len(rows))
+    if share > trimmed + LEAST_EXCESS + doubt or (keeps_far and share > max(trimmed - doubt, trimmed / 2)):
+        return max(share, trimmed)
+    return None
+
+
+def _half_fit(loss: AnyLoss, raw: Trim, rows: Rows) -> Trim | None:
+    """The best fit to half of `rows`, if it has a scale by which to judge the others."""
     # The raw fit may span two clusters, so a second start is the half nearest to the columns' medians.
     central = smallest(np.abs(batch_for(loss, rows).z).max(axis=1, initial=0)[None], len(rows) // 2)[0][0]
     starts = (raw.estimate, loss.fit(rows.take(central)))
     halves = (improve(loss, Pile([rows]), len(rows) // 2, start, ROUNDS) for start in starts)
     half = min(filter(None, halves), key=lambda trim: trim.objective, default=None)
     # In rounded data half of the rows may fit exactly, which says nothing against the others.
-    if half is None or half.threshold.loss <= 1e-20 * raw.threshold.loss or half.estimate.needs_refining:
+    if half is None or not half.threshold.loss or half.estimate.needs_refining:
         return None
-    if half.estimate.rank < raw.estimate.rank:
-        return None
-    far = float(np.mean(half.estimate.losses(rows.x, rows.y) > FAR_LOSS * half.threshold.loss))
-    return far if far > trimmed + LEAST_EXCESS + 3 * np.sqrt(trimmed * (1 - trimmed) / len(rows)) else None
+    return half if half.estimate.rank >= raw.estimate.rank else None
+
+
+def gross_rows(rows: Rows) -> Mask:
+    """The rows with a cell that lies beyond a wide empty stretch of its column, as a fill value does.
+
+    No residual need show these: a regression can give such a feature the coefficient zero.
+    """
+    cells: Floats = rows.x if rows.y is None else np.column_stack([rows.x, rows.y])
+    n, step = len(cells), max(1, len(cells) // 100)
+    if n < 2 * LEAST_CELLS:
+        return np.zeros(n, dtype=bool)
+    with np.errstate(over="ignore"):
+        median = np.partition(cells, n // 2, axis=0)[n // 2]
+        distances = np.abs(cells - median)
+        ordered = np.sort(distances, axis=0)
+        ties = (ordered <= ROUNDING * np.abs(median)).sum(axis=0)
+        first = np.maximum(n // 2, ties + max(step, LEAST_CELLS))
+        limits = GROSS_JUMP * ordered[:-step]
+    jumps = (ordered[step:] > limits) & (np.arange(n - step)[:, None] >= first)
+    gross = distances > np.where(jumps, limits, np.inf).min(axis=0)
+    # Among very many columns, as in images, nearly every row has a stray cell.
+    return gross[:, gross.sum(axis=0) > max(step, 2)].any(axis=1)

@@ -12,7 +12,7 @@ from .._kernels.loss import AnyLoss, Estimate
 from .._kernels.pile import Pile
 from .._kernels.regression import Plane, RegressionLoss
 from .._kernels.rows import Rows, join, kept_count
-from .._kernels.sketch import Sketch, sketch_of
+from .._kernels.sketch import Sketch
 from .._progress import Listener
 from .._sources.base import Source
 from .._stores.checkpoint import Checkpoint
@@ -23,7 +23,7 @@ from .breakdown import excess_outliers
 from .budget import Budget
 from .rare import rescue_unsampled
 from .reader import Observer, Reader, StaleCheckpointError
-from .reweight import aim_from, first_rule, foresee, reweight, settled_rule
+from .reweight import aim_from, first_rule, foresee, losses_at, reweight, settled_rule
 from .rounds import Outcome, iterate, settle
 from .rules import Plausible, Smallest
 from .starts import robust_start
@@ -64,6 +64,7 @@ class Fit:
     history: list[dict[str, Any]]
     n_passes: int
     checksum: int
+    checksum_version: int
     guide: Pile
     """A sample of the rows."""
     ranges: Floats
@@ -120,7 +121,7 @@ def _fit(reader: Reader, plan: Plan, budget: Budget) -> Fit:
         start = plan.start(join(trimmer.guide.pieces)) if plan.start else _classical_start(loss, survey)
         raw = iterate(trimmer, start, plan.max_iter, record)
 
-    sketch = _losses_at(trimmer, raw.trim.estimate)
+    sketch = losses_at(trimmer, raw.trim.estimate)
     reweighted = None
     if plan.reweight and h < n:
         trimmer.before_proof = None
@@ -128,12 +129,12 @@ def _fit(reader: Reader, plan: Plan, budget: Budget) -> Fit:
         reweighted = reweight(trimmer, raw.trim, _first_rule(trimmer, raw.trim, sketch))
     reader.verify()
     assert reader.checksum is not None
-    recovered = reweighted is not None and reweighted.trim.count < h
+    # Reweighting that keeps fewer rows than trimming has shed the excess that its losses show.
+    recovered = reweighted.trim if reweighted and reweighted.trim.count < h else None
     guide = trimmer.guide
-    excess = excess_outliers(loss, raw.trim, guide, n) if plan.robust and not recovered else None
-    return Fit(
-        n, raw, sketch, reweighted, history, reader.n_passes, reader.checksum, guide, trimmer.ranges, excess
-    )
+    excess = excess_outliers(loss, recovered or raw.trim, guide, n, half_fit=plan.robust and not recovered)
+    read = reader.n_passes, reader.checksum, reader.checksum_version
+    return Fit(n, raw, sketch, reweighted, history, *read, guide, trimmer.ranges, excess)
 
 
 def _survey(reader: Reader, plan: Plan, budget: Budget) -> Survey:
@@ -204,15 +205,5 @@ def _first_rule(trimmer: Trimmer, raw: Trim, sketch: Sketch) -> Plausible:
 
 
 def _reweighting_from(trimmer: Trimmer, raw: Trim) -> tuple[Estimate, Aim] | None:
-    rule = _first_rule(trimmer, raw, _losses_at(trimmer, raw.estimate))
+    rule = _first_rule(trimmer, raw, losses_at(trimmer, raw.estimate))
     return (raw.estimate, aim_from(trimmer, raw, rule)) if rule.cutoff else None
-
-
-def _losses_at(trimmer: Trimmer, estimate: Estimate) -> Sketch:
-    """If the last anchor was far away, the band was wide, and so the sample is large enough to stand in."""
-    assert trimmer.band is not None
-    if sketch := trimmer.band.sketch(estimate):
-        return sketch
-    guide = trimmer.guide
-    sketch = sketch_of(guide.losses(estimate).view(np.int64))
-    return replace(sketch, count=sketch.count * max(1, round(trimmer.n / len(guide))))

@@ -12,7 +12,8 @@ import numpy as np
 from dask.base import get_scheduler
 
 from .._dask.tasks import FAN_IN, reduce_tasks
-from .._kernels.block import WORD, Block, Floats, tile_checksum
+from .._kernels.block import WORD, Block, Floats
+from .._kernels.checksum import CHECKSUM_VERSION, tile_checksum
 from .._kernels.moments import Frame, Moments
 from .._kernels.rows import Rank, Rows, numbered, valid_mask
 from .._kernels.sketch import Sketch
@@ -87,7 +88,9 @@ def _array_bytes(value: Any) -> int:
     )
 
 
-def _read_chunk(request: Pass[Any], complete: bool, block: Block, start: int, stop: int) -> _Checked:
+def _read_chunk(
+    request: Pass[Any], complete: bool, version: int, block: Block, start: int, stop: int
+) -> _Checked:
     if len(block) != stop - start:
         raise SourceChangedError(
             f"The chunk for rows {start:,} to {stop:,} has {len(block):,} rows. The data changed during the "
@@ -98,7 +101,7 @@ def _read_chunk(request: Pass[Any], complete: bool, block: Block, start: int, st
     def tiles() -> Iterator[Tile]:
         nonlocal checksum
         for tile in block.tiles(start):
-            checksum += tile_checksum(*tile)
+            checksum += tile_checksum(*tile, version)
             yield tile
 
     with np.errstate(all="ignore"):  # overflows become infinite losses or moments, which the client judges
@@ -153,6 +156,7 @@ class Reader:
         self.n_passes = source.setup_passes
         """Reads of the data so far. A pass replayed from the checkpoint is none."""
         self.checksum: int | None = None
+        self.checksum_version = 1 if checkpoint and checkpoint.version == 1 else CHECKSUM_VERSION
         self.complete = False
         """Set once it is known that no row is missing."""
         self.held: Sequence[Rows] | None = None
@@ -200,7 +204,7 @@ class Reader:
     def _read(self, request: Pass[Any]) -> _Checked:
         self.n_passes += 1
         self._report(stage=self.stage, pass_number=self.n_passes, chunks_done=0)
-        read: Any = partial(_read_chunk, request, self.complete)
+        read: Any = partial(_read_chunk, request, self.complete, self.checksum_version)
         merge: Any = partial(_merge_checked, request)
         observer, self._observer = self._observer, None
         if observer:

@@ -3,6 +3,7 @@
 A scale taken from the h kept rows alone assumes that the trimmed rows are the clean ones' tail. With
 real outliers among them it is far too high. So the cutoff, the refit and the scale of the rows
 inside the cutoff are iterated together to a fixed point, on the same bands as the trimming.
+On skewed or curved data that can shrink onto a small core, and then a single step stands instead.
 """
 
 from dataclasses import replace
@@ -17,7 +18,7 @@ from .._kernels.regression import LeastSquares, RegressionLoss
 from .._kernels.sketch import Sketch, sketch_of
 from ..errors import InputError
 from .aim import QUANTILE_ERRORS, Aim, sampling_error
-from .band import Trim
+from .band import Trim, refit
 from .rounds import Outcome, settle
 from .rules import Plausible
 from .trimmer import Trimmer
@@ -90,14 +91,40 @@ def aim_from(trimmer: Trimmer, raw: Trim, rule: Plausible) -> Aim:
 
 
 def reweight(trimmer: Trimmer, raw: Trim, rule: Plausible) -> Outcome:
-    aim = aim_from(trimmer, raw, rule)
-    outcome = settle(trimmer, raw.estimate, rule, aim, MOST_ROUNDS)
-    final = outcome.trim
+    outcome = _fixed_point(trimmer, raw, rule)
+    final, floored = outcome.trim, _above_ties(rule, raw)
     assert isinstance(final.rule, Plausible)
     lost_rank = final.estimate.rank < raw.estimate.rank
-    if not rule.floor and (lost_rank or _collapsed(final.rule, raw)):
-        return reweight(trimmer, raw, _above_ties(rule, raw))
+    if floored.floor > rule.floor and (lost_rank or _collapsed(final.rule, raw)):
+        return _fixed_point(trimmer, raw, floored)
+    if final.count < raw.count:
+        variance = final.rule.variance(final.count, trimmer.loss.total(final.moments, final.estimate))
+        if final.rule.ran_away(
+            *losses_at(trimmer, final.estimate).as_losses(), variance, raw.count / trimmer.n
+        ):
+            return _one_step(trimmer, raw)
     return outcome
+
+
+def _fixed_point(trimmer: Trimmer, raw: Trim, rule: Plausible, rounds: int = MOST_ROUNDS) -> Outcome:
+    return settle(trimmer, raw.estimate, rule, aim_from(trimmer, raw, rule), rounds)
+
+
+def _one_step(trimmer: Trimmer, raw: Trim) -> Outcome:
+    """The classical reweighting: one refit, on the rows that the raw fit finds plausible."""
+    trim = _fixed_point(trimmer, raw, first_rule(trimmer.loss, raw, trimmer.n), rounds=0).trim
+    estimate, rule = refit(trimmer.loss, trim.moments, trim.rule)
+    return Outcome(replace(trim, estimate=estimate, rule=rule), converged=True)
+
+
+def losses_at(trimmer: Trimmer, estimate: Estimate) -> Sketch:
+    """A sketch of all losses. If the last anchor was far away, the sample stands in for the rows."""
+    assert trimmer.band is not None
+    if sketch := trimmer.band.sketch(estimate):
+        return sketch
+    guide = trimmer.guide
+    sketch = sketch_of(guide.losses(estimate).view(np.int64))
+    return replace(sketch, count=sketch.count * max(1, round(trimmer.n / len(guide))))
 
 
 def _collapsed(rule: Plausible, raw: Trim) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._kernels.block import Floats, Ints
-from .._kernels.calibration import PLAUSIBLE, consistency, distance_quantile
+from .._kernels.calibration import PLAUSIBLE, consistency, distance_quantile, ran_away
 from .._kernels.rows import LAST_ROW, Rank
 
 
@@ -72,6 +72,12 @@ class Plausible:
             seen.add(last)
             rule = rule.after(through[last], sums[last])
         return rule
+
+    def ran_away(self, losses: Floats, counts: Floats, variance: float, share: float) -> bool:
+        """Whether a fit with these losses and this `variance` has shrunk onto a core of the rows."""
+        with np.errstate(all="ignore"):
+            ratios = losses / (variance * self.dimensions)
+        return variance > 0 and ran_away(ratios, counts, self.dimensions, share)
 
 
 Rule = Smallest | Plausible

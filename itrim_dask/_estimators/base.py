@@ -69,6 +69,16 @@ def warn_nearly_collinear(schema: Schema, columns: NDArray[Any], whiten: Floats,
         )
 
 
+def warn_ties(result: Fit, what: str) -> None:
+    """For a fit whose kept rows all have one value, and so no spread by which to judge the others."""
+    losses, counts = result.sketch.as_losses()
+    if others := counts[losses > 0].sum() / counts.sum():
+        warn(
+            f"About {1 - others:.0%} of the rows {what}, so the fit is that value, its scale is 0, and every "
+            "other row is an outlier. If the value means 'none' or 'not measured', fit the other rows alone."
+        )
+
+
 def _flag(scorer: Scorer, name: str, block: Block, start: int) -> NDArray[Any]:
     return getattr(scorer.flags(block, start), name)
 
@@ -93,6 +103,7 @@ class TrimmedEstimator(BaseEstimator, ABC):
     _schema: Schema
     _judge: Scorer
     _checksum: int | None
+    _checksum_version: int
     _far_fraction: float | None
     """After a fit: the share of rows far from the rest, if it is more than alpha trims."""
 
@@ -183,7 +194,13 @@ class TrimmedEstimator(BaseEstimator, ABC):
         self.n_iter_, self.n_passes_, self.history_ = len(result.history), result.n_passes, result.history
         self.converged_ = result.raw.converged and (result.reweighted or result.raw).converged
         self._restore(source.schema, self._adopt(result, source.schema), result.checksum)
-        self._far_fraction = result.excess_outliers
+        self._far_fraction, self._checksum_version = result.excess_outliers, result.checksum_version
+        if to_the_end and self.alpha < 1 and raw.count == result.n > plan.loss.least_rows + 1:
+            warn(
+                f"alpha={self.alpha} keeps all {result.n:,} rows, as its share is rounded up. The fit is "
+                "then the classical one, which an outlier can pull anywhere. To trim a row, give "
+                f"alpha={result.n - 1}/{result.n} or less."
+            )
         if result.excess_outliers:
             warn(
                 f"About {result.excess_outliers:.0%} of the rows lie far from the rest, but alpha trims only "

@@ -7,13 +7,13 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from .._engine.fit import Fit, Start
-from .._kernels.calibration import fit_chi2, fit_shift
+from .._kernels.calibration import fit_chi2, fit_shift, ran_away
 from .._kernels.mean import MeanLoss, Point
 from .._kernels.scoring import FittedLaw, Scorer
 from .._sources.base import Schema
 from .._warning import warn
 from . import text
-from .base import TrimmedEstimator, named
+from .base import TrimmedEstimator, named, warn_ties
 from .parameters import paper_options, start_array
 
 # At this ratio of spreads, the narrower column adds a ten-thousandth to a distance.
@@ -74,7 +74,16 @@ class TrimmedMean(TrimmedEstimator):
             losses = law.comparable(losses)
             plain = fit_chi2(losses, counts, raw.threshold.loss, raw.count / result.n)
             mean, freedom, shift = fit_shift(losses, counts, *plain)
+            with np.errstate(all="ignore"):
+                ratios = np.maximum(losses - shift, 0) / (mean - shift)
+            if ran_away(ratios, counts, freedom, raw.count / result.n):
+                (mean, freedom), shift = (
+                    fit_chi2(losses, counts, raw.threshold.loss, raw.count / result.n, 2),
+                    0.0,
+                )
             law = replace(law, mean=mean, freedom=freedom, shift=shift)
+        else:
+            warn_ties(result, "are equal")
         return Scorer(raw.estimate, raw.threshold, raw.estimate, law)
 
     def summary(self) -> str:

@@ -95,6 +95,22 @@ def check_rate(false_alarm_rate: Any) -> float:
     return float(false_alarm_rate)
 
 
+def check_weights(sample_weight: Any, n_rows: int) -> Floats:
+    try:
+        weights = np.asarray(sample_weight, dtype=np.float64)
+    except (ValueError, TypeError):
+        weights = np.array(np.nan)
+    if (
+        weights.shape != (n_rows,)
+        or not (np.isfinite(weights).all() and weights.any())
+        or (weights < 0).any()
+    ):
+        raise InputError(
+            f"sample_weight must hold a finite number, 0 or more, for each of the {n_rows:,} rows, not all 0."
+        )
+    return weights
+
+
 def paper_options(rounds: Any, options: Mapping[str, Any], **defaults: Any) -> dict[str, Any]:
     """The parameters with which an estimator is one of the paper's algorithms."""
     if "max_iter" in options:

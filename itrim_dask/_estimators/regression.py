@@ -25,13 +25,14 @@ from .._kernels.rows import numbered, valid_mask
 from .._kernels.scoring import GaussianLaw, Scorer
 from .._progress import Listener
 from .._sources.base import Schema
+from .._sources.categories import Unseen, merge_unseen, warn_unseen
 from .._sources.opening import as_source
 from .._stores.locations import Location
 from .._warning import warn
 from ..errors import InputError
 from . import text
-from .base import TrimmedEstimator, named, warn_nearly_collinear
-from .parameters import paper_options, start_array
+from .base import TrimmedEstimator, named, warn_nearly_collinear, warn_ties
+from .parameters import check_weights, paper_options, start_array
 from .rowwise import map_rows
 
 # With few rows the refit partly inherits the raw fit's choice of rows. Fitted to simulations on clean
@@ -133,6 +134,8 @@ class TrimmedRegression(RegressorMixin, TrimmedEstimator):
             amplified *= np.sqrt(1 + (FEW_ROWS + solver.rank / 2) / freedom)
         errors = np.sqrt(inside) * amplified * solver.unit_errors()
         self.stderr_, self.intercept_stderr_ = errors[:-1], float(errors[-1])
+        if not raw.threshold.loss and _is_level(raw):
+            warn_ties(result, f"have the same {schema.target or 'target'}")
         _warn_undetermined(solver, result, schema)
         warn_nearly_collinear(
             schema, solver.factor.independent, solver.factor.whiten, final.moments.scatter()
@@ -144,13 +147,20 @@ class TrimmedRegression(RegressorMixin, TrimmedEstimator):
         check_is_fitted(self)
         return map_rows(X, None, self._schema, partial(_predict, Plane(self.coef_, self.intercept_)), float)
 
-    def score(self, X: Any, y: Any) -> float:
-        """R squared over the valid rows, outliers included, in one pass."""
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R squared over the valid rows, outliers included, in one pass. Weights are one number a row."""
         check_is_fitted(self)
         source = as_source(X, self._target(y), like=self._schema)
-        work = partial(_score_moments, Plane(self.coef_, self.intercept_))
-        arguments = [(chunk.read,) for chunk in source.chunks]
-        parts = reduce_tasks(work, arguments, _add_all, graph=source.graph) if arguments else []
+        weights = None if sample_weight is None else check_weights(sample_weight, source.n_rows)
+        work = partial(_score_chunk, Plane(self.coef_, self.intercept_))
+        arguments = [
+            (chunk.read, None if weights is None else weights[chunk.start : chunk.stop])
+            for chunk in source.chunks
+        ]
+        parts, unseen = (
+            reduce_tasks(work, arguments, _merge_scored, graph=source.graph) if arguments else ([], {})
+        )
+        warn_unseen(unseen)
         if not parts:
             raise InputError("There are no valid rows to score. Check the data for NaN.")
         (moments,) = parts
@@ -185,10 +195,21 @@ def _clean_variance(loss: AnyLoss, result: Fit, final: Trim) -> float:
     """Without reweighting, the scale is still iterated, on the raw fit's residuals."""
     if isinstance(final.rule, Plausible):
         return final.rule.variance(final.count, loss.total(final.moments, final.estimate))
-    rule = settled_rule(first_rule(loss, final, result.n), final, result.sketch)
-    losses, counts = result.sketch.as_losses()
-    inside = losses <= rule.cutoff
-    return rule.variance(counts[inside].sum(), float(losses[inside] @ counts[inside]))
+    first, (losses, counts) = first_rule(loss, final, result.n), result.sketch.as_losses()
+
+    def within(rule: Plausible) -> float:
+        inside = losses <= rule.cutoff
+        return rule.variance(counts[inside].sum(), float(losses[inside] @ counts[inside]))
+
+    variance = within(settled_rule(first, final, result.sketch))
+    return within(first) if first.ran_away(losses, counts, variance, final.count / result.n) else variance
+
+
+def _is_level(exact: Trim) -> bool:
+    """Whether an exact fit is the same for all kept rows, but for rounding."""
+    assert isinstance(exact.estimate, Plane)
+    variance = exact.moments.squares(np.append(exact.estimate.coef, 0.0)) / exact.count
+    return variance <= (exact.estimate.slack or 0.0) ** 2
 
 
 def _warn_undetermined(solver: LeastSquares, result: Fit, schema: Schema) -> None:
@@ -221,19 +242,27 @@ def _predict(plane: Plane, block: Block, start: int) -> Floats:
     return np.concatenate(parts)
 
 
-def _score_moments(plane: Plane, block: Block) -> list[Moments]:
+_Scored = tuple[list[Moments], Unseen]
+"""The moments of target and residual, if any row was valid, and the levels that the model does not know."""
+
+
+def _score_chunk(plane: Plane, block: Block, weights: Floats | None) -> _Scored:
     loss, parts = CovarianceLoss(2), []
-    for _, x, y in block.tiles(0):
-        rows = numbered(0, x, y, valid_mask(x, y))
+    for at, x, y in block.tiles(0):
+        rows = numbered(at, x, y, valid_mask(x, y))
+        if weights is not None:
+            rows = rows.take(weights[rows.number] > 0)
         if len(rows):
             pairs = numbered(0, np.column_stack([rows.target, plane.residuals(rows.x, rows.target)]), None)
-            parts.append([loss.moments(pairs, loss.frame(pairs))])
-    return _add_all(parts)
+            parts.append(
+                loss.moments(pairs, loss.frame(pairs), None if weights is None else weights[rows.number])
+            )
+    return _merge_scored([(parts, block.unseen)])
 
 
-def _add_all(parts: list[list[Moments]]) -> list[Moments]:
-    moments = [each for part in parts for each in part]
-    return [add(moments)] if moments else []
+def _merge_scored(parts: list[_Scored]) -> _Scored:
+    moments = [each for part, _ in parts for each in part]
+    return [add(moments)] if moments else [], merge_unseen(unseen for _, unseen in parts)
 
 
 def itsm(X: Any, y: Any, alpha: float = 0.8, rounds: int = 20, **options: Any) -> TrimmedRegression:

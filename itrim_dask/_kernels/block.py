@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .scratch import scratch
-
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
@@ -44,24 +42,9 @@ class Block:
             y = None if self.y is None else np.ascontiguousarray(self.y[at : at + step], dtype=np.float64)
             yield start + at, x, y
 
-    def checksum(self, start: int) -> int:
-        """Checksum of these rows. Over a source, the sum modulo `WORD` does not depend on chunking."""
-        return sum(tile_checksum(*tile) for tile in self.tiles(start)) % WORD
-
 
 def tile_rows(width: int) -> int:
     """Rows in a tile. Three more columns stand for the per-row temporaries."""
     row_bytes = 8 * (width + 3)
     rows = max(1, TILE_BYTES // row_bytes, min(LEAST_TILE_ROWS, WIDE_TILE_BYTES // row_bytes))
     return rows if rows < ROW_GROUP else rows - rows % ROW_GROUP
-
-
-def tile_checksum(start: int, x: Floats, y: Floats | None) -> int:
-    """Sum of all bits, plus one column weighted by row number so that a reordering shows too."""
-    bits = x.view(np.uint64)
-    marker = bits[:, 0].copy() if y is None else bits[:, 0] + y.view(np.uint64)
-    marker ^= marker >> np.uint64(32)
-    marker *= np.arange(2 * start + 1, 2 * (start + len(x)), 2, dtype=np.uint64)
-    # Sign bits cancel in pairs in a 64-bit sum, so they are counted apart.
-    signs = np.count_nonzero(np.signbit(x, out=scratch("signs", x.shape, bool)))
-    return (int(bits.sum()) + int(marker.sum()) + int(signs)) % WORD

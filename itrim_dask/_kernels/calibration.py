@@ -10,6 +10,11 @@ PLAUSIBLE = 0.9876
 # The law of the mean's distances is fitted by two moments, which outliers move more: cut nearer.
 BULK = 0.975
 MOST_STEPS = 200
+# A sound law's rows depart from it by less than this in their distribution function, even with 40% of
+# wider rows mixed in. The cores of skewed and curved tables measured 0.036 to 0.24.
+MISFIT = 0.03
+# Rows stand apart when, between the cutoff and this tail probability, lie under so many for each row inside.
+SHOULDER_TAIL, SHOULDER = 1e-5, 0.06
 # Limits on the fitted degrees of freedom, for rows nearly all at the centre or all equally far from it.
 FREEDOM_RANGE = (0.1, 1e12)
 # Beyond this many, a chi-square is nearly normal, and its third moment loses its digits.
@@ -48,7 +53,28 @@ def distance_quantile(dimensions: int, freedom: float, tail: float) -> float:
     return max(freedom, 1.0) * beta / float(special.betaincinv(rest / 2, dimensions / 2, tail))
 
 
-def fit_chi2(losses: Floats, counts: Floats, threshold: float, share: float) -> tuple[float, float]:
+def ran_away(ratios: Floats, counts: Floats, freedom: float, share: float) -> bool:
+    """Whether an iterated scale has shrunk onto a core of skewed or curved data.
+
+    `ratios` are the losses over their fitted mean, in ascending order, and should follow a chi-square law
+    with this `freedom`. Keeping less than `share` of the rows is right if more are bad than alpha allows.
+    But then the rows inside the cutoff follow the law, or the others stand apart from them.
+    """
+    with np.errstate(over="ignore"):
+        levels = special.gammainc(freedom / 2, ratios * (freedom / 2))
+    inside = levels <= PLAUSIBLE
+    count = counts[inside].sum()
+    if not 0 < count < share * counts.sum():
+        return False
+    shoulder = counts[~inside & (levels <= 1 - SHOULDER_TAIL)].sum() / count
+    misfit = np.abs((np.cumsum(counts) - counts / 2)[inside] / count - levels[inside] / PLAUSIBLE).max()
+    rows = count / counts.min()  # counts scaled up from a sample tell no more than the sample
+    return bool(shoulder > SHOULDER and misfit > max(MISFIT, 1.36 / rows**0.5))  # Kolmogorov's 5% point
+
+
+def fit_chi2(
+    losses: Floats, counts: Floats, threshold: float, share: float, steps: int = MOST_STEPS
+) -> tuple[float, float]:
     """Mean and degrees of freedom of the scaled chi-square law that fits the bulk of the losses.
 
     Starts from the kept rows (`share` of all, with losses up to `threshold`), and matches two
@@ -56,7 +82,7 @@ def fit_chi2(losses: Floats, counts: Floats, threshold: float, share: float) -> 
     """
     cutoff, level = threshold, min(share, BULK)
     mean, freedom = threshold, 2.0
-    for step in range(MOST_STEPS):
+    for step in range(steps):
         inside = losses <= max(cutoff, losses[0])
         ratios, weights = losses[inside] / threshold, counts[inside] / counts[inside].sum()
         first = float(weights @ ratios)

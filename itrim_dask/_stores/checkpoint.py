@@ -21,7 +21,8 @@ from .._warning import warn
 from ..errors import InputError
 from .locations import Location, resolve, shown, write_whole
 
-FORMAT_VERSION = 1
+# Version 2 differs from 1 only in the checksum of the rows that a pass read.
+FORMAT_VERSION = 2
 MANIFEST = "itrim-checkpoint.json"
 _OURS = re.compile(r"(itrim-checkpoint\.json|itrim-pass-\d+\.npz)(\.\w+\.partial)?")
 
@@ -75,6 +76,8 @@ class Checkpoint:
             raise InputError(
                 f"The checkpoint {self._shown} is a file. Give a folder, or a path that is free."
             )
+        self.version = FORMAT_VERSION
+        """Of the stored passes. A fit that resumes goes on in their format."""
         stored = self._stored_fit()
         if stored is None:
             self.restart(None)
@@ -98,6 +101,7 @@ class Checkpoint:
                 f"The checkpoint {self._shown} has format_version {version}, and this release reads up to "
                 f"{FORMAT_VERSION}. Upgrade itrim_dask, or choose another checkpoint."
             )
+        self.version = version
         return fit
 
     def _warn(self, reason: str) -> None:
@@ -111,6 +115,7 @@ class Checkpoint:
         if reason:
             self._warn(reason)
         self._delete_files()
+        self.version = FORMAT_VERSION
         write_whole(self._fs, self._file(MANIFEST), json.dumps(self._manifest).encode())
 
     def load(self, number: int, request: Any, types: Iterable[type]) -> Any:

@@ -10,6 +10,7 @@ from scipy import stats
 from itrim_dask._engine.survey import sampled_rows
 from itrim_dask._kernels import calibration
 from itrim_dask._kernels.block import WORD, Block
+from itrim_dask._kernels.checksum import block_checksum
 from itrim_dask._kernels.covariance import CovarianceLoss
 from itrim_dask._kernels.linalg import factorise
 from itrim_dask._kernels.mean import MeanLoss
@@ -123,12 +124,12 @@ def test_the_sample_is_one_row_a_stratum_under_any_chunking(seed, stride):
 
 def test_checksum_ignores_chunking_but_sees_values_signs_and_order():
     x = np.random.default_rng(0).standard_normal((100, 4))
-    checksum = Block(x).checksum(0)
-    assert (Block(x[:33]).checksum(0) + Block(x[33:]).checksum(33)) % WORD == checksum
+    checksum = block_checksum(Block(x), 0)
+    assert (block_checksum(Block(x[:33]), 0) + block_checksum(Block(x[33:]), 33)) % WORD == checksum
     nudged = x.copy()
     nudged[50, 2] = np.nextafter(nudged[50, 2], 9)
     for changed in (nudged, x * [1, 1, -1, 1], x[::-1]):
-        assert Block(changed).checksum(0) != checksum
+        assert block_checksum(Block(changed), 0) != checksum
 
 
 @pytest.mark.parametrize("dimensions", [1, 4])

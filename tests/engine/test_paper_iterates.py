@@ -91,6 +91,7 @@ def test_one_sorted_row_per_chunk():
 
 @pytest.mark.parametrize("share", [0.5, 0.9, 1.0])
 @pytest.mark.parametrize("init", ["classical", "robust"])
+@pytest.mark.filterwarnings("ignore:About ..% of the rows are equal")
 def test_ties_that_outnumber_the_band_are_kept_in_row_order(share, init):
     rng = np.random.default_rng(1)
     x = np.where(rng.random(60_000) < share, 0.1, rng.choice([-1.9, 2.1, 7.1], 60_000))
@@ -165,6 +166,7 @@ def test_the_mean_of_100_000_columns():
     assert flagged[-6:].all() and flagged[:-6].sum() <= 1
 
 
+@pytest.mark.filterwarnings("ignore:About ..% of the rows are equal")
 def test_an_array_start_and_zero_rounds():
     x = np.append(np.zeros(60), np.full(40, 10.0))
     assert itm(x, rounds=0).location_ == [4]

@@ -22,6 +22,7 @@ def rng():
 @pytest.mark.parametrize(
     "beta", [[0.3, -1.7, 0.0, 2.1], [0, 0, 0, 0.7], [0, 0, 0, 0]], ids=["plane", "constant", "zero"]
 )
+@pytest.mark.filterwarnings("ignore:About 90% of the rows have the same y")
 def test_an_exact_fit_in_any_unit(rng, memory, init, unit, beta):
     X, bad = rng.standard_normal((N, 3)) + 5, rng.random(N) < 0.1
     y = unit * (X @ beta[:3] + beta[3] + bad * rng.uniform(1e-6, 3, N))

@@ -1,0 +1,49 @@
+"""A checksum of numbered rows. Over a source, its sum modulo `WORD` does not depend on chunking."""
+
+import numpy as np
+
+from .block import WORD, Block, Floats
+from .rows import scramble
+from .scratch import scratch
+
+# Work that was begun with an earlier version is finished with it, or its checksums could not be compared.
+CHECKSUM_VERSION = 2
+_HALF = np.uint64(32)
+_ODD = np.uint64(0x9E3779B97F4A7C15)
+
+
+def block_checksum(block: Block, start: int, version: int = CHECKSUM_VERSION) -> int:
+    return sum(tile_checksum(*tile, version) for tile in block.tiles(start)) % WORD
+
+
+def tile_checksum(start: int, x: Floats, y: Floats | None, version: int = CHECKSUM_VERSION) -> int:
+    """The sum of a hash of each row's cells and number, so that a changed or a moved cell shows."""
+    if version == 1:
+        return _version_1(start, x, y)
+    keys = scramble(np.arange(x.shape[1] + 1)) | np.uint64(1)
+    hashes = np.arange(start, start + len(x), dtype=np.uint64) * _ODD
+    hashes += np.einsum("ij,j->i", _folded(x), keys[1:])
+    if y is not None:
+        hashes += _folded(y) * keys[0]
+    # Were the hash linear in the row number, rows could trade places and keep the sum.
+    hashes ^= hashes >> _HALF
+    hashes *= _ODD
+    hashes ^= hashes >> _HALF
+    return int(hashes.sum())
+
+
+def _folded(values: Floats) -> np.ndarray:
+    """The bits, with the high half copied down: a product would carry signs and exponents off the top."""
+    bits = values.view(np.uint64)
+    folded = np.right_shift(bits, _HALF, out=scratch("product", values.shape, np.uint64))
+    folded ^= bits
+    return folded
+
+
+def _version_1(start: int, x: Floats, y: Floats | None) -> int:
+    """It sees a reordering only through the first column and the target."""
+    bits = x.view(np.uint64)
+    marker = bits[:, 0].copy() if y is None else bits[:, 0] + y.view(np.uint64)
+    marker ^= marker >> _HALF
+    marker *= np.arange(2 * start + 1, 2 * (start + len(x)), 2, dtype=np.uint64)
+    return (int(bits.sum()) + int(marker.sum()) + int(np.count_nonzero(np.signbit(x)))) % WORD

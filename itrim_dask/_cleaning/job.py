@@ -9,8 +9,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import dask
-
 from .._dask.cluster import active_client, check_visible
 from .._dask.connection import connected
 from .._estimators.loading import model_from_dict
@@ -19,7 +17,7 @@ from .._sources.base import Dataset, Source, TableDataset
 from .._sources.categories import warn_unseen
 from .._sources.opening import open_dataset
 from .._stores.folder import Folder
-from .._stores.locations import Location, shown
+from .._stores.locations import Location, extended, shown
 from .._stores.output import FINDINGS, FORMAT_VERSION
 from .._stores.overlap import Footprint, footprint, innermost, relation
 from .._stores.quiet import quiet
@@ -96,7 +94,9 @@ def clean(
         name = shown(out)
         parquet = _is_parquet(name)
         with (
-            open_workspace(folder, name, overwrite=overwrite, storage_options=storage_options) as workspace,
+            open_workspace(
+                folder, name, stored, overwrite=overwrite, storage_options=storage_options
+            ) as workspace,
             connected(request.cluster),
             listening(progress) as listener,
         ):
@@ -200,7 +200,7 @@ class _Job:
             identity = dataset.identity()
             key = self._key(identity)
             if metadata := workspace.finish_commit(key):
-                if not self._is_lazy:
+                if dataset.identity_proves_rows():
                     self.model = model_from_dict(metadata["model"])
                     self._save(save)
                     return metadata
@@ -211,16 +211,11 @@ class _Job:
         workspace.commit(run, metadata)
         return metadata
 
-    @property
-    def _is_lazy(self) -> bool:
-        """The identity of a Dask or xarray object may tell only how it is read, and not what it holds."""
-        return dask.is_dask_collection(self.source) or type(self.source).__module__.startswith("xarray.")
-
     def _resume(self, key: Mapping[str, Any], dataset: Dataset, identity: str) -> tuple[Run, dict[str, Any]]:
         """Stage the output, with as much of an interrupted job's work as is sure to be of these rows."""
         source, unfitted = self.request.select(dataset), copy.copy(self.model)
         run = self.workspace.begin(key)
-        if self._is_lazy and not self.workspace.is_new:
+        if not self.workspace.is_new and not dataset.identity_proves_rows():
             run.forget_rows()  # flagging them all again shows whether the fit is of these rows
             try:
                 return run, self._stage(run, dataset, source, identity)
@@ -257,12 +252,7 @@ class _Job:
 
     def _location(self, folder: Folder) -> str:
         """A path or URL for a folder on the output's file system."""
-        if folder.is_local:
-            return folder.path
-        url = os.fspath(self.out)
-        if hasattr(folder.fs, "host"):
-            return "/".join(url.split("/")[:3]) + folder.path
-        return f"{url.partition('://')[0]}://{folder.path}"
+        return folder.path if folder.is_local else extended(self.out, self.workspace.out.path, folder.path)
 
     def _save(self, save: Location | None) -> None:
         if save is not None:
@@ -288,7 +278,7 @@ class _Job:
         if writer.rereads:
             self.n_passes += 1
             # Appended rows change the identity too, so only the rows themselves can tell.
-            if dask.is_dask_collection(self.source) or self._identity_now() != identity:
+            if not dataset.identity_proves_rows() or self._identity_now() != identity:
                 self.n_passes += 1
                 if checksum(source, tally.checksum_version) != tally.checksum:
                     raise self._changed("the flagging and the copy")

@@ -26,6 +26,7 @@ from .._stores.claims import Claim, claiming
 from .._stores.folder import Folder
 from .._stores.locations import shown
 from .._stores.output import read_metadata
+from .._stores.overlap import Footprint
 from .._warning import warn
 from ..errors import InputError, SourceChangedError
 
@@ -88,6 +89,7 @@ class Workspace:
     claim: Claim
     overwrite: bool
     storage_options: Mapping[str, Any] | None = field(repr=False)
+    source: Footprint = field(repr=False)
 
     def __post_init__(self) -> None:
         self._job = _read(self.folder, _JOB) or {}
@@ -120,6 +122,11 @@ class Workspace:
                 f"{self.name} is read-only, so it is not replaced. Make it writable, or choose another path."
             )
 
+    def check_replaceable(self) -> None:
+        """Fail if the job would replace an output that its source may be reading."""
+        if not self._pending() and (earlier := self._earlier()):
+            self.source.refuse_replacing(f"The output {self.name}", self.out, earlier, self.storage_options)
+
     def finish_commit(self, key: Mapping[str, Any]) -> dict[str, Any] | None:
         """See an interrupted commit through. Gives the output's metadata if it is that of the job `key`."""
         run, pending = self._run, self._pending()
@@ -143,6 +150,8 @@ class Workspace:
         self.overwrite |= earlier is None and pending["replaces"] is None
         self.discard()
         self.check_output()
+        if not ours:
+            self.check_replaceable()
         return None
 
     def begin(self, key: Mapping[str, Any]) -> Run:
@@ -191,7 +200,9 @@ class Workspace:
 
     def clear_spill(self) -> None:
         location = str((_read(self.folder, _SPILL) or {}).get("location"))
-        if _SPILL_NAME.fullmatch(posixpath.basename(location)):
+        if _SPILL_NAME.fullmatch(name := posixpath.basename(location)):
+            if posixpath.dirname(location).endswith(f"/{posixpath.basename(self.folder.path)}"):
+                (self.folder / name).remove()  # the recorded URL lacks the credentials that OUT may carry
             with suppress(OSError, InputError):  # it may be on a store that only the earlier job could reach
                 Folder.at(location, self.storage_options).remove()
         self.folder.remove_files([_SPILL])
@@ -241,7 +252,7 @@ def _read(folder: Folder, name: str) -> dict[str, Any] | None:
 
 @contextmanager
 def open_workspace(
-    out: Folder, name: str, *, overwrite: bool, storage_options: Mapping[str, Any] | None
+    out: Folder, name: str, source: Footprint, *, overwrite: bool, storage_options: Mapping[str, Any] | None
 ) -> Iterator[Workspace]:
     """Claim the output. After a success, or a failure that left nothing to resume, the folder goes."""
     folder = work_folder(out, name)
@@ -249,9 +260,10 @@ def open_workspace(
     created = [Folder(folder.fs, path) for path in parents if not os.path.exists(path)]
     try:
         with claiming(folder / "claims", name) as claim:
-            workspace = Workspace(out, name, folder, claim, overwrite, storage_options)
+            workspace = Workspace(out, name, folder, claim, overwrite, storage_options, source)
             try:
                 workspace.check_output()
+                workspace.check_replaceable()
                 yield workspace
             except BaseException as error:
                 with suppress(Exception):

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from .._dask.tasks import reduce_tasks
 from .._sources.base import ArrayDataset, Dataset, RowLayout, Source, StoredArray, TableDataset
 from .._stores.output import DATA, FLAG_TYPES
-from .._stores.zarr_format import METADATA, ArraySpec, contiguous_chunks, metadata_files
+from .._stores.zarr_format import METADATA, ArraySpec, check_names, contiguous_chunks, metadata_files
 from .flagging import Store, Tally, Ticker
 from .pieces import Cut, clean_positions, cuts, read_flags, store_flags
 from .renaming import free_names
@@ -50,6 +50,8 @@ class ZarrWriter:
         self.rereads = drop and isinstance(dataset, ArrayDataset)
         if isinstance(dataset, ArrayDataset):
             self._layout = dataset.layout(source.schema, copying=drop)
+            copied = (*self._layout.row_arrays, *self._layout.other_arrays) if drop else ()
+            check_names((array.name for array in (*self._layout.coords, *copied)), run.folder, "Rename it.")
             return
         self._layout = RowLayout((ROW,), (source.n_rows,), (), (), (), {})
         if drop:
@@ -60,6 +62,7 @@ class ZarrWriter:
             self.store = store_clean_rows
             for column in self._table_schema:
                 plan_column(column, nullable=False)  # refuses now what cannot be stored
+            check_names(self._table_schema.names, run.folder, "Give an OUT that ends in .parquet.")
 
     def finish(self, tally: Tally, metadata: dict[str, Any], tick: Ticker) -> dict[str, Any]:
         layout, staged = self._layout, self._run.staged.files()

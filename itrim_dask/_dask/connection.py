@@ -21,6 +21,7 @@ import dask
 import psutil
 from dask.utils import parse_bytes
 
+from .._internals import make_current, stop_loop
 from .._stores.locations import shown
 from ..errors import InputError, ItrimError, RunError
 from .cluster import ClusterOptions, active_client, check_workers, is_in_task
@@ -242,16 +243,13 @@ def _close(client_or_cluster: Any) -> None:
     with suppress(Exception):
         client_or_cluster.close(timeout=CLOSE_SECONDS)
     with suppress(Exception):
-        client_or_cluster._loop_runner.stop()  # one that has closed itself keeps its thread and its sockets
+        stop_loop(client_or_cluster)
 
 
 def _use(stack: ExitStack, client: Any, seconds: float) -> None:
     """Run this thread's computations on the client until the stack closes."""
-    from distributed.client import _current_client
-
     stack.callback(_close, client)
-    # What `Client.as_current` does, without its change to the configuration.
-    stack.callback(_current_client.reset, _current_client.set(client))
+    stack.callback(make_current(client))
     _configuration.hold(stack, _unset_scheduler)
     stack.enter_context(_watching(client, seconds))
 

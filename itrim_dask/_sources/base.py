@@ -84,7 +84,11 @@ class Dataset(ABC):
 
     @abstractmethod
     def identity(self) -> str:
-        """A digest that changes when the stored data does, found without reading the data."""
+        """A digest of what can be known of the data without reading it, such as the stamps of its files."""
+
+    def identity_proves_rows(self) -> bool:
+        """Whether an equal identity means equal rows. If not, a resumed job reads them all again."""
+        return False
 
     def close(self) -> None:  # noqa: B027 (most datasets hold nothing)
         """Release temporary files."""

@@ -6,7 +6,10 @@ from typing import Any
 from urllib.parse import unquote
 
 # A password may hold "/" or "@", but a colon that starts a port number does not start a password.
-_USER = re.compile(r"(?<=://)(?:[^/\s:@]*:(?!\d*/|:)(?:(?!::)\S)*?@(?=[^@/\s]*(?:[/\s]|$))|[^/\s]*@)")
+_PASSWORD = r"[^/\s:@]*:(?!\d*/|:)(?:(?!::)\S)*?@(?=[^@/\s]*(?:[/\s]|$))"
+# In Azure's container@account, what comes before the "@" is no user.
+_NOT_AZURE = "".join(rf"(?<!\b{scheme}://)" for scheme in ("abfs", "abfss", "az", "wasb", "wasbs"))
+_USER = re.compile(rf"(?<=://)(?:{_PASSWORD}|{_NOT_AZURE}[^/\s]*@)")
 _QUERY = re.compile(r"(://[^\s?]*)\?([^\s/=?]+=(?:(?!::)[^\s'\"])*)")
 _SECRET_NAME = re.compile(r"key|secret|token|pass|credential|auth|sig|connection_string|cookie", re.I)
 # Replacing anything shorter would garble ordinary words.

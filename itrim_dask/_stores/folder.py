@@ -14,7 +14,7 @@ import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
 from ..errors import InputError
-from .locations import Location, resolve, write_whole
+from .locations import MOST_NAME_BYTES, Location, resolve, write_whole
 
 
 @dataclass(frozen=True)
@@ -108,6 +108,8 @@ class Folder:
         """Fail now, and not after hours of work, if nothing can be created at this local path."""
         if not self.is_local:
             return
+        if any(len(os.fsencode(name)) > MOST_NAME_BYTES for name in Path(self.path).parts):
+            raise InputError(f"{what} cannot be written, as its name is too long for a file. Shorten it.")
         parent = next(up for up in Path(self.path).parents if os.path.exists(up))
         if not parent.is_dir():
             raise InputError(f"{what} cannot be written, as {parent} is a file. Choose another path.")

@@ -18,17 +18,41 @@ from .credentials import Redactor, without_url_secrets
 
 Location = str | os.PathLike[str]
 
+MOST_NAME_BYTES = 255
+"""The longest name of a file on the usual disks."""
+# So much of a name, at four bytes a character, leaves room for the ending of a partial file.
+_PARTIAL_CHARACTERS = 50
+
 
 def shown(location: Location) -> str:
     """The location without the user, password or signed query that a URL may carry."""
-    return without_url_secrets(os.fspath(location))
+    return without_url_secrets(_text(location))
+
+
+def _text(location: Location) -> str:
+    if not isinstance(location, str | os.PathLike):
+        raise InputError(
+            f"Expected a path or a URL, but got a {type(location).__name__}. Only the source may be an open "
+            "object. For a store, give its path or URL, and its settings as storage_options."
+        )
+    return os.fspath(location)
+
+
+def extended(url: Location, path: str, longer: str) -> str:
+    """The URL of `longer`, a path that starts with the `path` of `url`.
+
+    The URL's own start is kept, since it may name a user, a host or an account that the path does not.
+    """
+    scheme, _, rest = os.fspath(url).partition("://")
+    rest, mark, query = (rest, "", "") if "?" in path else rest.partition("?")
+    return f"{scheme}://{posixpath.normpath(rest)}{longer.removeprefix(path)}{mark}{query}"
 
 
 def resolve(
     location: Location, storage_options: Mapping[str, Any] | None = None
 ) -> tuple[fsspec.AbstractFileSystem, str]:
     """The file system and the path in it. A local path ignores options, which are meant for URLs."""
-    text = os.fspath(location)
+    text = _text(location)
     if not text:
         raise InputError("A path is empty. If a shell variable should give it, check that it is set.")
     if "://" not in text:
@@ -70,8 +94,8 @@ def write_whole(fs: fsspec.AbstractFileSystem, path: str, content: bytes, scratc
         raise InputError(f"{path} is a folder or a device. Give the name of a file.")
     path = os.path.realpath(path)
     os.makedirs(os.path.dirname(path), exist_ok=True)
-    stem = path if scratch is None else os.path.join(scratch, "file")
-    partial = f"{stem}.{uuid.uuid4().hex}.partial"
+    folder, name = os.path.split(path) if scratch is None else (scratch, "file")
+    partial = os.path.join(folder, f"{name[:_PARTIAL_CHARACTERS]}.{uuid.uuid4().hex}.partial")
     try:
         with open(partial, "wb") as file:
             with suppress(OSError):

@@ -4,7 +4,8 @@ import os
 import posixpath
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from glob import has_magic
 from pathlib import PurePosixPath
 from typing import Any
@@ -13,8 +14,12 @@ from fsspec.utils import glob_translate
 
 from ..errors import InputError
 from .folder import Folder
-from .locations import Location, shown
-from .output import part_name
+from .locations import Location, resolve, shown
+from .output import part_name, read_metadata
+from .whereabouts import Whereabouts
+
+# An array of the cleaned data is two levels down in an output.
+_OUTPUT_DEPTH = 2
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,7 @@ class Footprint:
     name: str
     places: tuple[Folder, ...]
     pattern: Folder | None = None
+    hints: Whereabouts = field(default_factory=Whereabouts)
 
     def refuse(self, what: str, place: Folder) -> None:
         """Raise if `place` is, contains or lies inside the source, or would be read as a part of it."""
@@ -42,13 +48,73 @@ class Footprint:
                     "of the source. Choose another path."
                 )
 
+    def refuse_replacing(
+        self, what: str, place: Folder, metadata: Mapping[str, Any], storage_options: Mapping[str, Any] | None
+    ) -> None:
+        """Raise unless the source is known not to read the output at `place`, whose metadata this is."""
+        hints = self.hints
+        mentioned = {*hints.mentions, *(file for files in hints.references for file in files())}
+        is_read = any(_lies_in(text, place, storage_options) for text in mentioned)
+        if is_read or any(_serves(own, metadata) for own in self.places if not _same_store(own, place)):
+            raise InputError(
+                f"{what} holds the source {self.name}, which must stay untouched. Choose another path."
+            )
+        # Code is commonly a loader of the user's, so it bars only the loss of a copy of the data.
+        holds_data = metadata.get("drop") or metadata.get("mask")
+        if unknown := hints.unknown_store or (holds_data and hints.unknown_code):
+            raise InputError(
+                f"{what} is not replaced: there is no telling where {unknown} reads the source from, so it "
+                "could be that output. Choose another path, or if it is not, delete the output first."
+            )
+
+
+def _lies_in(text: str, place: Folder, storage_options: Mapping[str, Any] | None) -> bool:
+    """Whether some text is the path or URL of something in `place`."""
+    protocol, is_url, _ = text.rpartition("::")[2].partition("://")
+    if not is_url or protocol in ("file", "local"):
+        if not place.is_local or not (is_url or os.path.exists(re.split(r"[*?\[]", text)[0])):
+            return False
+    elif protocol not in ([place.fs.protocol] if isinstance(place.fs.protocol, str) else place.fs.protocol):
+        return False
+    try:
+        return relation(innermost(text, storage_options), place) in ("is", "lies inside")
+    except (ValueError, OSError):  # no path after all
+        return False
+
+
+def _serves(own: Folder, metadata: Mapping[str, Any]) -> bool:
+    """Whether a remote place is that output by another way, such as a web server or a mounted bucket."""
+    path = own.path.rstrip("/")
+    for _ in range(0 if own.is_local else _OUTPUT_DEPTH + 1):
+        with suppress(Exception):  # whatever cannot be read there is not our output
+            if read_metadata(Folder(_synchronous(own.fs), path), "") == metadata:
+                return True
+        path = posixpath.dirname(path)
+    return False
+
+
+def _synchronous(fs: Any) -> Any:
+    """Zarr's file systems can be called only from its event loop."""
+    if not getattr(fs, "asynchronous", False):
+        return fs
+    return type(fs)(*fs.storage_args, **{**fs.storage_options, "asynchronous": False})
+
 
 def footprint(source: object, storage_options: Mapping[str, Any] | None) -> Footprint:
     """The files and folders behind a path, a URL, a pattern, or an open array, dataset or frame."""
+    found = Whereabouts()
     if not isinstance(source, str | os.PathLike):
-        places = tuple(place for root in _behind(source, storage_options) for place in _with_links(root))
-        return Footprint(places[0].path if places else f"<{type(source).__name__}>", places)
+        found.add_source(source)
+        places = [place for root in dict.fromkeys(found.places) for place in _with_links(root)]
+        for location in dict.fromkeys(found.locations):
+            with suppress(InputError):  # without the options that opened it, no output can be there either
+                places += footprint(location, storage_options).places
+        name = shown(places[0].path) if places else f"<{type(source).__name__}>"
+        return Footprint(name, tuple(places), hints=found)
     root = innermost(source, storage_options)
+    if os.fspath(source).startswith("reference:"):
+        found.add_path(*resolve(source, storage_options))
+        return Footprint(shown(source), (), hints=found)
     if not has_magic(root.path) or "://" in root.path or root.has():
         return Footprint(shown(source), tuple(_with_links(root)))
     matches = [Folder(root.fs, path) for path in root.fs.glob(root.path)]
@@ -111,47 +177,3 @@ def _links(path: str) -> Iterator[str]:
                     yield from _links(entry.path)
     except OSError:
         return  # a file, or something that opening the source will report
-
-
-def _unwrapped(data: Any) -> Any:
-    """The array inside the adapters that xarray puts around a stored one."""
-    while type(data).__module__.startswith("xarray."):
-        inner = getattr(data, "array", getattr(data, "_array", None))
-        if inner is None:
-            break
-        data = inner
-    return data
-
-
-def _behind(source: Any, storage_options: Mapping[str, Any] | None) -> Iterator[Folder]:
-    """Where an open object reads from, as far as it tells."""
-    library = type(source).__module__.partition(".")[0]
-    if library == "zarr":
-        store, inner = (source.store, source.path) if hasattr(source, "store") else (source, "")
-        if hasattr(store, "root"):
-            yield Folder.at(os.path.join(store.root, inner))
-        elif hasattr(store, "fs"):
-            fs = getattr(store.fs, "sync_fs", store.fs)
-            yield Folder(fs, posixpath.normpath(f"{store.path}/{inner}"))
-        elif hasattr(store, "path"):
-            yield Folder.at(store.path)
-        return
-    paths: list[Any] = []
-    if library == "xarray" and hasattr(source, "encoding"):
-        paths = [source.encoding.get("source")]
-        variables = source.variables.values() if hasattr(source, "variables") else [source.variable]
-        for variable in variables:
-            yield from _behind(_unwrapped(variable._data), storage_options)
-    elif library == "dask" and hasattr(source, "chunks"):
-        # `from_array`, and so `from_zarr`, keep what they read in a layer of its own.
-        for name, layer in source.dask.layers.items():
-            if str(name).startswith("original-"):
-                for original in layer.values():
-                    yield from _behind(_unwrapped(original), storage_options)
-    elif library == "numpy":
-        paths = [getattr(source, "filename", None)]
-    elif library == "dask" and hasattr(source, "expr") and hasattr(source, "columns"):
-        paths = [node.operand("path") for node in source.expr.walk() if "path" in node._parameters]
-    for path in paths:
-        if isinstance(path, str | os.PathLike):
-            yield from footprint(path, storage_options).places

@@ -1,7 +1,7 @@
 """Zarr format 3 as plain files: metadata from Zarr itself, chunks as bytes that one task writes whole."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,11 +9,16 @@ import numpy as np
 from numcodecs import VLenBytes, VLenUTF8, Zstd
 from numpy.typing import NDArray
 
+from ..errors import InputError
+from .folder import Folder
+from .locations import MOST_NAME_BYTES
 from .quiet import quiet
 
 METADATA = "zarr.json"
 # Scores hardly compress, so a higher level would only cost time.
 ZSTD_LEVEL = 1
+# Object stores allow 1,024 bytes, of which the folders around an array and a chunk's key take some.
+MOST_KEY_BYTES = 980
 
 
 @dataclass(frozen=True)
@@ -71,6 +76,17 @@ class ArraySpec:
         """The flattened values of a chunk of numbers."""
         start, stop = self.span(index)
         return np.frombuffer(Zstd().decode(content), self.dtype.newbyteorder("<"), count=stop - start)
+
+
+def check_names(names: Iterable[str], folder: Folder, remedy: str) -> None:
+    """Fail now, and not after the fit, if arrays of these names cannot be stored in this folder."""
+    for name in names:
+        if "\0" in name or "\\" in name or not name.strip(".") or name == METADATA:
+            raise InputError(f"{name!r} is a name that a Zarr array cannot have. {remedy}")
+        if len(name.encode()) > (MOST_NAME_BYTES if folder.is_local else MOST_KEY_BYTES - len(folder.path)):
+            raise InputError(
+                f"The name {name[:60] + '...'!r} is too long for a Zarr array's folder. {remedy}"
+            )
 
 
 def contiguous_chunks(shape: Sequence[int], most: int) -> tuple[int, ...]:

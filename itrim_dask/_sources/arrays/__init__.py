@@ -1,1 +1,1 @@
-"""Arrays of every kind as sources: a `Grid` reads boxes, `Rows` sees it as rows, `plan` cuts chunks."""
+"""Arrays of every kind as sources: a `Grid` reads boxes, `RowArray` sees it as rows, `plan` cuts chunks."""

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from ...errors import DTypeError, InputError
 from ..base import CHUNK_BYTES
-from .grid import Box, Graph, Grid, Reader, box_shape
+from .grid import Box, Graph, Grid, ReadBox, box_shape
 from .values import unmasked
 
 
@@ -32,7 +32,7 @@ class DaskGrid(Grid):
         self.shape = tuple(map(int, array.shape))
         self.edges = tuple(np.cumsum([0, *sizes], dtype=np.int64) for sizes in array.chunks)
 
-    def reader(self) -> Reader:
+    def reader(self) -> ReadBox:
         return partial(_compute, self.array)
 
     def task(self, box: Box, graph: Graph) -> Any:

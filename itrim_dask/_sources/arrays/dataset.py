@@ -36,6 +36,7 @@ class Arrays(ArrayDataset):
         identity: Callable[[], str],
         options: ReadOptions,
         *,
+        proves_rows: Callable[[], bool],
         is_lone: bool = False,
         close: Callable[[], None] | None = None,
         setup_passes: int = 0,
@@ -43,6 +44,7 @@ class Arrays(ArrayDataset):
         self._label, self._groups, self._identity = label, {"": root}, identity
         self._sample_dim, self._is_lone, self._close = options.sample_dim, is_lone, close
         self._categories, self._setup_passes = options.categories, setup_passes
+        self._proves_rows = proves_rows
         self._exclude, self._na_values = options.exclude, options.na_values
 
     def select(
@@ -86,6 +88,9 @@ class Arrays(ArrayDataset):
 
     def identity(self) -> str:
         return self._identity()
+
+    def identity_proves_rows(self) -> bool:
+        return self._proves_rows()
 
     def close(self) -> None:
         if self._close:

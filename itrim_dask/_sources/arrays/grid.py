@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from ..._kernels.block import Ints
 
 Box = tuple[slice, ...]
-Reader = Callable[[Box], NDArray[Any]]
+ReadBox = Callable[[Box], NDArray[Any]]
 Edges = tuple[Ints, ...]
 
 
@@ -59,7 +59,7 @@ class Grid(ABC):
     """Whether boxes that share a stored chunk read it only once between them."""
 
     @abstractmethod
-    def reader(self) -> Reader:
+    def reader(self) -> ReadBox:
         """A picklable function that reads any box."""
 
     def task(self, box: Box, graph: Graph) -> Any:
@@ -83,7 +83,7 @@ class MemoryGrid(Grid):
     def __init__(self, array: NDArray[Any]) -> None:
         self.array, self.shape, self.dtype = array, array.shape, array.dtype
 
-    def reader(self) -> Reader:
+    def reader(self) -> ReadBox:
         return partial(cut, self.array)
 
     def task(self, box: Box, graph: Graph) -> Any:
@@ -97,7 +97,7 @@ class SlicedGrid(Grid):
         self.array, self.shape, self.dtype = array, tuple(array.shape), np.dtype(array.dtype)
         self.edges = None if chunks is None else edges_of(self.shape, chunks)
 
-    def reader(self) -> Reader:
+    def reader(self) -> ReadBox:
         return partial(cut, self.array)
 
     def task(self, box: Box, graph: Graph) -> Any:

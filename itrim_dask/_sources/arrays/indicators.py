@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ..._dask.tasks import reduce_tasks
 from ..categories import count_levels, merge_counts, order_levels, write_indicators
 from .plan import Findings, Pick, span_tasks
-from .rows import Rows
+from .rows import RowArray
 from .values import unmasked
 
 
@@ -42,7 +42,7 @@ class Indicators(Pick):
         return out
 
 
-def find_levels(columns: Mapping[str, tuple[Rows, int]], chunk_bytes: int) -> dict[str, tuple[str, ...]]:
+def find_levels(columns: Mapping[str, tuple[RowArray, int]], chunk_bytes: int) -> dict[str, tuple[str, ...]]:
     """The levels of each named column of an array. The arrays are read once."""
     arrays = list(dict.fromkeys(rows for rows, _ in columns.values()))
     count = partial(_count, [(arrays.index(rows), column) for rows, column in columns.values()])

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..._warning import warn
 from ..base import RowLayout, StoredArray
-from .grid import Box, Reader
+from .grid import Box, ReadBox
 from .rows import RowReader, RowView
 from .values import spell_fill, unmasked
 from .variables import ROW, Variable
@@ -83,7 +83,7 @@ def _by_row(variable: Variable, rows: Mapping[str, int], coordinates: Sequence[s
 def _as_stored(variable: Variable, view: RowView | None = None) -> StoredArray:
     shape, attrs = variable.grid.shape, dict(variable.attrs)
     dtype, fill = variable.grid.dtype, variable.fill_value
-    read: Reader = variable.grid.reader()
+    read: ReadBox = variable.grid.reader()
     if fill is None and dtype.kind in "mMO":  # from Python, in a form that xarray would not store
         read = _Encoded(read, _time_dtype(dtype) if dtype.kind != "O" else None)
         attrs |= read.attrs
@@ -101,7 +101,7 @@ def _time_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
 
 @dataclass(frozen=True)
 class _Scalar:
-    read: Reader
+    read: ReadBox
 
     def __call__(self, start: int, stop: int) -> NDArray[Any]:
         return self.read(())
@@ -111,7 +111,7 @@ class _Scalar:
 class _Encoded:
     """Dates and durations as CF integers, or else objects as text."""
 
-    read: Reader
+    read: ReadBox
     time: np.dtype[Any] | None
 
     @property

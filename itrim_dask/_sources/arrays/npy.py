@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from ...errors import DTypeError, InputError, RunError
 from .files import Origin
-from .grid import Box, Grid, Reader, box_shape
+from .grid import Box, Grid, ReadBox, box_shape
 
 HEADER_BLOCK = 4096
 
@@ -50,7 +50,7 @@ class NpyGrid(Grid):
             raise InputError(f"{origin} is cut short: it has {size:,} of {needed:,} bytes. Write it again.")
         return cls(fs, path, origin, shape, dtype, is_fortran, offset)
 
-    def reader(self) -> Reader:
+    def reader(self) -> ReadBox:
         return self
 
     def __call__(self, box: Box) -> NDArray[Any]:
@@ -119,7 +119,7 @@ class MappedGrid(Grid):
         is_shared = whole.mode != "c" and whole.filename is not None and os.path.exists(whole.filename)
         return cls(array, whole) if is_shared else None
 
-    def reader(self) -> Reader:
+    def reader(self) -> ReadBox:
         return self
 
     def __call__(self, box: Box) -> NDArray[Any]:

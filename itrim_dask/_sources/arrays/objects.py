@@ -12,6 +12,7 @@ import zarr
 from dask.tokenize import tokenize
 from zarr.abc.store import Store
 
+from ..._internals import is_loaded
 from ...errors import DTypeError, InputError, NotFoundError
 from ..base import Schema, Source
 from ..libraries import has_labels, is_instance
@@ -25,6 +26,8 @@ from .selection import Choice, select
 from .stored import node_at, open_node, origin_of, zarr_variable
 from .values import objects_as_floats, unmasked
 from .variables import Variable, row_dims, row_sizes
+
+_HASHED = (np.ndarray, np.memmap, np.ma.MaskedArray, list)
 
 
 def array_source(X: Any, y: Any, like: Schema | None, chunk_bytes: int) -> Source:
@@ -221,7 +224,7 @@ def _xarray_variable(name: str, variable: Any, is_coordinate: bool = False) -> V
     grid: Grid
     if variable.chunks is not None:
         grid = DaskGrid(name, variable.data)
-    elif variable._in_memory:
+    elif is_loaded(variable):
         values = variable.to_numpy()
         grid = MappedGrid.of(values) or MemoryGrid(values)
     else:
@@ -256,11 +259,14 @@ def open_object(value: Any, options: ReadOptions) -> Arrays:
         variables += [_xarray_variable(name, variable, True) for name, variable in coords.items()]
         auxiliary = " ".join(str(name) for name in value.coords if name not in value.dims)
         attrs = {**attrs, "coordinates": auxiliary} if auxiliary else attrs
+    # The token of any other object may tell only how it is read, and not what it holds.
+    is_hashed = type(value) in _HASHED or is_instance(value, "xarray", "Dataset", "DataArray")
     return Arrays(
         f"the {type(value).__name__}",
         Group({variable.name: variable for variable in variables}, attrs),
         lambda: tokenize(value),
         options,
+        proves_rows=lambda: is_hashed and not any(variable.grid.lazy for variable in variables),
         is_lone=is_lone,
         setup_passes=setup_passes,
     )

@@ -19,7 +19,7 @@ from ..._warning import warn
 from ..base import CHUNK_BYTES, Chunk, Schema, Source
 from .dask_grid import DaskGrid, joint_graph
 from .grid import Graph, cut
-from .rows import Rows, group, join
+from .rows import RowArray, group, join
 
 # Data that can be cut anywhere gains nothing from more chunks than this, unless they would be large.
 MOST_FREE_CHUNKS = 256
@@ -51,7 +51,7 @@ class Pick:
 
 
 def build_source(
-    arrays: Sequence[Rows],
+    arrays: Sequence[RowArray],
     features: Sequence[Pick],
     target: Pick | None,
     schema: Schema,
@@ -70,7 +70,7 @@ def build_source(
 
 
 def span_tasks(
-    arrays: Sequence[Rows], width: int, chunk_bytes: int
+    arrays: Sequence[RowArray], width: int, chunk_bytes: int
 ) -> tuple[list[tuple[int, int, list[Task]]], dict[Key, Any]]:
     """Each chunk's first row, its end and a task for each array; and the graph that those refer to."""
     row_bytes = sum(rows.row_bytes for rows in arrays)
@@ -98,7 +98,9 @@ def _merged(picks: Sequence[Pick]) -> tuple[Pick, ...]:
     return tuple(merged)
 
 
-def _cuts(arrays: Sequence[Rows], borders: Sequence[Ints | None], row_bytes: int, chunk_bytes: int) -> Ints:
+def _cuts(
+    arrays: Sequence[RowArray], borders: Sequence[Ints | None], row_bytes: int, chunk_bytes: int
+) -> Ints:
     """Follow the widest array's stored chunks, at borders that all arrays share if there are enough."""
     n_rows, wanted = len(arrays[0]), max(1, chunk_bytes // row_bytes)
     stored = [(rows, found) for rows, found in zip(arrays, borders, strict=True) if found is not None]
@@ -128,7 +130,7 @@ def _split(cuts: Ints, most_rows: int) -> Ints:
 
 
 def _readers(
-    arrays: Sequence[Rows], borders: Sequence[Ints | None], cuts: Ints, graph: Graph
+    arrays: Sequence[RowArray], borders: Sequence[Ints | None], cuts: Ints, graph: Graph
 ) -> list["_SpanReader"]:
     """Stored chunks that a cut splits are shared between tasks if memory allows, else read again."""
     split = {
@@ -153,7 +155,7 @@ def _readers(
 class _SpanReader:
     """Makes the tasks for one array. With `borders`, a span that two chunks need is a task of its own."""
 
-    def __init__(self, rows: Rows, borders: Ints | None, graph: Graph) -> None:
+    def __init__(self, rows: RowArray, borders: Ints | None, graph: Graph) -> None:
         self.rows, self.borders, self.graph = rows, borders, graph
         self.shared: dict[int, TaskRef] = {}
 

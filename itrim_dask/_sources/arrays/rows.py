@@ -12,7 +12,7 @@ from dask.task_spec import Task
 from numpy.typing import NDArray
 
 from ..._kernels.block import Ints
-from .grid import Box, Edges, Graph, Grid, Reader, box_shape, boxes_of
+from .grid import Box, Edges, Graph, Grid, ReadBox, box_shape, boxes_of
 
 Convert = Callable[[NDArray[Any]], NDArray[Any]]
 
@@ -61,7 +61,7 @@ class RowView:
 class RowReader:
     """Reads any rows of a grid, undecoded."""
 
-    read: Reader
+    read: ReadBox
     view: RowView
     dtype: np.dtype[Any]
 
@@ -73,7 +73,7 @@ class RowReader:
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class RowArray:
     """One array of a source. Its tasks give real numbers of shape (rows, width)."""
 
     name: str

@@ -13,7 +13,7 @@ from ..categories import indicator_names
 from .gaps import with_gaps
 from .indicators import Indicators, as_labels, find_levels
 from .plan import Pick, build_source
-from .rows import Convert, Rows
+from .rows import Convert, RowArray
 from .values import Decoder
 from .variables import Variable
 from .zarr_grid import report_absent_chunks
@@ -116,12 +116,12 @@ def _check_categories(coded: Sequence[Choice], rows: Mapping[str, int]) -> None:
 
 def _as_rows(
     variable: Variable, rows: Mapping[str, int], is_category: bool, na_values: Sequence[str]
-) -> Rows:
+) -> RowArray:
     convert: Convert = partial(as_labels, na_values)
     if not (is_category and variable.kind == "text"):
         convert = Decoder.of(variable.name, variable.grid.dtype, variable.attrs)
         convert = with_gaps(convert, variable, na_values)
-    return Rows(variable.name, variable.grid, variable.view(rows), convert)
+    return RowArray(variable.name, variable.grid, variable.view(rows), convert)
 
 
 def _pick(array: int, choice: Choice, levels: Levels) -> Pick:

@@ -8,7 +8,7 @@ import re
 import zipfile
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import fsspec
@@ -18,18 +18,19 @@ from fsspec.implementations.local import LocalFileSystem
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
+from ..._internals import unwrapped
 from ..._stores.locations import resolve
 from ..._stores.quiet import quiet
 from ...errors import InputError, NotFoundError
 from ..options import ReadOptions
-from ..stamps import stamp
+from ..stamps import is_stamped, stamp
 from .dataset import LONE_NAME, MOST_NAMES_SHOWN, Arrays, Group
 from .files import Origin
 from .grid import Grid, SlicedGrid
 from .npy import NpyGrid
 from .variables import Variable, relate
 from .zarr_grid import ZarrGrid
-from .zarr_stores import innermost, listing
+from .zarr_stores import is_unlistable, listing
 
 _METADATA = ("zarr.json", ".zgroup", ".zarray")
 _DIMENSIONS = "_ARRAY_DIMENSIONS"
@@ -105,7 +106,9 @@ def _open_npy(fs: Any, path: str, origin: Origin, options: ReadOptions) -> Array
             return _digest([grid.shape, str(grid.dtype), stamp(fs.info(path))])
 
     group = Group({LONE_NAME: Variable.unnamed(LONE_NAME, grid)})
-    return Arrays(str(origin), group, identity, options, is_lone=True)
+    return Arrays(
+        str(origin), group, identity, options, proves_rows=lambda: is_stamped(fs.info(path)), is_lone=True
+    )
 
 
 def _open_zip(fs: Any, archive: str, inner: str, origin: Origin, options: ReadOptions) -> Arrays:
@@ -139,7 +142,7 @@ def _open_zip(fs: Any, archive: str, inner: str, origin: Origin, options: ReadOp
 
 
 def origin_of(node: Any) -> Origin:
-    store = innermost(node.store)
+    store = unwrapped(node.store)
     if isinstance(store, FsspecStore):
         protocol = store.fs.protocol if isinstance(store.fs.protocol, str) else store.fs.protocol[0]
         url = store.path if "://" in store.path else f"{protocol}://{store.path}"
@@ -168,9 +171,14 @@ def open_node(
 
     def identity() -> str:
         with place.reading("the listing"):
-            return _digest([opened, listing(node.store, node.path)])
+            return _digest([opened, listing(node.store, node.path)[0]])
 
-    return Arrays(str(place), root, identity, options, is_lone=is_lone, close=close)
+    @cache
+    def proves_rows() -> bool:
+        with place.reading("the listing"):
+            return listing(node.store, node.path)[1]
+
+    return Arrays(str(place), root, identity, options, proves_rows=proves_rows, is_lone=is_lone, close=close)
 
 
 def _digest(value: object) -> str:
@@ -197,7 +205,9 @@ def _members(node: Any) -> list[tuple[str, Any]]:
     try:
         with quiet():  # Zarr warns of each file in a group that is not a member
             members = list(fresh.members()) if node.store.supports_listing else []
-    except (FileNotFoundError, NotImplementedError):
+    except Exception as error:
+        if not is_unlistable(error):
+            raise
         members = []
     if members:
         return members

@@ -13,13 +13,14 @@ from dask.task_spec import Task
 from numpy.typing import NDArray
 from zarr.storage import MemoryStore, ZipStore
 
+from ..._internals import unwrapped
 from ..._kernels.block import Mask
 from ..._warning import warn
 from ...errors import InputError, ItrimError, RunError
 from .files import Origin
-from .grid import Box, Graph, Grid, Reader, box_shape, edges_of
+from .grid import Box, Graph, Grid, ReadBox, box_shape, edges_of
 from .zarr_codecs import ABSENT, Bytes, Codec, ShardIndex, codecs_of
-from .zarr_stores import AnyStore, Folder, bytes_of, innermost
+from .zarr_stores import LocalBytes, StoreBytes, bytes_of
 
 Index = tuple[int, ...]
 
@@ -55,7 +56,7 @@ class ChunkReader:
 
     name: str
     origin: Origin
-    store: Folder | AnyStore
+    store: LocalBytes | StoreBytes
     key_format: str
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
@@ -240,8 +241,8 @@ class ZarrGrid(Grid):
         self.edges = edges_of(self.shape, self.chunks.stored_shape)
         self.inner_edges = None if index is None else edges_of(self.shape, chunk_shape)
         self._metadata_key = "zarr.json" if array.metadata.zarr_format == 3 else ".zarray"
-        self._peek = peek or isinstance(store, Folder)
-        self._is_heavy = isinstance(innermost(array.store), MemoryStore | ZipStore)
+        self._peek = peek or isinstance(store, LocalBytes)
+        self._is_heavy = isinstance(unwrapped(array.store), MemoryStore | ZipStore)
 
     @cached_property
     def absent(self) -> Mask:
@@ -255,7 +256,7 @@ class ZarrGrid(Grid):
             raise RunError(f"The array {reader.name!r} in {reader.origin} is no longer there. Restore it.")
         return ~np.array(present, bool).reshape(counts)
 
-    def reader(self) -> Reader:
+    def reader(self) -> ReadBox:
         return _AnyBox(replace(self.chunks, absent_chunks="fill"), self.absent if self.absent.any() else None)
 
     def task(self, box: Box, graph: Graph) -> Any:

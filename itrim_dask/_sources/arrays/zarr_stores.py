@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from zarr.abc.store import RangeByteRequest, Store, SuffixByteRequest
 from zarr.buffer import default_buffer_prototype
-from zarr.core.sync import sync
-from zarr.storage import FsspecStore, LocalStore, MemoryStore, WrapperStore, ZipStore
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, ZipStore
 
-from ..stamps import stamp
+from ..._internals import find_files, unwrapped, wait_for
+from ..stamps import is_stamped, stamp
 from .zarr_codecs import Bytes
 
 Request = tuple[str, slice | None]
@@ -26,7 +26,7 @@ MOST_BYTES_IN_FLIGHT = 32 * 2**20
 
 
 @dataclass(frozen=True)
-class Folder:
+class LocalBytes:
     root: str
 
     def fetch(self, requests: Iterable[Request], size: int) -> Iterator[Bytes | None]:
@@ -68,7 +68,7 @@ def _read(file: Any, span: slice | None) -> Bytes:
 
 
 @dataclass(frozen=True, eq=False)
-class AnyStore:
+class StoreBytes:
     store: Store = field(repr=False)
     prefix: str = field(repr=False)
 
@@ -76,7 +76,7 @@ class AnyStore:
         """The bytes of each request, or None if the key is absent. `size` is about that of one."""
         step = min(max(MOST_BYTES_IN_FLIGHT // max(size, 1), 1), MOST_REQUESTS)
         for at in range(0, len(requests), step):
-            yield from sync(_gather(self._get(*request) for request in requests[at : at + step]))
+            yield from wait_for(_gather(self._get(*request) for request in requests[at : at + step]))
 
     async def _get(self, key: str, span: slice | None) -> Bytes | None:
         part: Any = None
@@ -88,22 +88,22 @@ class AnyStore:
         return None if buffer is None else buffer.as_numpy_array().view(np.uint8)
 
     def has(self, keys: Iterable[str]) -> list[bool]:
-        wanted, listed = [self.prefix + key for key in keys], sync(_keys(self.store, self.prefix))
+        wanted, listed = [self.prefix + key for key in keys], wait_for(_keys(self.store, self.prefix))
         if listed & {f"{self.prefix}zarr.json", f"{self.prefix}.zarray"}:
             # A listing skips a folder that it cannot read. Asking for a key in it gives the error.
             probes = {posixpath.dirname(key): key for key in wanted if key not in listed}
-            sync(_gather(map(self.store.exists, list(probes.values())[:MOST_REQUESTS])))
+            wait_for(_gather(map(self.store.exists, list(probes.values())[:MOST_REQUESTS])))
             return [key in listed for key in wanted]
         # A listing without the array's own metadata is not to be trusted: plain HTTP has none.
         batches = (wanted[at : at + MOST_REQUESTS] for at in range(0, len(wanted), MOST_REQUESTS))
-        return [found for batch in batches for found in sync(_gather(map(self.store.exists, batch)))]
+        return [found for batch in batches for found in wait_for(_gather(map(self.store.exists, batch)))]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        store = innermost(self.store)
+        store = unwrapped(self.store)
         if isinstance(store, ZipStore) and not store.read_only:
             # A copy would open the file for writing again, which empties it.
             raise TypeError("A ZipStore that is open for writing cannot be sent to workers. Use mode='r'.")
-        return AnyStore, (self.store, self.prefix)
+        return StoreBytes, (self.store, self.prefix)
 
 
 async def _gather(calls: Iterable[Awaitable[Any]]) -> list[Any]:
@@ -113,43 +113,50 @@ async def _gather(calls: Iterable[Awaitable[Any]]) -> list[Any]:
 async def _keys(store: Store, prefix: str) -> set[str]:
     try:
         return {key async for key in store.list_prefix(prefix)} if store.supports_listing else set()
-    except (OSError, NotImplementedError):
+    except Exception as error:
+        if not (isinstance(error, OSError) or is_unlistable(error)):
+            raise
         return set()
 
 
-def bytes_of(store: Store, path: str) -> Folder | AnyStore:
+def bytes_of(store: Store, path: str) -> LocalBytes | StoreBytes:
     """A subclass or a wrapper of `LocalStore` may do anything in `get`, so it is never bypassed."""
     if type(store) is LocalStore:
-        return Folder(os.path.abspath(store.root / path))
-    return AnyStore(store, f"{path}/" if path else "")
+        return LocalBytes(os.path.abspath(store.root / path))
+    return StoreBytes(store, f"{path}/" if path else "")
 
 
-def innermost(store: Store) -> Store:
-    while isinstance(store, WrapperStore):
-        store = store._store
-    return store
+def is_unlistable(error: Exception) -> bool:
+    """Whether an error says that folders cannot be listed. Web servers say so with all kinds of statuses."""
+    return isinstance(error, FileNotFoundError | NotImplementedError) or hasattr(error, "status")
 
 
-def listing(store: Store, path: str) -> list[tuple[str, str]]:
-    """Each key below `path`, with whatever the store knows that changes with its content."""
-    store, prefix = innermost(store), f"{path}/" if path else ""
+def listing(outer: Store, path: str) -> tuple[list[tuple[str, str]], bool]:
+    """Each key below `path` with its stamp, and whether any change of content would show in those."""
+    store, prefix = unwrapped(outer), f"{path}/" if path else ""
+    is_plain = type(outer) in (LocalStore, ZipStore, FsspecStore, MemoryStore)  # others may read anything
     if isinstance(store, LocalStore):
-        return sorted(_walk(os.fspath(store.root / path)))
+        return sorted(_walk(os.fspath(store.root / path))), is_plain
     if isinstance(store, ZipStore):
         status = os.stat(store.path)
-        return [(prefix, f"{status.st_size} {status.st_mtime_ns}")]
+        return [(prefix, f"{status.st_size} {status.st_mtime_ns}")], is_plain
     if isinstance(store, FsspecStore):
         root = f"{store.path}/{path}".rstrip("/")
         try:
-            found = sync(store.fs._find(root, detail=True))
-        except (OSError, NotImplementedError):
+            found = find_files(store.fs, root)
+        except Exception as error:
+            if not (isinstance(error, OSError) or is_unlistable(error)):
+                raise
             found = {}
-        return sorted((name.removeprefix(root), stamp(info)) for name, info in found.items())
-    keys = sorted(sync(_keys(store, prefix)))
+        stamps = sorted((name.removeprefix(root), stamp(info)) for name, info in found.items())
+        return stamps, is_plain and bool(found) and all(map(is_stamped, found.values()))
+    keys = sorted(wait_for(_keys(store, prefix)))
     if isinstance(store, MemoryStore):
-        contents = AnyStore(store, "").fetch([(key, None) for key in keys], 1)
-        return [(key, hashlib.sha256(data).hexdigest()) for key, data in zip(keys, contents, strict=True)]  # type: ignore[arg-type]
-    return [(key, "") for key in keys]
+        contents: Iterable[Any] = StoreBytes(store, "").fetch([(key, None) for key in keys], 1)
+        return [
+            (key, hashlib.sha256(data).hexdigest()) for key, data in zip(keys, contents, strict=True)
+        ], is_plain
+    return [(key, "") for key in keys], False
 
 
 def _walk(root: str) -> Iterator[tuple[str, str]]:

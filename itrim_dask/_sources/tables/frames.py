@@ -115,6 +115,9 @@ class FrameDataset(ArrowDataset):
     def _label(self, column: str) -> str:
         return "y" if column == _TARGET else column
 
+    def identity_proves_rows(self) -> bool:
+        return not self.lazy
+
     def identity(self) -> str:
         if self.lazy:
             from dask.tokenize import tokenize

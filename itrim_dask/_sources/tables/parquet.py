@@ -23,6 +23,7 @@ from ...errors import DTypeError, InputError, RunError, SourceChangedError
 from ..arrow_values import Kind, kind_of
 from ..names import distinct, folded
 from ..options import ReadOptions
+from ..stamps import is_stamped
 from .dataset import ArrowDataset, Column, Parts, Span
 from .encoder import common_type, with_pandas_types
 from .listing import Listing
@@ -253,6 +254,9 @@ class ParquetDataset(ArrowDataset):
             labels_rows = name in index or name in self._partitions or _INDEX_NAME.fullmatch(name)
             default = some_numbers and kind is not Kind.CATEGORY and not labels_rows
             self.columns[name] = Column(kind, default, str(dtype))
+
+    def identity_proves_rows(self) -> bool:
+        return all(map(is_stamped, self._listing.files.values()))
 
     def identity(self) -> str:
         return self._listing.digest()

@@ -16,6 +16,7 @@ from ...arrow_values import Kind, as_arrow, excerpt, kind_of
 from ...base import CHUNK_BYTES, Schema, Source
 from ...names import distinct, find_columns, folded, listed
 from ...options import ReadOptions
+from ...stamps import is_stamped
 from ..dataset import ArrowDataset, Column, Parts, model_columns
 from ..encoder import Field
 from ..listing import Listing
@@ -72,6 +73,9 @@ class CsvDataset(ArrowDataset):
     def select_like(self, schema: Schema, *, chunk_bytes: int = CHUNK_BYTES) -> Source:
         self._load([*(model_columns(schema) if schema.columns else ()), *filter(None, [schema.target])])
         return super().select_like(schema, chunk_bytes=chunk_bytes)
+
+    def identity_proves_rows(self) -> bool:
+        return all(map(is_stamped, self._listing.files.values()))
 
     def identity(self) -> str:
         return self._listing.digest(replace(self.options, spill_dir=None))

@@ -1,0 +1,96 @@
+"""Every private name of another package that this one needs, for want of a public way.
+
+`tests/test_internals.py` uses each, so that a release which drops one fails there first.
+Imports are inside the functions: such a release then breaks only the feature that needs the name.
+"""
+
+from collections.abc import Callable, Coroutine, Mapping
+from functools import partial
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+# Dask
+
+
+def as_task_objects(graph: Mapping[Any, Any]) -> dict[Any, Any]:
+    """The graph with its tuples turned into the classes of `dask.task_spec`."""
+    from dask._task_spec import convert_legacy_graph
+
+    return convert_legacy_graph(dict(graph))
+
+
+def are_co_aligned(first: Any, second: Any) -> bool:
+    """Whether two Dask frames or series are computed row by row from the same partitions."""
+    from dask.dataframe.dask_expr._expr import are_co_aligned
+
+    return bool(are_co_aligned(first.expr, second.expr))
+
+
+def open_shuffle_test() -> Callable[[Any], bool]:
+    """A test for the task that stands for a shuffle whose rows stay in the order in which they arrive.
+
+    It goes by classes, whose loss is an ImportError. A task's name could change unnoticed.
+    """
+    from dask.dataframe.shuffle import maybe_buffered_partd
+    from distributed.shuffle._core import P2PBarrierTask
+    from distributed.shuffle._shuffle import DataFrameShuffleSpec
+
+    def is_open_shuffle(task: Any) -> bool:
+        if isinstance(task, P2PBarrierTask):
+            return isinstance(task.spec, DataFrameShuffleSpec)
+        function = task[0] if isinstance(task, tuple) and task else getattr(task, "func", None)
+        return isinstance(function, maybe_buffered_partd)
+
+    return is_open_shuffle
+
+
+# distributed
+
+
+def make_current(client: Any) -> Callable[[], None]:
+    """Make this the thread's client, and return what undoes that.
+
+    `Client.as_current` would also change the configuration of the whole process.
+    """
+    from distributed.client import _current_client
+
+    return partial(_current_client.reset, _current_client.set(client))
+
+
+def stop_loop(client_or_cluster: Any) -> None:
+    """End the thread and the sockets that a client or cluster keeps if it has closed itself."""
+    client_or_cluster._loop_runner.stop()
+
+
+# Zarr and fsspec
+
+
+def wait_for(call: Coroutine[Any, Any, T]) -> T:
+    """The result of a store's coroutine, run on Zarr's event loop, to which its connections belong."""
+    from zarr.core.sync import sync
+
+    return sync(call)
+
+
+def unwrapped(store: Any) -> Any:
+    """The Zarr store inside any `WrapperStore`s."""
+    from zarr.storage import WrapperStore
+
+    while isinstance(store, WrapperStore):
+        store = store._store
+    return store
+
+
+def find_files(fs: Any, root: str) -> dict[str, Any]:
+    """`fs.find` with details, for the asynchronous file system of a Zarr store."""
+    return wait_for(fs._find(root, detail=True))
+
+
+# xarray
+
+
+def is_loaded(variable: Any) -> bool:
+    """Whether the values of an `xarray.Variable` are in memory."""
+    return bool(variable._in_memory)

@@ -13,6 +13,7 @@ from itrim_dask import clean
 from itrim_dask._cleaning.workspace import open_workspace
 from itrim_dask._stores import claims
 from itrim_dask._stores.folder import Folder
+from itrim_dask._stores.overlap import Footprint
 from itrim_dask.errors import InputError, RunError
 
 from .support import PATIENCE, Command, Mishap
@@ -101,7 +102,9 @@ def test_an_interrupted_release_does_not_block_the_next_call(folder, monkeypatch
 
 
 def test_a_task_that_outlives_its_job_cannot_write(out):
-    with open_workspace(Folder.at(out), "out", overwrite=False, storage_options=None) as workspace:
+    with open_workspace(
+        Folder.at(out), "out", Footprint("in", ()), overwrite=False, storage_options=None
+    ) as workspace:
         run = workspace.begin({"format": "zarr"})
     with pytest.raises(RunError, match="lost its claim"):
         run.stage("score/c/0", b"late")

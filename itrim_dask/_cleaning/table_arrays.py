@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from .._kernels.scoring import Flags
 
 _UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+_LONGEST_NAME = 255  # bytes, in the name of a file
 _NO_INTEGER = int(np.iinfo(np.int64).min)
 
 
@@ -41,7 +42,13 @@ class ColumnPlan:
 
 def plan_column(column: pa.Field, *, nullable: bool) -> ColumnPlan:
     """Zarr has no null, so nulls take the forms that xarray reads as missing."""
-    if "/" in column.name or "\\" in column.name or not column.name.strip(".") or column.name == "zarr.json":
+    name = column.name
+    if (
+        {*"/\\\0"} & {*name}
+        or not name.strip(".")
+        or name == "zarr.json"
+        or len(name.encode()) > _LONGEST_NAME
+    ):
         raise _refusal(column, "has a name that a Zarr array cannot have")
     kind, types = column.type, pa.types
     if types.is_dictionary(kind):
@@ -57,12 +64,7 @@ def plan_column(column: pa.Field, *, nullable: bool) -> ColumnPlan:
         return ColumnPlan(np.dtype(wide.to_pandas_dtype()), [kind, wide], null, {"_FillValue": null})
     if types.is_timestamp(kind) or types.is_date(kind) or types.is_duration(kind):
         return _plan_time(kind, nullable)
-    if (
-        types.is_string(kind)
-        or types.is_large_string(kind)
-        or types.is_string_view(kind)
-        or types.is_time(kind)
-    ):
+    if types.is_string(kind) or types.is_large_string(kind) or types.is_time(kind):
         return ColumnPlan(np.dtypes.StringDType(), [kind, pa.large_string()], "")
     if types.is_binary(kind) or types.is_large_binary(kind) or types.is_fixed_size_binary(kind):
         return ColumnPlan(np.dtype(object), [kind, pa.large_binary()], b"")

@@ -36,8 +36,14 @@ class Kind(Enum):
     OTHER = "other"
 
 
+# The stored values of any other extension type, such as the bytes of a UUID, do not mean what they seem to.
+_EXTENSIONS = {"pandas.period": Kind.DATE, "arrow.bool8": Kind.NUMBER}
+
+
 def kind_of(dtype: pa.DataType) -> Kind:
-    types = pa.types
+    types, dtype = pa.types, computable(dtype)
+    if isinstance(dtype, pa.BaseExtensionType):
+        return _EXTENSIONS.get(dtype.extension_name, Kind.OTHER)
     if types.is_dictionary(dtype):
         return Kind.CATEGORY
     if types.is_integer(dtype) or types.is_floating(dtype) or types.is_decimal(dtype):
@@ -46,18 +52,48 @@ def kind_of(dtype: pa.DataType) -> Kind:
         return Kind.NUMBER
     if types.is_temporal(dtype) and not types.is_interval(dtype):
         return Kind.DATE
-    if dtype in (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary()):
+    if dtype in (pa.string(), pa.large_string(), pa.binary(), pa.large_binary()):
         return Kind.TEXT
     return Kind.OTHER
+
+
+def computable(dtype: pa.DataType) -> pa.DataType:
+    """The type without views and run lengths, layouts that Arrow can neither filter nor always write."""
+    types = pa.types
+    if types.is_run_end_encoded(dtype):
+        return computable(dtype.value_type)
+    if types.is_dictionary(dtype):
+        return pa.dictionary(dtype.index_type, computable(dtype.value_type), dtype.ordered)
+    if types.is_string_view(dtype) or types.is_binary_view(dtype):
+        return pa.large_string() if types.is_string_view(dtype) else pa.large_binary()
+    fields = [dtype.field(at) for at in range(dtype.num_fields)]
+    inner = [field.with_type(computable(field.type)) for field in fields]
+    if inner == fields:
+        return dtype
+    if types.is_map(dtype):
+        return pa.map_(*inner[0].type)
+    return pa.struct(inner) if types.is_struct(dtype) else pa.large_list(inner[0])
 
 
 def as_arrow(values: Any) -> pa.Array:
     """An Arrow, pandas or NumPy column as one Arrow array. Objects that Arrow refuses become text."""
     if not isinstance(values, pa.Array | pa.ChunkedArray):
         values = _converted(values)
+    if pa.types.is_run_end_encoded(values.type):
+        values = pc.run_end_decode(values)
+    if (dtype := computable(values.type)) != values.type:
+        values = values.cast(dtype)
     if isinstance(values, pa.ChunkedArray):
         return values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
     return values
+
+
+def without_extension(array: pa.Array) -> pa.Array:
+    """The values that an extension type stands for. A period becomes its first instant."""
+    extension = getattr(array.type, "extension_name", None)
+    if extension == "pandas.period":
+        return pa.array(array.type.to_pandas_dtype().__from_arrow__(array).to_timestamp(how="start"))
+    return array.storage.cast(pa.bool_()) if extension == "arrow.bool8" else array
 
 
 def _converted(values: Any) -> Any:

@@ -13,6 +13,21 @@ def is_frame(value: object) -> bool:
     return any(is_instance(value, module, "DataFrame", "Series") for module in ("pandas", "dask.dataframe"))
 
 
+def is_arrow(value: object) -> bool:
+    """Whether this is a table or column of polars, Arrow or another library with Arrow's interface."""
+    if is_instance(value, "polars", "LazyFrame") or is_instance(
+        value, "pyarrow.dataset", "Dataset", "Scanner"
+    ):
+        return True
+    if is_instance(value, "polars", "Series") and value.dtype.is_nested():  # type: ignore[attr-defined]
+        return False  # a matrix, which NumPy converts
+    exports = hasattr(type(value), "__arrow_c_stream__") or hasattr(type(value), "__arrow_c_array__")
+    is_array = hasattr(type(value), "__array_interface__") or is_instance(
+        value, "xarray", "DataArray", "Dataset", "Variable"
+    )
+    return exports and not is_array and not is_frame(value)
+
+
 def has_labels(value: object) -> bool:
     """Whether this is one column whose `name` is the user's."""
     series = any(is_instance(value, module, "Series") for module in ("pandas", "dask.dataframe"))

@@ -13,6 +13,7 @@ from .options import ReadOptions
 
 def as_source(X: Any, y: Any = None, *, like: Schema | None = None, chunk_bytes: int = CHUNK_BYTES) -> Source:
     """Any array or data frame, with its target. `like` is the schema of the model that will be applied."""
+    X, y = tables.with_arrow_as_pandas(X), tables.with_arrow_as_pandas(y)
     if is_frame(X):
         from .tables.frames import frame_source
 
@@ -21,6 +22,10 @@ def as_source(X: Any, y: Any = None, *, like: Schema | None = None, chunk_bytes:
         return frame_source(
             X, y, like=like, chunk_bytes=chunk_bytes, decode=target_source if packed else None
         )
+    if is_frame(y):
+        from .tables.frame_target import numeric_target
+
+        y = numeric_target(y)
     return array_source(X, y, like, chunk_bytes)
 
 

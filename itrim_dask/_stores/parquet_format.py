@@ -1,10 +1,90 @@
-"""An Arrow table as the bytes of a Parquet file."""
+"""An Arrow table as the bytes of a Parquet file.
+
+What Arrow's types cannot say about a source's columns travels in two entries of the schema's metadata, which
+direct the writing and are not written.
+"""
+
+import json
+from collections.abc import Mapping, Sequence
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ..errors import DTypeError
+from .parquet_footer import Annotation, annotated
+
+AS_INT96 = b"itrim:int96"
+_ANNOTATIONS = b"itrim:annotations"
+_SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
+# Spark's names for the types of flags and partition keys.
+_SPARK_TYPES = {
+    "bool": "boolean",
+    "int64": "long",
+    "double": "double",
+    "string": "string",
+    "large_string": "string",
+}
+
+
+def with_annotations(schema: pa.Schema, columns: Mapping[str, Sequence[Annotation]]) -> pa.Schema:
+    """A schema whose tables are written with these logical types."""
+    columns = {name: notes for name, notes in columns.items() if notes}
+    return (
+        schema.with_metadata({**(schema.metadata or {}), _ANNOTATIONS: json.dumps(columns)})
+        if columns
+        else schema
+    )
+
 
 def parquet_bytes(table: pa.Table) -> bytes:
+    metadata = dict(table.schema.metadata or {})
+    as_int96 = metadata.pop(AS_INT96, None) is not None
+    notes = json.loads(metadata.pop(_ANNOTATIONS, "{}"))
+    if _SPARK_SCHEMA in metadata:
+        metadata |= _spark_schema(metadata.pop(_SPARK_SCHEMA), table.schema)
     sink = pa.BufferOutputStream()
-    pq.write_table(table, sink, compression="zstd")
-    return sink.getvalue().to_pybytes()
+    pq.write_table(
+        table.replace_schema_metadata(metadata),
+        sink,
+        compression="zstd",
+        use_deprecated_int96_timestamps=as_int96,
+        # The order of its bytes is not that of an interval or a geometry.
+        write_statistics=[name for name in table.column_names if name not in notes] if notes else True,
+    )
+    file = sink.getvalue().to_pybytes()
+    return (
+        annotated(file, {name: [Annotation(*one) for one in notes[name]] for name in notes})
+        if notes
+        else file
+    )
+
+
+def _spark_schema(stored: bytes, schema: pa.Schema) -> dict[bytes, str]:
+    """Spark sees only the columns that its entry lists. Without the entry it goes by the Parquet types."""
+    try:
+        struct = json.loads(stored)
+        known = {field["name"]: field for field in struct["fields"]}
+        for field in schema:
+            if field.name not in known:
+                dtype = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
+                known[field.name] = {
+                    "name": field.name,
+                    "type": _SPARK_TYPES[str(dtype)],
+                    "nullable": True,
+                    "metadata": {},
+                }
+    except (ValueError, LookupError, TypeError):
+        return {}
+    return {_SPARK_SCHEMA: json.dumps({**struct, "fields": [known[name] for name in schema.names]})}
+
+
+def check_storable(schema: pa.Schema) -> None:
+    """Refuse, before any work, a column that Parquet has no type for."""
+    for dtype, name in dict(zip(schema.types, schema.names, strict=True)).items():
+        try:
+            pq.write_table(pa.table([pa.nulls(1, dtype)], [name]), pa.BufferOutputStream())
+        except pa.ArrowException:
+            raise DTypeError(
+                f"Column {name!r} holds {dtype}, which cannot be copied. Convert or drop it, "
+                "or write only the flags: an OUT that ends in .zarr, without --drop."
+            ) from None

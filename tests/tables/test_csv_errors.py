@@ -66,7 +66,7 @@ def test_refused(write, content, message):
         read(write(content))
 
 
-@pytest.mark.parametrize("date", ["01/02/2024", "1.2.24", "3 Jan 2024", "Jan 3, 2024", "2023-02-30"])
+@pytest.mark.parametrize("date", ["01/02/2024", "1.2.24", "30 Feb 2024", "Jan 32, 2024", "2023-02-30"])
 def test_a_date_that_is_not_iso_is_no_category(write, date):
     path = write(f'day,x\n"{date}",1\n"{date}",2\n')
     assert read(path)[0].columns == ("x",)

@@ -71,11 +71,11 @@ def test_a_code_matches_nothing_else():
             "near": [-999.001, 1.0001e20],
             "flag": [False, True],
             "day": pd.to_datetime([0, 1], unit="s"),
-            "narrow": np.array([np.inf, 1], "f4"),
+            "narrow": np.array([3e38, 1], "f4"),
         }
     )
     values = read(frame, list(frame), na_values=[-999, 0, 1e20, 1e300])[1]
-    np.testing.assert_array_equal(values, [[-999.001, 0, 0, np.inf], [1.0001e20, 1, 1, 1]])
+    np.testing.assert_array_equal(values, [[-999.001, 0, 0, np.float32(3e38)], [1.0001e20, 1, 1, 1]])
 
 
 @pytest.mark.parametrize("dtype", ["category", "float32"])

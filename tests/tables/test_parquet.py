@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 
 from itrim_dask._sources.base import Schema
 from itrim_dask._sources.options import ReadOptions
-from itrim_dask._sources.tables import is_table, open_table, parquet
+from itrim_dask._sources.tables import is_table, open_table, row_groups
 from itrim_dask.errors import DTypeError, InputError, NotFoundError, RunError
 
 from .reading import blocks, read, rows, whole_table
@@ -94,7 +94,7 @@ def test_pandas_index_and_categorical_numbers(tmp_path):
 @settings(max_examples=12)
 @given(st.integers(1, 60), st.integers(1, 40), st.integers(64, 2000))
 def test_any_grouping_gives_the_same_rows(store, monkeypatch, n, group, chunk_bytes):
-    monkeypatch.setattr(parquet, "BATCH_ROWS", 7)
+    monkeypatch.setattr(row_groups, "BATCH_ROWS", 7)
     frame = pd.DataFrame({"x": np.arange(n) / 3, "c": [f"L{row % 9}" for row in range(n)]})
     path = store(frame, row_group_size=group)
     expected = pd.get_dummies(frame, drop_first=True).to_numpy(float)

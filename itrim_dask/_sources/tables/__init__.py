@@ -4,24 +4,33 @@ import os
 from typing import Any
 
 from ..base import TableDataset
-from ..libraries import is_frame
+from ..libraries import is_arrow, is_frame
 from ..options import ReadOptions
 from .listing import list_table
+
+
+def with_arrow_as_pandas(value: Any) -> Any:
+    """A polars or Arrow object as a pandas frame or series, and anything else as it is."""
+    if not is_arrow(value):
+        return value
+    from .interchange import as_pandas
+
+    return as_pandas(value)
 
 
 def is_table(location: Any, options: ReadOptions) -> bool:
     """Whether `open_table` is the reader for this path, URL or object."""
     if isinstance(location, str | os.PathLike):
         return list_table(location, options) is not None
-    return is_frame(location)
+    return is_frame(location) or is_arrow(location)
 
 
 def open_table(location: Any, options: ReadOptions) -> TableDataset:
     """Open something that `is_table` accepts."""
-    if is_frame(location):
-        from .frames import FrameDataset
+    if not isinstance(location, str | os.PathLike):
+        from .frames import open_frame
 
-        return FrameDataset(location, options)
+        return open_frame(location, options)
     listing = list_table(location, options, required=True)
     assert listing is not None
     if listing.format == "parquet":

@@ -14,14 +14,16 @@ from dask.task_spec import Task, TaskRef
 from dask.typing import Key
 
 from ..._dask.tasks import reduce_tasks
+from ..._stores.parquet_format import check_storable
 from ...errors import DTypeError, InputError
 from ..arrow_values import Kind
 from ..base import CHUNK_BYTES, Chunk, Schema, Source, TableDataset
 from ..categories import indicator_names
 from ..names import find_columns, listed
 from ..options import ReadOptions, check_categories
-from .encoder import Encoder, Field, conform, table_and_block
+from .encoder import Encoder, Field, table_and_block
 from .na_values import without_na_values
+from .schemas import conform
 from .text_profile import TextProfile, add_profiles, profile_column
 
 # A part is read whole unless its used columns are larger than this, as each slice decodes it from its start.
@@ -147,6 +149,7 @@ class ArrowDataset(TableDataset):
     def tables(self, source: Source) -> tuple[pa.Schema, Sequence[Task], Mapping[Key, Any]]:
         assert isinstance(source, TableSource)
         schema, parts = self._arrow_schema(), self._parts(None)
+        check_storable(schema)
         work = partial(table_and_block, self._restorer(schema), source.encoder)
         pairs = zip(source.chunks, source.spans, strict=True)
         return (

@@ -1,6 +1,5 @@
 """Arrow tables as blocks of rows. This is the part that runs in tasks."""
 
-import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -22,6 +21,7 @@ from ..arrow_values import (
     iso_seconds,
     kind_of,
     matches,
+    without_extension,
     without_missing,
 )
 from .text_profile import stray_word
@@ -40,7 +40,7 @@ class Field:
     """Applied to the column before it is read: makes nulls of the cells that mean "missing"."""
 
     def cells(self, table: pa.Table) -> pa.Array:
-        array = as_arrow(table[self.key])
+        array = without_extension(as_arrow(table[self.key]))
         return self.clean(array) if self.clean else array
 
     @property
@@ -93,6 +93,7 @@ class Encoder:
 
 def numbers(name: str, array: pa.Array, start: int) -> Floats:
     """A column that must hold numbers, however they are stored."""
+    array = without_extension(array)
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
     kind = kind_of(array.type)
@@ -112,62 +113,6 @@ def _spelled(name: str, array: pa.Array, start: int) -> Floats:
     if at is not None:
         raise stray_word(name, start + at, text[at].as_py())
     return as_floats(text) if seconds is None else seconds
-
-
-def with_pandas_types(schema: pa.Schema, original: pa.Schema) -> pa.Schema:
-    """`schema` with pandas' notes on the columns that have their original type.
-
-    Without them pandas reads integers with nulls as floats, which rounds large identifiers.
-    """
-    notes = original.pandas_metadata or {}
-    same = {field.name for field in schema if field in original}
-    columns = [column for column in notes.get("columns", ()) if column.get("field_name") in same]
-    if not columns:
-        return schema
-    index = [name for name in notes.get("index_columns", ()) if isinstance(name, str) and name in same]
-    notes = {**notes, "columns": columns, "index_columns": index, "column_indexes": []}
-    return schema.with_metadata({"pandas": json.dumps(notes)})
-
-
-def conform(table: pa.Table, schema: pa.Schema) -> pa.Table:
-    """The table with the schema's columns, order and types. A column that it lacks is null."""
-    present = set(table.column_names)
-    columns = [
-        _cast(table[field.name], field.type) if field.name in present else pa.nulls(len(table), field.type)
-        for field in schema
-    ]
-    return pa.Table.from_arrays(columns, schema=schema)
-
-
-def _cast(column: pa.ChunkedArray, dtype: pa.DataType) -> pa.Array | pa.ChunkedArray:
-    if column.type == dtype:
-        return column
-    if column.null_count == len(column):
-        return pa.nulls(len(column), dtype)
-    if dtype == pa.large_string():
-        return as_text(as_arrow(column))
-    if pa.types.is_dictionary(dtype):
-        return _cast(column, dtype.value_type).dictionary_encode().cast(dtype)
-    return column.cast(dtype, safe=not pa.types.is_floating(dtype))
-
-
-def common_type(types: Sequence[pa.DataType]) -> pa.DataType:
-    """A type that holds the values of all. Text is the last resort."""
-    types = [dtype for dtype in dict.fromkeys(types) if dtype != pa.null()] or [pa.null()]
-    if len(types) == 1:
-        return types[0]
-    plain = [dtype.value_type if pa.types.is_dictionary(dtype) else dtype for dtype in types]
-    if pa.uint64() in plain and all(map(pa.types.is_integer, plain)):
-        return pa.decimal128(20) if any(map(pa.types.is_signed_integer, plain)) else pa.uint64()
-    try:
-        schemas = [pa.schema([("column", dtype)]) for dtype in plain]
-        common = pa.unify_schemas(schemas, promote_options="permissive").field(0).type
-    except pa.ArrowException:
-        numeric = all(kind_of(dtype) is Kind.NUMBER for dtype in plain)
-        return pa.float64() if numeric else pa.large_string()
-    if all(map(pa.types.is_dictionary, types)):
-        return pa.dictionary(pa.int32(), common)
-    return pa.float64() if pa.types.is_floating(common) else common
 
 
 def table_and_block(

@@ -8,6 +8,7 @@ from itertools import accumulate
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from dask.base import is_dask_collection
 from dask.core import flatten
 from dask.task_spec import DataNode, List, Task, TaskRef
@@ -76,6 +77,16 @@ class Target:
             chunks.append(replace(chunk, read=Task(None, _with_y, chunk.read, y, chunk.start)))
         graph = {**source.graph, **parts.graph}
         return Source(chunks, source.schema, graph, source.lazy or self.lazy, source.setup_passes)
+
+
+def numeric_target(y: Any) -> Any:
+    """A series of an extension type as floats, read as it would be beside a data frame."""
+    column = y[y.columns[0]] if y.ndim == 2 and len(y.columns) == 1 else y
+    if column.ndim == 2 or isinstance(column.dtype, np.dtype):
+        return y
+    if is_dask_collection(column):
+        return column.map_partitions(numeric_target, meta=(column.name, "f8"))
+    return pd.Series(_floats(column, 0), column.index, name=column.name)
 
 
 def _decoded_parts(source: Source) -> Companion:

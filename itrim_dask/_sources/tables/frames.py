@@ -1,6 +1,7 @@
 """pandas and Dask data frames as tables."""
 
 import hashlib
+import io
 import threading
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -9,22 +10,26 @@ from functools import partial
 from typing import Any
 
 import dask.config
+import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 from dask.base import is_dask_collection
 from dask.task_spec import DataNode, List, Task, TaskRef
 
 from ..._dask.tasks import reduce_tasks
+from ..._warning import warn
 from ...errors import InputError, SourceChangedError
 from ..arrow_values import Kind, as_arrow, kind_of
 from ..base import CHUNK_BYTES, Schema, Source
-from ..libraries import has_labels
+from ..libraries import has_labels, is_frame, is_instance
 from ..names import distinct
 from ..options import ReadOptions
 from ..order import require_same_order
 from .dataset import ArrowDataset, Column, Parts, Span, model_columns
-from .encoder import common_type, with_pandas_types
 from .frame_target import Target
+from .interchange import as_frame, to_arrow
+from .schemas import column_kinds, common_field, common_type, row_labels, with_pandas_types
 
 _TARGET = "\0target"  # no column's name
 
@@ -83,6 +88,19 @@ def _with_target(
     return target.attach(dataset.read_columns(features, None, like, chunk_bytes), dataset.companion)
 
 
+def open_frame(data: Any, options: ReadOptions) -> "FrameDataset":
+    """A frame or series of any library, as a source of `clean`."""
+    if is_instance(data, "geopandas", "GeoDataFrame"):  # its public way to GeoParquet's metadata
+        data.to_parquet(stored := io.BytesIO(), compression=None)
+        data = pq.ParquetFile(stored).read()
+    if is_frame(data):
+        return FrameDataset(data, options)
+    rows = to_arrow(data)
+    if not isinstance(rows, pa.Table):
+        rows = pa.table({getattr(data, "name", None) or "0": rows})
+    return _ArrowFrameDataset(rows, options)
+
+
 class FrameDataset(ArrowDataset):
     """With `as_features` it is an estimator's `X`, which may lack names and is never asked for `tables`."""
 
@@ -126,6 +144,9 @@ class FrameDataset(ArrowDataset):
         digest = hashlib.sha256(repr(list(self.columns)).encode())
         for name in self.columns:
             column = self.frame[name]
+            if isinstance(column.dtype, pd.ArrowDtype):  # pandas cannot hash all of these
+                digest.update(pa.record_batch([as_arrow(column)], [name]).serialize())
+                continue
             hashable = column.astype(str) if column.dtype == object or self._is_other(name) else column
             digest.update(pd.util.hash_pandas_object(hashable, index=False).to_numpy())
         return digest.hexdigest()
@@ -172,9 +193,49 @@ class FrameDataset(ArrowDataset):
             reads = [(parts.read([Span(part)]),) for part in range(parts.count)]
             found = reduce_tasks(_schemas, reads, _merge_schemas, graph=parts.graph)
             types.update({name: common_type([one.field(name).type for one in found]) for name in unknown})
-        nullable = meta.loc[:, [isinstance(dtype, pd.api.extensions.ExtensionDtype) for dtype in meta.dtypes]]
-        original = pa.Schema.from_pandas(nullable.select_dtypes(["number", "boolean"]), preserve_index=False)
+        noted = {dtype: _is_noted(dtype) for dtype in set(meta.dtypes)}
+        original = pa.Schema.from_pandas(meta.loc[:, [noted[t] for t in meta.dtypes]], preserve_index=False)
+        for name, dtype in meta.dtypes.items():
+            if _is_foreign(dtype):
+                warn(f"Column {name!r} holds {dtype}, which Arrow cannot store, so it is written as text.")
         return with_pandas_types(pa.schema(types.items()), original)
+
+
+class _ArrowFrameDataset(FrameDataset):
+    """An Arrow table, whose schema says more than the types of a frame do."""
+
+    def __init__(self, table: pa.Table, options: ReadOptions) -> None:
+        super().__init__(as_frame(table), options)
+        fields = [
+            common_field([one.with_name(name)]) for one, name in zip(table.schema, self.columns, strict=True)
+        ]
+        schema = pa.schema(fields, table.schema.metadata)
+        self._schema, labels = with_pandas_types(schema, table.schema), row_labels(table.schema)
+        self.columns = {
+            name: replace(
+                column, kind=kind, default=column.default and kind is Kind.NUMBER and name not in labels
+            )
+            for (name, column), kind in zip(self.columns.items(), column_kinds(schema).values(), strict=True)
+        }
+
+    def _arrow_schema(self) -> pa.Schema:
+        return self._schema
+
+
+def _is_noted(dtype: Any) -> bool:
+    """Whether pandas needs a note in a file to restore this type, and can read that note."""
+    try:
+        pa.Schema.from_pandas(pd.DataFrame({"column": pd.array([], dtype)}))
+        return not isinstance(pd.api.types.pandas_dtype(str(dtype)), np.dtype)
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+
+
+def _is_foreign(dtype: Any) -> bool:
+    """Whether this is another library's extension type (a quantity with a unit, say) with no Arrow form."""
+    if isinstance(dtype, np.dtype | pd.CategoricalDtype | pd.SparseDtype | pd.DatetimeTZDtype):
+        return False
+    return not hasattr(dtype.construct_array_type(), "__arrow_array__")
 
 
 def _beside(frame: pd.DataFrame, y: pd.Series) -> pd.DataFrame:
@@ -201,11 +262,15 @@ def _relabelled(frame: Any, names: list[str]) -> Any:
 def _describe(column: pd.Series, lazy: bool) -> Column:
     if column.dtype.kind == "c":
         return Column(Kind.OTHER, False, f"{column.dtype} (Complex data not supported)")
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return Column(Kind.CATEGORY, False, "category")
+    if _is_foreign(column.dtype):
+        return Column(Kind.OTHER, False, str(column.dtype))
     if column.dtype != object:
-        kind = Kind.CATEGORY if column.dtype == "category" else kind_of(as_arrow(column.iloc[:0]).type)
-        return Column(kind, kind is Kind.NUMBER, str(column.dtype))
-    dtype = pa.string() if lazy else as_arrow(column).type
-    return Column(kind_of(dtype), kind_of(dtype) is Kind.NUMBER and dtype != pa.null(), str(dtype))
+        dtype, name = as_arrow(column.iloc[:0]).type, column.dtype
+    else:
+        dtype = name = pa.string() if lazy else as_arrow(column).type
+    return Column(kind_of(dtype), kind_of(dtype) is Kind.NUMBER and dtype != pa.null(), str(name))
 
 
 def _rows(frame: pd.DataFrame, start: int, stop: int | None) -> pd.DataFrame:

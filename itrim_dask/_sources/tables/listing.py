@@ -5,6 +5,7 @@ import hashlib
 import os
 import posixpath
 import re
+import zipfile
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -19,6 +20,7 @@ from ...errors import InputError, NotFoundError
 from ..names import listed
 from ..options import ReadOptions
 from ..stamps import stamp
+from .lakes import refuse_lake_tables
 from .walking import ZARR_MARKERS, find_files
 
 Format = Literal["parquet", "csv"]
@@ -26,7 +28,7 @@ Format = Literal["parquet", "csv"]
 _PARQUET_NAME = re.compile(r"\.(parquet|parq|pq)(\.(gzip|snappy|zstd))?$", re.IGNORECASE)
 _CSV_NAME = re.compile(r"\.(csv|tsv|tab|psv|txt|dat)(\.(gz|gzip|bz2|xz|zst|zstd|lz4|zip))?$", re.IGNORECASE)
 _OTHER_NAME = re.compile(
-    r"\.(zarr|npy|npz|zip|jsonl?|nc|h5|hdf5|xlsx?|tar|tgz)(\.(gz|bz2|xz))?/*$", re.IGNORECASE
+    r"\.(zarr|npy|npz|jsonl?|nc|h5|hdf5|xlsx?|tar|tgz)(\.(gz|bz2|xz))?/*$", re.IGNORECASE
 )
 _NOTES_NAME = re.compile(r"((readme|licen[cs]e)\b[^.]*|notes)(\.(txt|md|rst))?", re.IGNORECASE)
 _DATA_LIKE_NAME = re.compile(r"[^.]*|.*\.(parquet|parq|pq|csv|tsv)\b.*", re.IGNORECASE)
@@ -76,6 +78,8 @@ def list_table(location: Location, options: ReadOptions, *, required: bool = Fal
             return None
         raise InputError(f"Cannot read {name}: {type(error).__name__}. Check the path and access.") from None
     if found:
+        if required and found == "parquet":
+            refuse_lake_tables(fs, root, files)
         if required:
             _warn_left_out(present.keys() - files.keys(), name)
             _warn_repeated(fs, files)
@@ -91,7 +95,7 @@ def _data_files(fs: fsspec.AbstractFileSystem, files: dict[str, Any]) -> dict[st
     """Leave out what lies beside the data, such as a README."""
     if len(files) < 2:
         return files
-    files = {path: info for path, info in files.items() if not _is_notes(path)}
+    files = {path: info for path, info in files.items() if not is_notes(path)}
     named = {path: info for path, info in files.items() if _format_by_name(path)}
     if named:
         return named
@@ -99,13 +103,13 @@ def _data_files(fs: fsspec.AbstractFileSystem, files: dict[str, Any]) -> dict[st
     return files if files and _format_by_content(fs, next(iter(files))) else {}
 
 
-def _is_notes(path: str) -> bool:
+def is_notes(path: str) -> bool:
     return _NOTES_NAME.fullmatch(posixpath.basename(path)) is not None
 
 
 def _warn_left_out(paths: Iterable[str], name: str) -> None:
     """Files such as a.csv.1 may be more rows, or a backup."""
-    names = sorted(posixpath.basename(path) for path in paths if not _is_notes(path))
+    names = sorted(posixpath.basename(path) for path in paths if not is_notes(path))
     if names := list(filter(_DATA_LIKE_NAME.fullmatch, names)):
         warn(
             f"Left out {listed(names)} in {name}, for lack of an ending such as .csv or .parquet. "
@@ -127,6 +131,8 @@ def _format_by_name(path: str) -> Format | None:
 
 
 def _format_by_content(fs: fsspec.AbstractFileSystem, path: str) -> Format | None:
+    if path.lower().endswith(".zip"):
+        return "csv" if _is_zip_of_csv(fs, path) else None
     if _OTHER_NAME.search(path) or posixpath.basename(path) in ZARR_MARKERS:
         return None
     with fs.open(path, "rb") as file:
@@ -137,6 +143,16 @@ def _format_by_content(fs: fsspec.AbstractFileSystem, path: str) -> Format | Non
         return "csv"
     is_text = not re.search(rb"[\x00-\x08\x0e-\x1f]", head) and re.search(rb"[,;\t|\n]", head)
     return "csv" if is_text and not head.lstrip().startswith((b"{", b"[", b"<")) else None
+
+
+def _is_zip_of_csv(fs: fsspec.AbstractFileSystem, path: str) -> bool:
+    """Any other zip may be a Zarr store. The CSV reader explains what to do with one of several files."""
+    try:
+        with fs.open(path, "rb") as file, zipfile.ZipFile(file) as archive:
+            names = [posixpath.basename(name) for name in archive.namelist()]
+    except (zipfile.BadZipFile, ValueError):
+        return False
+    return not set(names).intersection(ZARR_MARKERS) and any(map(_CSV_NAME.search, names))
 
 
 def _natural(path: str) -> tuple[Sequence[Any], str]:

@@ -1,259 +1,146 @@
 """Parquet files as a table, whose parts are their row groups."""
 
-import os
-import re
-import zlib
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from dataclasses import dataclass, field
-from functools import lru_cache, partial
-from itertools import groupby
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import partial
 
 import fsspec
 import pyarrow as pa
-import pyarrow.parquet as pq
-from dask.task_spec import Task
 from fsspec.implementations.local import LocalFileSystem
 
-from ..._stores.locations import shown
-from ...errors import DTypeError, InputError, RunError, SourceChangedError
+from ..._stores.parquet_footer import Annotation, annotations
+from ..._stores.parquet_format import with_annotations
+from ..._warning import warn
+from ...errors import DTypeError, InputError
 from ..arrow_values import Kind, kind_of
-from ..names import distinct, folded
+from ..names import distinct, folded, listed
 from ..options import ReadOptions
 from ..stamps import is_stamped
-from .dataset import ArrowDataset, Column, Parts, Span
-from .encoder import common_type, with_pandas_types
+from . import int96
+from .dataset import ArrowDataset, Column, Parts
 from .listing import Listing
+from .parquet_metadata import common_metadata
+from .partitions import merge_as_numbers, partition_values
+from .row_groups import File, RowGroup, Shape, failure_reason, opened, row_group_parts, shape_of, shown_file
+from .schemas import column_kinds, common_field, row_labels, with_pandas_types
 
 # Reading a remote footer is waiting, not work.
 FOOTER_THREADS = 16
-# A slice of a row group is found by decoding batches of this many rows, through buffers of this size.
-BATCH_ROWS = 2**15
-BUFFER_BYTES = 2**16
-_INDEX_NAME = re.compile(r"__index_level_\d+__|__null_dask_index__")
-
-
-class Shape(NamedTuple):
-    """What must stay the same for a file's chunks to be read at all. The checksum catches the rest."""
-
-    n_rows: int
-    n_groups: int
-    names: int
-    """A digest."""
-
-    @classmethod
-    def of(cls, n_rows: int, n_groups: int, names: Sequence[str]) -> "Shape":
-        return cls(n_rows, n_groups, zlib.crc32("\0".join(names).encode()))
-
-
-def _shape(reader: pq.ParquetFile) -> Shape:
-    return Shape.of(reader.metadata.num_rows, reader.num_row_groups, reader.schema_arrow.names)
 
 
 @dataclass(frozen=True)
-class File:
-    """What a task must know to read a file."""
+class _Storage:
+    """What a file's Arrow schema does not tell about its columns."""
 
-    fs: fsspec.AbstractFileSystem = field(repr=False)
-    path: str = field(repr=False)
-    shape: Shape
-    renamed: Mapping[str, str] = field(default_factory=dict)
-    """Its spelling of a column -> the table's, where they differ."""
-    partition: Mapping[str, pa.Scalar] = field(default_factory=dict)
-    when_absent: str = "It was there when the job began: run again, or check that every worker can see it."
-
-
-@dataclass(frozen=True)
-class RowGroup:
-    file: File
-    index: int
-    n_rows: int
-
-
-def row_group_parts(groups: Sequence[RowGroup], keys: Sequence[str] | None) -> Parts:
-    def read(spans: Sequence[Span]) -> Task:
-        return Task(None, partial(_read, [(groups[span.part], span) for span in spans], keys))
-
-    return Parts(len(groups), [group.n_rows for group in groups], read)
-
-
-def shown_file(fs: fsspec.AbstractFileSystem, path: str) -> str:
-    return path if isinstance(fs, LocalFileSystem) else shown(fs.unstrip_protocol(path))
-
-
-def _reason(error: Exception, fs: fsspec.AbstractFileSystem, path: str) -> str:
-    if not isinstance(fs, LocalFileSystem) and not isinstance(error, pa.ArrowException):
-        return type(error).__name__  # a client's message may quote a signed URL
-    return " ".join(str(error).replace(path, shown_file(fs, path)).split()).rstrip(".")
-
-
-@lru_cache(maxsize=2)
-def _local_footer(path: str, *stamp: int) -> pq.FileMetaData:
-    """A large file has a large footer, which its tasks share."""
-    return pq.read_metadata(path)
-
-
-@contextmanager
-def _opened(fs: fsspec.AbstractFileSystem, path: str) -> Iterator[pq.ParquetFile]:
-    if isinstance(fs, LocalFileSystem):
-        stat = os.stat(path)
-        footer = _local_footer(path, stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)
-        options = {"metadata": footer, "buffer_size": BUFFER_BYTES, "pre_buffer": False}
-        handle = pa.OSFile(path)
-    else:
-        options = {"pre_buffer": True}
-        handle = fs.open(path, "rb", cache_type="none")
-    with handle:
-        yield pq.ParquetFile(handle, page_checksum_verification=True, **options)
-
-
-def _read(spans: Sequence[tuple[RowGroup, Span]], keys: Sequence[str] | None) -> list[pa.Table]:
-    tables: list[pa.Table] = []
-    for file, pairs in groupby(spans, key=lambda pair: pair[0].file):
-        name = shown_file(file.fs, file.path)
-        try:
-            with _opened(file.fs, file.path) as reader:
-                if _shape(reader) != file.shape:
-                    raise SourceChangedError(f"{name} was rewritten during the job. Run again.")
-                tables += _read_file(reader, file, list(pairs), keys)
-        except FileNotFoundError:
-            raise SourceChangedError(f"{name} cannot be found. {file.when_absent}") from None
-        except (OSError, pa.ArrowException) as error:
-            reason = _reason(error, file.fs, file.path)
-            raise RunError(f"Cannot read {name}: {reason}. If it is corrupt, restore or remove it.") from None
-    return tables
-
-
-def _read_file(
-    reader: pq.ParquetFile, file: File, spans: Sequence[tuple[RowGroup, Span]], keys: Sequence[str] | None
-) -> Iterator[pa.Table]:
-    spelling = {name: own for own, name in file.renamed.items()}
-    stored = None if keys is None else [spelling.get(key, key) for key in keys if key not in file.partition]
-    for whole, run in groupby(spans, key=lambda pair: pair[1][1:] == (0, pair[0].n_rows)):
-        if whole:
-            tables = [reader.read_row_groups([group.index for group, _ in run], stored, use_threads=False)]
-        else:
-            tables = [_read_slice(reader, group.index, span, stored) for group, span in run]
-        for table in tables:
-            if table.num_columns:
-                names = [file.renamed.get(name, name) for name in distinct(table.column_names)]
-                table = table.rename_columns(names)
-            for key, value in file.partition.items():
-                if keys is None or key in keys:
-                    table = table.append_column(key, pa.repeat(value, len(table)))
-            yield table
-
-
-def _read_slice(reader: pq.ParquetFile, index: int, span: Span, columns: list[str] | None) -> pa.Table:
-    assert span.stop is not None
-    batches, at = [], 0
-    for batch in reader.iter_batches(BATCH_ROWS, [index], columns, use_threads=False):
-        if at + len(batch) > span.start:
-            batches.append(batch[max(span.start - at, 0) : span.stop - at])
-        at += len(batch)
-        if at >= span.stop:
-            break
-    return pa.Table.from_batches(batches)
+    annotations: Mapping[str, tuple[Annotation, ...]]
+    int96: Sequence[str]
 
 
 @dataclass(frozen=True)
 class _Footer:
     schema: pa.Schema
     lengths: Sequence[int]
+    """Of the row groups. Some writers leave the file's own count of rows at 0."""
     n_bytes: int
+    shape: Shape
+    storage: _Storage
 
 
-def _read_footer(fs: fsspec.AbstractFileSystem, path: str) -> _Footer:
+def _read_footer(fs: fsspec.AbstractFileSystem, known: dict[str, _Storage], path: str) -> _Footer:
+    """`known` spares the decoding of a Parquet schema that an earlier file had."""
     try:
-        with _opened(fs, path) as reader:
+        with opened(fs, path) as reader:
             groups = [reader.metadata.row_group(at) for at in range(reader.num_row_groups)]
+            if (text := str(reader.schema).partition("\n")[2]) not in known:
+                known[text] = _Storage(annotations(reader.metadata), int96.columns(reader))
+            schema = reader.schema_arrow
+            schema = schema.with_metadata((reader.metadata.metadata or {}) | (schema.metadata or {}))
             size = sum(group.total_byte_size for group in groups)
-            return _Footer(reader.schema_arrow, [group.num_rows for group in groups], size)
+            return _Footer(schema, [group.num_rows for group in groups], size, shape_of(reader), known[text])
     except (OSError, ValueError, pa.ArrowException) as error:
         if "range requests" in str(error):
             raise InputError(
                 f"The server of {shown_file(fs, path)} cannot send parts of a file. Download it first."
             ) from None
         raise InputError(
-            f"Cannot read {shown_file(fs, path)} as Parquet: {_reason(error, fs, path)}. "
+            f"Cannot read {shown_file(fs, path)} as Parquet: {failure_reason(error, fs, path)}. "
             "If it is corrupt or unfinished, restore or remove it."
         ) from None
-
-
-def partition_values(listing: Listing) -> dict[str, pa.Array]:
-    """Each partition column's value for each file. It is numbers if that loses nothing."""
-    found = [listing.partition(path) for path in listing.files]
-    columns = {}
-    for key in dict.fromkeys(key for partition in found for key in partition):
-        texts = [partition.get(key) for partition in found]
-        columns[key] = pa.array(texts, pa.string())
-        for pattern, dtype in (
-            (r"0|-?[1-9]\d{0,17}", pa.int64()),
-            (r"-?(0|[1-9]\d{0,14})(\.\d+)?", pa.float64()),
-        ):
-            if all(text is None or re.fullmatch(pattern, text, re.ASCII) for text in texts):
-                columns[key] = columns[key].cast(dtype)
-                break
-    return columns
 
 
 class ParquetDataset(ArrowDataset):
     def __init__(self, listing: Listing, options: ReadOptions) -> None:
         self.name, self.options = listing.name, options
-        self._listing = listing
-        self._groups: list[RowGroup] = []
-        self._types: dict[str, dict[pa.DataType, None]] = {}
-        self._lacking: dict[str, str] = {}  # column -> a file without it
-        self._first: tuple[str, pa.Schema] | None = None
         self.repeated: set[str] = set()
+        self._listing = listing
         self._partitions = partition_values(listing)
+        self._groups: list[RowGroup] = []
+        self._first: tuple[str, pa.Schema] | None = None
+        self._fields: dict[str, list[pa.Field]] = {}  # column -> the forms that it has
+        self._lacking: dict[str, str] = {}  # column -> a file without it
+        self._metadata: list[Mapping[bytes, bytes]] = []
+        self._annotations: dict[str, set[tuple[Annotation, ...]]] = {}
+        self._int96: set[str] = set()
+        self._in_nanoseconds: Sequence[str] = ()
         n_bytes = 0
         with ThreadPoolExecutor(1 if isinstance(listing.fs, LocalFileSystem) else FOOTER_THREADS) as pool:
-            footers = pool.map(partial(_read_footer, listing.fs), listing.files)
+            footers = pool.map(partial(_read_footer, listing.fs, {}), listing.files)
             for at, (path, footer) in enumerate(zip(listing.files, footers, strict=True)):
                 if sum(footer.lengths):
                     self._add(at, path, footer)
                     n_bytes += footer.n_bytes
         if self._first is None:
             raise InputError(f"There are no rows in {self.name}.")
-        self._describe(_pandas_metadata(self._first[1]))
+        self._describe(self._first[1])
         self.row_bytes = max(8 * len(self.columns), n_bytes / sum(group.n_rows for group in self._groups))
 
     def _add(self, at: int, path: str, footer: _Footer) -> None:
         own = distinct(footer.schema.names)
         self.repeated.update(name for name, count in Counter(footer.schema.names).items() if count > 1)
-        spare = {folded(name): name for name in self._types.keys() - set(own)}
-        renamed = {n: spare.pop(folded(n)) for n in own if n not in self._types and folded(n) in spare}
-        types = {renamed.get(n, n): dtype for n, dtype in zip(own, footer.schema.types, strict=True)}
-        partition = {key: values[at] for key, values in self._partitions.items() if key not in types}
-        types.update({key: value.type for key, value in partition.items()})
+        spare = {folded(name): name for name in self._fields.keys() - set(own)}
+        renamed = {n: spare.pop(folded(n)) for n in own if n not in self._fields and folded(n) in spare}
+        names = [renamed.get(name, name) for name in own]
+        fields = {name: field.with_name(name) for name, field in zip(names, footer.schema, strict=True)}
+        partition = {key: values[at] for key, values in self._partitions.items() if key not in fields}
+        fields.update({key: pa.field(key, value.type) for key, value in partition.items()})
         if self._first:
-            for name in types.keys() ^ self._types.keys():
-                self._lacking.setdefault(name, self._first[0] if name in types else path)
+            for name in fields.keys() ^ self._fields.keys():
+                self._lacking.setdefault(name, self._first[0] if name in fields else path)
         self._first = self._first or (path, footer.schema)
-        for name, dtype in types.items():
-            self._types.setdefault(name, {})[dtype] = None
-        shape = Shape.of(sum(footer.lengths), len(footer.lengths), footer.schema.names)
-        file = File(self._listing.fs, path, shape, renamed, partition)
+        self._note_forms(fields, footer, renamed)
+        file = File(self._listing.fs, path, footer.shape, renamed, partition)
         self._groups += [RowGroup(file, index, length) for index, length in enumerate(footer.lengths)]
 
-    def _describe(self, pandas: Mapping[str, Any]) -> None:
-        self._schema = pa.schema([(name, common_type(list(types))) for name, types in self._types.items()])
-        if self._first:
-            self._schema = with_pandas_types(self._schema, self._first[1])
-        index = [name for name in pandas.get("index_columns", ()) if isinstance(name, str)]
-        # Parquet itself forgets that numbers were categorical.
-        declared = {c.get("name") for c in pandas.get("columns", ()) if c.get("pandas_type") == "categorical"}
+    def _note_forms(
+        self, fields: Mapping[str, pa.Field], footer: _Footer, renamed: Mapping[str, str]
+    ) -> None:
+        for name, field in fields.items():
+            forms = self._fields.setdefault(name, [])
+            if not any(field.equals(form, check_metadata=True) for form in forms):
+                forms.append(field)
+        for name, notes in footer.storage.annotations.items():
+            self._annotations.setdefault(renamed.get(name, name), set()).add(notes)
+        self._int96.update(renamed.get(name, name) for name in footer.storage.int96)
+        if (metadata := footer.schema.metadata or {}) not in self._metadata[-1:]:
+            self._metadata.append(metadata)
+
+    def _describe(self, first: pa.Schema) -> None:
+        fields = [common_field(forms, lacking=name in self._lacking) for name, forms in self._fields.items()]
+        self._schema = with_pandas_types(pa.schema(fields), first)
+        labels = {*row_labels(first), *self._partitions}
         self.columns = {}
-        for name, dtype in zip(self._schema.names, self._schema.types, strict=True):
-            kind = Kind.CATEGORY if name in declared else kind_of(dtype)
-            some_numbers = any(kind_of(one) is Kind.NUMBER and one != pa.null() for one in self._types[name])
-            labels_rows = name in index or name in self._partitions or _INDEX_NAME.fullmatch(name)
-            default = some_numbers and kind is not Kind.CATEGORY and not labels_rows
-            self.columns[name] = Column(kind, default, str(dtype))
+        for field, kind in zip(fields, column_kinds(self._schema).values(), strict=True):
+            if field.name in self._partitions and merge_as_numbers(self._partitions[field.name]):
+                kind = Kind.CATEGORY
+            # Numbers in some files and text in others are text together, which must spell numbers.
+            numeric = kind in (Kind.NUMBER, Kind.TEXT) and Kind.NUMBER in self._kinds(field.name)
+            self.columns[field.name] = Column(kind, numeric and field.name not in labels, str(field.type))
+
+    def _kinds(self, column: str) -> dict[Kind, pa.DataType]:
+        """What the column holds in one file or another."""
+        return {kind_of(form.type): form.type for form in self._fields[column] if form.type != pa.null()}
 
     def identity_proves_rows(self) -> bool:
         return all(map(is_stamped, self._listing.files.values()))
@@ -268,7 +155,7 @@ class ParquetDataset(ArrowDataset):
                 f"{shown_file(self._listing.fs, self._lacking[column])}. "
                 "Leave the column out with --exclude, or the file with a glob."
             )
-        types = {kind_of(dtype): dtype for dtype in self._types[column] if dtype != pa.null()}
+        types = self._kinds(column)
         if Kind.NUMBER in types and Kind.DATE in types:
             raise DTypeError(
                 f"Column {column!r} holds {types[Kind.DATE]} in some files of {self.name} and "
@@ -277,14 +164,24 @@ class ParquetDataset(ArrowDataset):
         return super()._key(column, as_number=as_number)
 
     def _parts(self, keys: Sequence[str] | None) -> Parts:
+        if keys is None and self._in_nanoseconds:
+            return int96.with_nanoseconds(self._groups, self._in_nanoseconds)
         return row_group_parts(self._groups, keys)
 
+    def _restorer(self, schema: pa.Schema) -> Callable[[pa.Table], pa.Table]:
+        return partial(int96.restore, self._in_nanoseconds, schema)
+
     def _arrow_schema(self) -> pa.Schema:
-        return self._schema
+        metadata = common_metadata(self._metadata, self.name) | (self._schema.metadata or {})
+        schema = with_annotations(self._schema.with_metadata(metadata), self._common_annotations())
+        if self._int96:
+            schema, self._in_nanoseconds = int96.choose_units(schema, self._groups, sorted(self._int96))
+        return schema
 
-
-def _pandas_metadata(schema: pa.Schema) -> Mapping[str, Any]:
-    try:
-        return schema.pandas_metadata or {}
-    except ValueError:
-        return {}
+    def _common_annotations(self) -> dict[str, Sequence[Annotation]]:
+        if mixed := [name for name, forms in self._annotations.items() if len(forms) > 1]:
+            warn(
+                f"The files of {self.name} give different logical types to {listed(mixed)}. "
+                "The values are copied without one. To keep it, clean each file apart."
+            )
+        return {name: min(forms) for name, forms in self._annotations.items() if len(forms) == 1}

@@ -51,11 +51,6 @@ def _files_in(fs: AbstractFileSystem, entries: Entries) -> Entries:
 def _below(fs: AbstractFileSystem, folder: str) -> Entries:
     if any(fs.exists(f"{folder}/{marker}") for marker in ZARR_MARKERS):
         return {}
-    if fs.isdir(f"{folder}/_delta_log"):
-        raise InputError(
-            f"{posixpath.basename(folder)} is a Delta table, whose files include deleted rows. "
-            "Export it to Parquet, or pass it as a Dask data frame."
-        )
     if fs.async_impl:
         found = _visible(fs.find(folder, detail=True), folder)
         return {path: info for path, info in found.items() if not path.endswith("/")}

@@ -12,16 +12,11 @@ import pyarrow.compute as pc
 
 from ...._kernels.block import Floats, Ints, Mask
 from ...arrow_values import ISO_DATE, NOT_A_NUMBER, as_floats, iso_seconds, matches
-from ..na_values import numeric_codes
+from ...sentinels import is_sentinel, sentinels
 from ..text_profile import Mix
+from .dates import GIVEN, LOCAL_DATE, ORDERS, formatted_seconds, local_seconds
 
 OTHER_MARK = {".": ",", ",": "."}
-# Not read, since the order of day and month and their language are open, but not a category either.
-_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-LOCAL_DATE = (
-    r"(?:[0-9]{1,2}[./-][0-9]{1,2}[./-](?:[0-9]{2}){1,2}|[0-9]{4}[./-][0-9]{1,2}[./-][0-9]{1,2}"
-    rf"|[0-9]{{1,2}}[ ./-]+{_MONTH}[ ,/-]+[0-9]{{2,4}}|{_MONTH} [0-9]{{1,2}},? [0-9]{{4}})(?:[T ,].*)?"
-)
 # Not read, since the sign changes the value or its unit, but not a category either.
 DECORATED = (
     r"[-−+(<>'= \"]*(?:[$€£¥₹] ?)?[-−]?"
@@ -35,6 +30,9 @@ _GROUP_MARKS = " '’\u00a0\u202f\u2009"
 _EXACT_DIGITS = 15  # a float holds every integer of this many digits
 _INT64_LIMIT = 2.0**63 - 2**11
 _PROBE_CELLS = 32
+
+READINGS = (GIVEN, *ORDERS)
+"""The ways to read a column of dates. Each takes ISO dates too."""
 
 Place = tuple[str, int, str]
 """A file, a line and the cell there."""
@@ -60,12 +58,13 @@ def is_value(cell: str) -> bool:
 
 @dataclass(frozen=True)
 class Spelling:
-    """How a file writes numbers."""
+    """How a file writes numbers and dates."""
 
     decimal: str
     thousands: str | None
     """None accepts the usual separators."""
     na_values: tuple[str, ...]
+    date_format: str | None
 
 
 @dataclass
@@ -74,7 +73,7 @@ class Summary:
 
     n_cells: int = 0
     counts: Counter[str] = field(default_factory=Counter)
-    """Cells of each form: "number", "boolean", "date" and "local date"."""
+    """Cells of each form: "number", "boolean", "date" (ISO), "like a date", and each of `READINGS`."""
     first_not: dict[str, Place] = field(default_factory=dict)
     """For each form, the first cell that does not have it."""
     mix: Mix = field(default_factory=Mix)
@@ -83,6 +82,8 @@ class Summary:
     """The decimal marks that some cell needs."""
     doubtful: dict[str, Place] = field(default_factory=dict)
     """For each mark, the first cell such as 1,234, where it may be decimal or separate thousands."""
+    ambiguous_date: Place | None = None
+    """The first cell such as 01/02/2024."""
     traits: set[str] = field(default_factory=set)
     """ "fraction", "long" (an integer that no float holds) and "code" (digits that no number keeps)."""
     gaps: Counter[str] = field(default_factory=Counter)
@@ -95,6 +96,7 @@ class Summary:
         self.mix += later.mix
         self.proves |= later.proves
         self.doubtful = later.doubtful | self.doubtful
+        self.ambiguous_date = self.ambiguous_date or later.ambiguous_date
         self.traits |= later.traits
         self.gaps += later.gaps
 
@@ -135,14 +137,14 @@ def parse_column(cells: pa.Array, lines: Ints, name: str, spelling: Spelling) ->
 
     values, summary = _parse_plain(cells, spelling, place) or _parse_any(cells, spelling, place)
     if summary.counts["number"] and (codes := _numeric_gaps(spelling)):
-        values = np.where(np.isin(values, codes), np.nan, values)
+        values = np.where(is_sentinel(values, codes), np.nan, values)
     return values, summary
 
 
 @cache
 def _numeric_gaps(spelling: Spelling) -> list[float]:
     """With -999 among the `na_values`, -999.0 is missing too."""
-    return numeric_codes(word.replace(spelling.decimal, ".") for word in spelling.na_values)
+    return sentinels(word.replace(spelling.decimal, ".") for word in spelling.na_values)
 
 
 def _parse_plain(
@@ -154,6 +156,11 @@ def _parse_plain(
     probe = text[:_PROBE_CELLS].to_pylist()
     if not all(map(re.compile(number_pattern(spelling.decimal, "")).fullmatch, probe)):
         return None  # a cast that fails is slow
+    if (
+        spelling.date_format
+        and not np.isnan(formatted_seconds(text[:_PROBE_CELLS], spelling.date_format)).all()
+    ):
+        return None  # 20240131
     if spelling.decimal == ",":
         if pc.any(pc.match_substring(text, ".")).as_py():
             return None
@@ -170,7 +177,7 @@ def _parse_plain(
         if all(map(re.compile(number_pattern(OTHER_MARK[spelling.decimal])).fullmatch, probe)):
             return None  # each cell must be looked at for a proof of the decimal mark
         summary.proves = {spelling.decimal}
-    summary.first_not = dict.fromkeys(("boolean", "date", "local date"), place(int(np.argmin(gap))))
+    summary.first_not = dict.fromkeys(("boolean", "date", *READINGS), place(int(np.argmin(gap))))
     if not gap.any():
         return numbers, summary
     summary.gaps = Counter(
@@ -204,6 +211,28 @@ def bare_numbers(text: pa.Array, decimal: str) -> pa.Array:
     return pc.replace_substring(pc.replace_substring(text, "−", "-"), ",", ".")
 
 
+def _date_readings(text: pa.Array, iso: Floats, local: Mask, date_format: str | None) -> dict[str, Floats]:
+    """The seconds of each cell in each of the `READINGS`. `local` marks those that match `LOCAL_DATE`."""
+    readings = {reading: iso.copy() for reading in READINGS}
+    for order, seconds in local_seconds(text.filter(local)).items() if local.any() else ():
+        readings[order][local] = seconds
+    if date_format:
+        given = formatted_seconds(text, date_format)
+        readings[GIVEN] = np.where(np.isnan(given), iso, given)
+    return readings
+
+
+def date_seconds(reading: str, date_format: str | None, gaps: tuple[str, ...], cells: pa.Array) -> pa.Array:
+    """A column of dates, once the whole of it has shown how to read them."""
+    encoded = level_text(gaps, cells, lower=False).dictionary_encode()
+    text = encoded.dictionary
+    iso, is_iso = np.full(len(text), np.nan), _matching(text, ISO_DATE)
+    if is_iso.any():
+        iso[is_iso] = iso_seconds(text.filter(is_iso))
+    local = np.isnan(iso) & _matching(text, LOCAL_DATE)
+    return pa.array(_date_readings(text, iso, local, date_format)[reading]).take(encoded.indices)
+
+
 def _parse_any(cells: pa.Array, spelling: Spelling, place: Callable[[int], Place]) -> tuple[Floats, Summary]:
     """Works on the distinct cells, which are in order of first appearance."""
     encoded = pc.utf8_trim_whitespace(cells).dictionary_encode()
@@ -229,7 +258,14 @@ def _parse_any(cells: pa.Array, spelling: Spelling, place: Callable[[int], Place
         values[date] = iso_seconds(text.filter(date))
         date &= ~np.isnan(values)
     local_date = filled & ~number & ~date & _matching(text, LOCAL_DATE)
-    for form, mask in {"number": number, "boolean": boolean, "date": date, "local date": local_date}.items():
+    readings = _date_readings(text, np.where(date, values, np.nan), local_date, spelling.date_format)
+    forms = {"number": number, "boolean": boolean, "date": date}
+    forms |= {reading: filled & ~np.isnan(seconds) for reading, seconds in readings.items()}
+    forms["like a date"] = date | local_date | (forms[GIVEN] & ~number)
+    ordered = [readings[order] for order in ORDERS]
+    if (ambiguous := np.fmin.reduce(ordered) < np.fmax.reduce(ordered)).any():
+        summary.ambiguous_date = first(ambiguous)
+    for form, mask in forms.items():
         summary.counts[form] = int(repeats[mask].sum())
         if (filled & ~mask).any():
             summary.first_not[form] = first(filled & ~mask)

@@ -11,8 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...._warning import warn
-from ....errors import DTypeError, InputError
-from ...arrow_values import Kind, as_arrow, excerpt, kind_of
+from ....errors import InputError
+from ...arrow_values import Kind, as_arrow, kind_of
 from ...base import CHUNK_BYTES, Schema, Source
 from ...names import distinct, find_columns, folded, listed
 from ...options import ReadOptions
@@ -20,8 +20,18 @@ from ...stamps import is_stamped
 from ..dataset import ArrowDataset, Column, Parts, model_columns
 from ..encoder import Field
 from ..listing import Listing
-from ..parquet import RowGroup, partition_values, row_group_parts, shown_file
-from .cells import DECORATED, NOT_A_LEVEL, OTHER_MARK, Place, Summary, level_text, number_pattern
+from ..partitions import merge_as_numbers, partition_values
+from ..row_groups import RowGroup, row_group_parts, shown_file
+from .cells import (
+    NOT_A_LEVEL,
+    OTHER_MARK,
+    Place,
+    Summary,
+    date_seconds,
+    level_text,
+)
+from .columns import check_numbers, date_reading, describe, stored_type
+from .dates import GIVEN, check_format
 from .file import CsvFile, Parsed, number_key, text_key
 from .labels import may_be_labels
 from .layout import Layout
@@ -46,6 +56,8 @@ def checked(options: ReadOptions) -> ReadOptions:
         raise InputError("--decimal and --thousands must differ.")
     if options.skip_rows is not None and (not isinstance(options.skip_rows, int) or options.skip_rows < 0):
         raise InputError(f"--skip-rows must be a number of lines, 0 or more, not {options.skip_rows!r}.")
+    if options.date_format is not None:
+        check_format(options.date_format)
     try:
         "".encode(codecs.lookup(options.encoding or "utf-8").name)
     except LookupError:
@@ -107,12 +119,15 @@ class CsvDataset(ArrowDataset):
             raise
         self.row_bytes = 16 * len(self._numbers) + sum(parsed) / sum(group.n_rows for group in self._groups)
         self.columns = {
-            name: _describe(name, summary)
+            name: describe(name, summary)
             for name, summary in self._summaries.items()
             if summary.n_cells or not _UNNAMED.fullmatch(name)  # a delimiter at the end of each line
         }
+        if self.options.date_format and not any(one.most_are(GIVEN) for one in self._summaries.values()):
+            warn(f"No column of {self.name} has the --date-format {self.options.date_format!r}. Check it.")
         for name, values in self._partitions.items():
-            self.columns.setdefault(name, Column(kind_of(values.type), False, str(values.type)))
+            kind = Kind.CATEGORY if merge_as_numbers(values) else kind_of(values.type)
+            self.columns.setdefault(name, Column(kind, False, str(values.type)))
 
     def _load_file(self, at: int, path: str, wanted: Sequence[str], spill: Spill) -> int:
         """Returns the size of its rows as text."""
@@ -192,8 +207,19 @@ class CsvDataset(ArrowDataset):
                 )
         if not as_number:
             return text_key(self._numbers[column])
-        _check_numbers(column, self._summaries[column], self._doubts.get(column))
+        check_numbers(column, self._summaries[column], self._doubts.get(column))
         return number_key(self._numbers[column])
+
+    def _number(self, column: str) -> Field:
+        if column not in self._summaries or self.columns[column].kind is not Kind.DATE:
+            return super()._number(column)
+        summary, key = self._summaries[column], self._key(column, as_number=False)
+        reading = date_reading(column, summary)
+        if summary.all_are("date") and not self.options.date_format:
+            return Field(column, number_key(self._numbers[column]))
+        return Field(
+            column, key, None, partial(date_seconds, reading, self.options.date_format, (*summary.gaps,))
+        )
 
     def _na_filter(self, column: str) -> Callable[[pa.Array], pa.Array] | None:
         return None if column in self._summaries else super()._na_filter(column)  # the parse has done it
@@ -234,7 +260,7 @@ class CsvDataset(ArrowDataset):
         if column not in self._summaries:
             return self._partitions[column].type
         as_written = column in self._level_gaps or column in self._doubts
-        return pa.string() if as_written else _stored_type(self._summaries[column])
+        return pa.string() if as_written else stored_type(self._summaries[column])
 
     def _restorer(self, schema: pa.Schema) -> Callable[[pa.Table], pa.Table]:
         # "NA" may be Namibia. It is null in a text column only if the file's numbers show that it means that.
@@ -249,63 +275,6 @@ class CsvDataset(ArrowDataset):
 
 def _partition_key(column: str) -> str:
     return f"partition {column}"
-
-
-def _describe(name: str, summary: Summary) -> Column:
-    """A column with a stray word keeps its kind, so that using it reports the word."""
-    if summary.most_are("date") or summary.most_are("local date"):
-        return Column(Kind.DATE, False, "dates")
-    are_ranges = not summary.counts["number"] and all(cell[0] in "<>" for cell in summary.mix.numbers)
-    if (summary.mix.mostly_numbers and not are_ranges) or summary.all_are("boolean"):
-        is_index = name.startswith("Unnamed: 0")
-        return Column(Kind.NUMBER, summary.n_cells > 0 and not is_index, "numbers")
-    return Column(Kind.CATEGORY, False, "text")
-
-
-def _check_numbers(column: str, summary: Summary, doubt: Place | None) -> None:
-    def at(place: Place) -> str:
-        return f"Line {place[1]} of {place[0]} has {excerpt(place[2])} in column {column!r}"
-
-    if doubt and summary.all_are("number"):
-        mark = "," if "," in doubt[2] else "."
-        raise InputError(
-            f"{at(doubt)}, where {mark!r} may be the decimal mark or separate thousands. "
-            f"Pass --decimal '{mark}' or --thousands '{mark}'."
-        )
-    if any(map(summary.all_are, ("number", "boolean", "date"))):
-        return
-    if summary.most_are("date") or summary.most_are("local date"):
-        raise DTypeError(
-            f"{at(summary.first_not['date'])}, which is not a date of the form 2024-01-31 or "
-            "2024-01-31T12:00:00. Write it so, or if it means missing, pass it to --na-values."
-        )
-    place = summary.first_not["boolean" if summary.most_are("boolean") else "number"]
-    raise DTypeError(f"{at(place)}, which should hold numbers. {_remedy(place[2])}")
-
-
-def _remedy(cell: str) -> str:
-    if any(re.fullmatch(number_pattern(mark), cell) for mark in OTHER_MARK):
-        return "Other numbers there are written differently: correct it, or see --decimal and --thousands."
-    if re.fullmatch(DECORATED, cell):
-        return "Write bare numbers, without currency, percent or other signs, or see --features."
-    return (
-        "Correct it, pass it to --na-values if it means missing, or leave the column out with --exclude. "
-        "If it holds codes, name it in --categories. "
-        "If that line is the header, see --header and --skip-rows."
-    )
-
-
-def _stored_type(summary: Summary) -> pa.DataType:
-    """The narrowest type that loses nothing of the column."""
-    if summary.holds("boolean"):
-        return pa.bool_()
-    if not summary.n_cells:
-        return pa.float64() if all(gap.lower() in NOT_A_LEVEL for gap in summary.gaps) else pa.string()
-    if not summary.all_are("number") or "code" in summary.traits:
-        return pa.string()
-    if "fraction" not in summary.traits:
-        return pa.int64()
-    return pa.string() if "long" in summary.traits else pa.float64()
 
 
 def _restore(

@@ -13,7 +13,7 @@ from dask.system import CPU_COUNT
 from ...._dask.tasks import reduce_tasks
 from ....errors import InputError
 from ...options import ReadOptions
-from ..parquet import File
+from ..row_groups import File
 from .cells import OTHER_MARK, Place, Spelling, Summary, number_pattern, parse_column
 from .layout import Layout, find_layout
 from .records import MOST_LINE_BYTES, Records, batches, line_ends, line_too_long, not_text
@@ -135,7 +135,9 @@ class CsvFile:
     def parse(self, columns: Sequence[int], decimal: str, spill: Spill) -> Parsed:
         """Read to the end. `columns` numbers the file's columns as the table does."""
         assert self.layout is not None
-        spelling = Spelling(decimal, self._options.thousands, self._options.na_values)
+        spelling = Spelling(
+            decimal, self._options.thousands, self._options.na_values, self._options.date_format
+        )
         work = partial(_parse_batch, self.layout, self._text.name, columns, spelling, spill.write)
         total = Parsed([Summary() for _ in columns])
         pending = self._batches(self.layout)

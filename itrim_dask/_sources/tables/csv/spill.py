@@ -21,7 +21,7 @@ from fsspec.implementations.local import LocalFileSystem
 from ...._stores.locations import resolve, shown
 from ....errors import InputError, RunError
 from ...options import ReadOptions
-from ..parquet import File, Shape
+from ..row_groups import File, Shape
 
 _WHEN_ABSENT = (
     "It holds parsed CSV rows, which every worker must be able to read. "

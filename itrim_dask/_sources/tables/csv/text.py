@@ -17,6 +17,7 @@ import pyarrow as pa
 from fsspec.implementations.local import LocalFileSystem
 
 from ....errors import InputError, ItrimError
+from ..listing import is_notes
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # begins like UTF-16's mark
@@ -165,6 +166,7 @@ def _only_member(archive: zipfile.ZipFile, name: str) -> str:
     ]
     if "[Content_Types].xml" in members:
         raise InputError(f"{name} is a spreadsheet, not a CSV file. Save it as CSV.")
+    members = [member for member in members if not is_notes(member)] or members
     if len(members) != 1:
         raise InputError(
             f"{name} holds {len(members)} files. Unpack it, or choose with a URL like zip://data.csv::{name}."

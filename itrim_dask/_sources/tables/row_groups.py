@@ -1,0 +1,159 @@
+"""Read row groups of Parquet files. This is the part that runs in tasks."""
+
+import os
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
+from itertools import groupby
+from typing import NamedTuple
+
+import fsspec
+import pyarrow as pa
+import pyarrow.parquet as pq
+from dask.task_spec import Task
+from fsspec.implementations.local import LocalFileSystem
+
+from ..._stores.locations import shown
+from ...errors import RunError, SourceChangedError
+from ..names import distinct
+from .dataset import Parts, Span
+from .schemas import EXTENSION_NAME
+
+# A slice of a row group is found by decoding batches of this many rows, through buffers of this size.
+BATCH_ROWS = 2**15
+BUFFER_BYTES = 2**16
+
+
+class Shape(NamedTuple):
+    """What must stay the same for a file's chunks to be read at all. The checksum catches the rest."""
+
+    n_rows: int
+    n_groups: int
+    names: int
+    """A digest."""
+
+    @classmethod
+    def of(cls, n_rows: int, n_groups: int, names: Sequence[str]) -> "Shape":
+        return cls(n_rows, n_groups, zlib.crc32("\0".join(names).encode()))
+
+
+def shape_of(reader: pq.ParquetFile) -> Shape:
+    return Shape.of(reader.metadata.num_rows, reader.num_row_groups, reader.schema_arrow.names)
+
+
+@dataclass(frozen=True)
+class File:
+    """What a task must know to read a file."""
+
+    fs: fsspec.AbstractFileSystem = field(repr=False)
+    path: str = field(repr=False)
+    shape: Shape
+    renamed: Mapping[str, str] = field(default_factory=dict)
+    """Its spelling of a column -> the table's, where they differ."""
+    partition: Mapping[str, pa.Scalar] = field(default_factory=dict)
+    when_absent: str = "It was there when the job began: run again, or check that every worker can see it."
+
+
+@dataclass(frozen=True)
+class RowGroup:
+    file: File
+    index: int
+    n_rows: int
+
+
+def row_group_parts(groups: Sequence[RowGroup], keys: Sequence[str] | None, int96_unit: str = "us") -> Parts:
+    def read(spans: Sequence[Span]) -> Task:
+        return Task(None, partial(_read, [(groups[span.part], span) for span in spans], keys, int96_unit))
+
+    return Parts(len(groups), [group.n_rows for group in groups], read)
+
+
+def shown_file(fs: fsspec.AbstractFileSystem, path: str) -> str:
+    return path if isinstance(fs, LocalFileSystem) else shown(fs.unstrip_protocol(path))
+
+
+def failure_reason(error: Exception, fs: fsspec.AbstractFileSystem, path: str) -> str:
+    if not isinstance(fs, LocalFileSystem) and not isinstance(error, pa.ArrowException):
+        return type(error).__name__  # a client's message may quote a signed URL
+    return " ".join(str(error).replace(path, shown_file(fs, path)).split()).rstrip(".")
+
+
+@lru_cache(maxsize=2)
+def _local_footer(path: str, *stamp: int) -> pq.FileMetaData:
+    """A large file has a large footer, which its tasks share."""
+    return pq.read_metadata(path)
+
+
+@contextmanager
+def opened(fs: fsspec.AbstractFileSystem, path: str, int96_unit: str = "us") -> Iterator[pq.ParquetFile]:
+    """Arrow's own unit for INT96 is the nanosecond, in which dates outside 1677 to 2262 wrap round."""
+    if isinstance(fs, LocalFileSystem):
+        stat = os.stat(path)
+        footer = _local_footer(path, stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)
+        options = {"metadata": footer, "buffer_size": BUFFER_BYTES, "pre_buffer": False}
+        handle = pa.OSFile(path)
+    else:
+        options = {"pre_buffer": True}
+        handle = fs.open(path, "rb", cache_type="none")
+    with handle:
+        options |= {"page_checksum_verification": True, "coerce_int96_timestamp_unit": int96_unit}
+        reader = pq.ParquetFile(handle, **options)
+        if any((one.metadata or {}).get(EXTENSION_NAME) == b"pandas.period" for one in reader.schema_arrow):
+            import pandas as pd
+
+            pa.array(pd.period_range("2000", periods=1))  # makes pandas register the type with Arrow
+            reader = pq.ParquetFile(handle, **options | {"metadata": reader.metadata})
+        yield reader
+
+
+def _read(
+    spans: Sequence[tuple[RowGroup, Span]], keys: Sequence[str] | None, int96_unit: str
+) -> list[pa.Table]:
+    tables: list[pa.Table] = []
+    for file, pairs in groupby(spans, key=lambda pair: pair[0].file):
+        name = shown_file(file.fs, file.path)
+        try:
+            with opened(file.fs, file.path, int96_unit) as reader:
+                if shape_of(reader) != file.shape:
+                    raise SourceChangedError(f"{name} was rewritten during the job. Run again.")
+                tables += _read_file(reader, file, list(pairs), keys)
+        except FileNotFoundError:
+            raise SourceChangedError(f"{name} cannot be found. {file.when_absent}") from None
+        except (OSError, pa.ArrowException) as error:
+            reason = failure_reason(error, file.fs, file.path)
+            raise RunError(f"Cannot read {name}: {reason}. If it is corrupt, restore or remove it.") from None
+    return tables
+
+
+def _read_file(
+    reader: pq.ParquetFile, file: File, spans: Sequence[tuple[RowGroup, Span]], keys: Sequence[str] | None
+) -> Iterator[pa.Table]:
+    spelling = {name: own for own, name in file.renamed.items()}
+    stored = None if keys is None else [spelling.get(key, key) for key in keys if key not in file.partition]
+    for whole, run in groupby(spans, key=lambda pair: pair[1][1:] == (0, pair[0].n_rows)):
+        if whole:
+            tables = [reader.read_row_groups([group.index for group, _ in run], stored, use_threads=False)]
+        else:
+            tables = [_read_slice(reader, group.index, span, stored) for group, span in run]
+        for table in tables:
+            if table.num_columns:
+                names = [file.renamed.get(name, name) for name in distinct(table.column_names)]
+                table = table.rename_columns(names)
+            for key, value in file.partition.items():
+                if keys is None or key in keys:
+                    table = table.append_column(key, pa.repeat(value, len(table)))
+            yield table
+
+
+def _read_slice(reader: pq.ParquetFile, index: int, span: Span, columns: list[str] | None) -> pa.Table:
+    assert span.stop is not None
+    batches, at = [], 0
+    for batch in reader.iter_batches(BATCH_ROWS, [index], columns, use_threads=False):
+        if at + len(batch) > span.start:
+            batches.append(batch[max(span.start - at, 0) : span.stop - at])
+        at += len(batch)
+        if at >= span.stop:
+            break
+    return pa.Table.from_batches(batches)

@@ -82,7 +82,7 @@ def check_storable(schema: pa.Schema) -> None:
     """Refuse, before any work, a column that Parquet has no type for."""
     for dtype, name in dict(zip(schema.types, schema.names, strict=True)).items():
         try:
-            pq.write_table(pa.table([pa.nulls(1, dtype)], [name]), pa.BufferOutputStream())
+            pq.write_table(pa.table([pa.nulls(0, dtype)], [name]), pa.BufferOutputStream())
         except pa.ArrowException:
             raise DTypeError(
                 f"Column {name!r} holds {dtype}, which cannot be copied. Convert or drop it, "

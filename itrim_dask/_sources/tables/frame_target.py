@@ -15,7 +15,7 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 
 from ..._kernels.block import Block, Floats
 from ...errors import DTypeError, InputError
-from ..arrow_values import as_arrow
+from ..arrow_values import Kind, as_arrow, kind_of
 from ..base import Source
 from ..libraries import is_frame
 from .dataset import Companion
@@ -80,13 +80,17 @@ class Target:
 
 
 def numeric_target(y: Any) -> Any:
-    """A series of an extension type as floats, read as it would be beside a data frame."""
-    column = y[y.columns[0]] if y.ndim == 2 and len(y.columns) == 1 else y
+    """Numbers or dates of an extension type as floats, read as they would be beside a data frame."""
+    meta = y._meta if is_dask_collection(y) else y
+    column = meta.iloc[:0, 0] if y.ndim == 2 and len(y.columns) == 1 else meta.iloc[:0]
     if column.ndim == 2 or isinstance(column.dtype, np.dtype):
         return y
-    if is_dask_collection(column):
-        return column.map_partitions(numeric_target, meta=(column.name, "f8"))
-    return pd.Series(_floats(column, 0), column.index, name=column.name)
+    if kind_of(as_arrow(column).type) not in (Kind.NUMBER, Kind.DATE):
+        return y
+    if is_dask_collection(y):
+        return y.map_partitions(numeric_target, meta=numeric_target(meta))
+    floats = pd.Series(_floats(_one_column(y), 0), y.index, name=column.name)
+    return floats.to_frame() if y.ndim == 2 else floats
 
 
 def _decoded_parts(source: Source) -> Companion:

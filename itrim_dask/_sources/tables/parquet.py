@@ -23,7 +23,7 @@ from .dataset import ArrowDataset, Column, Parts
 from .listing import Listing
 from .parquet_metadata import common_metadata
 from .partitions import merge_as_numbers, partition_values
-from .row_groups import File, RowGroup, Shape, failure_reason, opened, row_group_parts, shape_of, shown_file
+from .row_groups import File, RowGroup, Shape, explained, opened, row_group_parts, shape_of, shown_file
 from .schemas import column_kinds, common_field, row_labels, with_pandas_types
 
 # Reading a remote footer is waiting, not work.
@@ -65,8 +65,7 @@ def _read_footer(fs: fsspec.AbstractFileSystem, known: dict[str, _Storage], path
                 f"The server of {shown_file(fs, path)} cannot send parts of a file. Download it first."
             ) from None
         raise InputError(
-            f"Cannot read {shown_file(fs, path)} as Parquet: {failure_reason(error, fs, path)}. "
-            "If it is corrupt or unfinished, restore or remove it."
+            f"Cannot read {shown_file(fs, path)} as Parquet: {explained(error, fs, path)}"
         ) from None
 
 

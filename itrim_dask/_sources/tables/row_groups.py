@@ -1,6 +1,7 @@
 """Read row groups of Parquet files. This is the part that runs in tasks."""
 
 import os
+import re
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -74,10 +75,16 @@ def shown_file(fs: fsspec.AbstractFileSystem, path: str) -> str:
     return path if isinstance(fs, LocalFileSystem) else shown(fs.unstrip_protocol(path))
 
 
-def failure_reason(error: Exception, fs: fsspec.AbstractFileSystem, path: str) -> str:
+def explained(error: Exception, fs: fsspec.AbstractFileSystem, path: str) -> str:
+    """Why a file cannot be read, and what to do."""
+    reason = " ".join(str(error).replace(path, shown_file(fs, path)).split()).rstrip(".")
     if not isinstance(fs, LocalFileSystem) and not isinstance(error, pa.ArrowException):
-        return type(error).__name__  # a client's message may quote a signed URL
-    return " ".join(str(error).replace(path, shown_file(fs, path)).split()).rstrip(".")
+        reason = type(error).__name__  # a client's message may quote a signed URL
+    if isinstance(error, pa.ArrowNotImplementedError) or re.search(
+        "not (yet )?(implemented|supported)", reason
+    ):
+        return f"{reason}. Arrow lacks one of its types or codecs: write it again without that."
+    return f"{reason}. If it is corrupt or unfinished, restore or remove it."
 
 
 @lru_cache(maxsize=2)
@@ -122,8 +129,7 @@ def _read(
         except FileNotFoundError:
             raise SourceChangedError(f"{name} cannot be found. {file.when_absent}") from None
         except (OSError, pa.ArrowException) as error:
-            reason = failure_reason(error, file.fs, file.path)
-            raise RunError(f"Cannot read {name}: {reason}. If it is corrupt, restore or remove it.") from None
+            raise RunError(f"Cannot read {name}: {explained(error, file.fs, file.path)}") from None
     return tables
 
 

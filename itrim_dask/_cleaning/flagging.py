@@ -20,7 +20,7 @@ from .workspace import Run
 if TYPE_CHECKING:
     import pyarrow as pa
 
-    from .._kernels.scoring import Flags, Scorer
+    from .._engine.scoring import Flags, Scorer
 
 Store = Callable[[Run, int, int, "Flags", "pa.Table | None"], Sequence[str]]
 """Picklable. Stores a chunk, given its index, first row, flags and, for a table, all its columns.

@@ -15,7 +15,7 @@ from .renaming import free_names
 from .workspace import Run
 
 if TYPE_CHECKING:
-    from .._kernels.scoring import Flags
+    from .._engine.scoring import Flags
 
 
 class ParquetWriter:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from .workspace import Run
 
 if TYPE_CHECKING:
-    from .._kernels.scoring import Flags
+    from .._engine.scoring import Flags
 
 # Uncompressed, so that a task can read just the rows that it needs.
 RECORD = np.dtype([("score", "<f8"), ("bits", "u1")])

@@ -16,7 +16,7 @@ from .pieces import Cut, store_flags
 from .workspace import Run
 
 if TYPE_CHECKING:
-    from .._kernels.scoring import Flags
+    from .._engine.scoring import Flags
 
 _UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 _LONGEST_NAME = 255  # bytes, in the name of a file

@@ -1,1 +1,1 @@
-"""The trimming engine: starts, rounds, thresholds and passes, for any loss."""
+"""Iterative trimming for any loss. Begin with `fit`, then `rounds`; docs/design.md has the glossary."""

@@ -6,14 +6,13 @@ the sample still show them: a fit that keeps only half of the rows, and each col
 
 import numpy as np
 
-from .._kernels.batches import batch_for
 from .._kernels.block import Floats, Mask
-from .._kernels.loss import AnyLoss
-from .._kernels.pile import Pile
 from .._kernels.rows import Rows
-from .._kernels.subsets import smallest
-from .band import Trim
-from .starts import improve
+from .._losses.base import AnyLoss
+from .held import HeldRows
+from .start.search import improve
+from .start.subsets import smallest
+from .trimmer import Trim
 
 # A row is far out at 5 times the half fit's median distance. Even Cauchy noise has only 13% there.
 FAR_LOSS = 25.0
@@ -30,13 +29,13 @@ LEAST_EXCESS = 0.01
 ROUNDS = 4
 
 
-def excess_outliers(loss: AnyLoss, trim: Trim, sample: Pile, n: int, *, half_fit: bool) -> float | None:
+def excess_outliers(loss: AnyLoss, trim: Trim, sample: HeldRows, n: int, *, half_fit: bool) -> float | None:
     """The share of rows that are far out, if it is more than `trim` leaves out. Else None."""
     trimmed = 1 - trim.count / n
     if not trimmed:
         return None
     needed = ROWS_PER_UNKNOWN * loss.least_rows
-    rows = sample.spread(max(needed, min(ENOUGH_ROWS, ENOUGH_VALUES // loss.width)))
+    rows = sample.at_most(max(needed, min(ENOUGH_ROWS, ENOUGH_VALUES // loss.width)))
     far = gross_rows(rows)
     keeps_far = (far & trim.threshold.covers(trim.estimate.losses(rows.x, rows.y), rows.number)).any()
     enough = len(rows) >= max(needed, LEAST_ROWS) and trimmed < 0.45
@@ -54,9 +53,9 @@ def excess_outliers(loss: AnyLoss, trim: Trim, sample: Pile, n: int, *, half_fit
 def _half_fit(loss: AnyLoss, raw: Trim, rows: Rows) -> Trim | None:
     """The best fit to half of `rows`, if it has a scale by which to judge the others."""
     # The raw fit may span two clusters, so a second start is the half nearest to the columns' medians.
-    central = smallest(np.abs(batch_for(loss, rows).z).max(axis=1, initial=0)[None], len(rows) // 2)[0][0]
+    central = smallest(np.abs(loss.batch(rows).z).max(axis=1, initial=0)[None], len(rows) // 2)[0][0]
     starts = (raw.estimate, loss.fit(rows.take(central)))
-    halves = (improve(loss, Pile([rows]), len(rows) // 2, start, ROUNDS) for start in starts)
+    halves = (improve(loss, HeldRows([rows]), len(rows) // 2, start, ROUNDS) for start in starts)
     half = min(filter(None, halves), key=lambda trim: trim.objective, default=None)
     # In rounded data half of the rows may fit exactly, which says nothing against the others.
     if half is None or not half.threshold.loss or half.estimate.needs_refining:

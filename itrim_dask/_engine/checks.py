@@ -2,15 +2,12 @@
 
 import numpy as np
 
-from .._kernels.loss import AnyLoss
-from .._kernels.mean import MeanLoss
 from .._kernels.rows import Rows
+from .._losses.base import AnyLoss
 from .._sources.base import Schema, Source
 from ..errors import InputError
-from .survey import Survey
+from .passes.survey import Survey
 
-# Each task holds a few d x d matrices: 134 MB each at this limit.
-MOST_COLUMNS = 4096
 # Typical values must leave room to square them and to sum many squares.
 SMALLEST_UNIT, LARGEST_UNIT = 1e-140, 1e140
 
@@ -20,10 +17,11 @@ def check_size(source: Source, loss: AnyLoss) -> None:
         raise InputError(
             "There are no valid rows: the data has 0 samples. Check the source and any filter on it."
         )
-    if loss.width > MOST_COLUMNS and not isinstance(loss, MeanLoss):
+    if loss.width > loss.most_columns:
         raise InputError(
             f"The data has {loss.width:,} columns, and regression and covariance take at most "
-            f"{MOST_COLUMNS:,}. Select fewer features, or transpose the data if its rows are not on axis 0."
+            f"{loss.most_columns:,}. Select fewer features, or transpose the data if its rows are not on "
+            "axis 0."
         )
 
 

@@ -1,19 +1,30 @@
 """Which rows a round keeps: the h of smallest loss when trimming, the plausible ones when reweighting."""
 
+import sys
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._kernels.block import Floats, Ints
 from .._kernels.calibration import PLAUSIBLE, consistency, distance_quantile, ran_away
-from .._kernels.rows import LAST_ROW, Rank
+from .._kernels.rows import LAST_ROW, SortKey
+from .._losses.base import Estimate
+from .held import HeldRows
 
 
 @dataclass(frozen=True)
 class Smallest:
+    """Keeps the `h` rows of smallest loss."""
+
     h: int
 
-    def threshold(self, losses: Floats, numbers: Ints, already: float) -> Rank | None:
+    def guess(self, estimate: Estimate, sample: HeldRows, n: int) -> SortKey:
+        """The threshold among `n` rows, judged by a sample of them."""
+        return quantile_key(
+            np.minimum(sample.losses(estimate), sys.float_info.max), sample.number, self.h / n
+        )
+
+    def threshold(self, losses: Floats, numbers: Ints, already: float) -> SortKey | None:
         """The last row to keep among these, if `already` others are kept. None if it is not among them."""
         need = self.h - round(already)
         if not 0 < need <= len(losses):
@@ -21,14 +32,16 @@ class Smallest:
         value = np.partition(losses, need - 1)[need - 1]
         ties = np.flatnonzero(losses == value)
         last = ties[need - np.count_nonzero(losses < value) - 1] if len(ties) > 1 else ties[0]
-        return Rank(float(value), int(numbers[last]))
+        return SortKey(float(value), int(numbers[last]))
 
-    def weighted_threshold(self, losses: Floats, numbers: Ints, weights: Floats, already: float) -> Rank:
+    def weighted_threshold(self, losses: Floats, numbers: Ints, weights: Floats, already: float) -> SortKey:
+        """The `threshold` if each row counts as `weights` rows, or the nearest that there is."""
         order = np.argsort(losses, kind="stable")
         last = order[min(int(np.searchsorted(np.cumsum(weights[order]), self.h - already)), len(order) - 1)]
-        return Rank(float(losses[last]), int(numbers[last]))
+        return SortKey(float(losses[last]), int(numbers[last]))
 
     def after(self, count: float, total: float) -> "Smallest":
+        """The rule for the next round, after `count` rows were kept whose refitted losses sum to `total`."""
         return self
 
 
@@ -42,11 +55,18 @@ class Plausible:
     """Degrees of freedom that the fit takes from the sum of the losses."""
     floor: float = 0.0
 
-    def threshold(self, losses: Floats, numbers: Ints, already: float) -> Rank:
-        return Rank(self.cutoff, LAST_ROW)
+    @property
+    def key(self) -> SortKey:
+        return SortKey(self.cutoff, LAST_ROW)
 
-    def weighted_threshold(self, losses: Floats, numbers: Ints, weights: Floats, already: float) -> Rank:
-        return self.threshold(losses, numbers, already)
+    def guess(self, estimate: Estimate, sample: HeldRows, n: int) -> SortKey:
+        return self.key
+
+    def threshold(self, losses: Floats, numbers: Ints, already: float) -> SortKey:
+        return self.key
+
+    def weighted_threshold(self, losses: Floats, numbers: Ints, weights: Floats, already: float) -> SortKey:
+        return self.key
 
     def quantile(self, count: float) -> float:
         """The cutoff in units of the variance. With few rows it widens: the scale is uncertain, and the
@@ -64,7 +84,7 @@ class Plausible:
     def after(self, count: float, total: float) -> "Plausible":
         return replace(self, cutoff=max(self.quantile(count) * self.variance(count, total), self.floor))
 
-    def settled(self, losses: Floats, counts: Floats) -> "Plausible":
+    def iterated(self, losses: Floats, counts: Floats) -> "Plausible":
         """The rule iterated on a fixed distribution of losses, given in ascending order."""
         rule, seen = self, set()
         sums, through = np.cumsum(losses * counts), np.cumsum(counts)
@@ -74,10 +94,16 @@ class Plausible:
         return rule
 
     def ran_away(self, losses: Floats, counts: Floats, variance: float, share: float) -> bool:
-        """Whether a fit with these losses and this `variance` has shrunk onto a core of the rows."""
+        """Whether a fit with these losses and this `variance` has shrunk onto a small cluster of the rows."""
         with np.errstate(all="ignore"):
             ratios = losses / (variance * self.dimensions)
         return variance > 0 and ran_away(ratios, counts, self.dimensions, share)
 
 
 Rule = Smallest | Plausible
+
+
+def quantile_key(losses: Floats, numbers: Ints, share: float) -> SortKey:
+    key = Smallest(max(1, round(share * len(losses)))).threshold(losses, numbers, 0)
+    assert key is not None
+    return key

@@ -14,10 +14,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._dask.cluster import check_workers
 from .._engine.fit import Fit, Plan, Start, fit
-from .._engine.reader import Observer
+from .._engine.passes.running import Observer
+from .._engine.scoring import Scorer
 from .._kernels.block import Block, Floats
-from .._kernels.loss import AnyLoss
-from .._kernels.scoring import Scorer
+from .._kernels.records import to_record
+from .._losses.base import AnyLoss
 from .._progress import Listener, listening
 from .._sources.base import CHUNK_BYTES, Schema, Source
 from .._sources.opening import as_source
@@ -298,10 +299,10 @@ class TrimmedEstimator(BaseEstimator, ABC):
     def _to_dict(self) -> dict[str, Any]:
         attributes, judge = self._fitted(), self._judge
         scoring = {
-            "raw": asdict(judge.raw),
-            "threshold": judge.threshold._asdict(),
-            "final": None if judge.final is judge.raw else asdict(judge.final),
-            "law": asdict(judge.law),
+            "raw": to_record(judge.raw)[1],
+            "threshold": to_record(judge.threshold)[1],
+            "final": None if judge.final is judge.raw else to_record(judge.final)[1],
+            "law": to_record(judge.law)[1],
         }
         sections = (self._method, self._stored_parameters(), asdict(self._schema), attributes, scoring)
         return model_file.sealed(dict(zip(model_file.SECTIONS, sections, strict=True)))

@@ -9,11 +9,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._engine.fit import Fit, Start
 from .._engine.rules import Plausible
+from .._engine.scoring import GaussianLaw, Scorer
 from .._kernels.block import Floats
 from .._kernels.calibration import trimmed_consistency
-from .._kernels.covariance import CovarianceLoss, Ellipsoid
 from .._kernels.rows import Rows
-from .._kernels.scoring import GaussianLaw, Scorer
+from .._losses.covariance import CovarianceLoss, Ellipsoid
 from .._progress import Listener
 from .._sources.base import Schema
 from .._stores.locations import Location

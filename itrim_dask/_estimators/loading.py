@@ -5,12 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.covariance import Ellipsoid
-from .._kernels.loss import Estimate
-from .._kernels.mean import Point
-from .._kernels.regression import Plane
-from .._kernels.rows import Rank
-from .._kernels.scoring import FittedLaw, GaussianLaw, Scorer
+from .._engine.scoring import Scorer
+from .._kernels.records import from_record
 from .._sources.base import Schema
 from .._stores import model_file
 from .._stores.locations import Location, shown
@@ -21,10 +17,11 @@ from .regression import TrimmedRegression
 
 Model = TrimmedMean | TrimmedRegression | TrimmedCovariance
 
-_KINDS: dict[str, tuple[type[Model], type[Estimate], type[FittedLaw | GaussianLaw]]] = {
-    "mean": (TrimmedMean, Point, FittedLaw),
-    "regression": (TrimmedRegression, Plane, GaussianLaw),
-    "covariance": (TrimmedCovariance, Ellipsoid, GaussianLaw),
+# For each method: the estimator, and the stored names of its estimate and its law.
+_KINDS: dict[str, tuple[type[Model], str, str]] = {
+    "mean": (TrimmedMean, "Point", "FittedLaw"),
+    "regression": (TrimmedRegression, "Plane", "GaussianLaw"),
+    "covariance": (TrimmedCovariance, "Ellipsoid", "GaussianLaw"),
 }
 
 
@@ -50,9 +47,12 @@ def _rebuilt(document: Mapping[str, Any]) -> Model:
         stored = attributes[name[:-1]]
         setattr(model, name, [_numbers(entry) for entry in stored] if name == "history_" else _number(stored))
 
-    raw = estimate(**_numbers(scoring["raw"]))
-    final = raw if scoring["final"] is None else estimate(**_numbers(scoring["final"]))
-    judge = Scorer(raw, Rank(**_numbers(scoring["threshold"])), final, law(**_numbers(scoring["law"])))
+    def part(name: str, key: str) -> Any:
+        return from_record(name, _numbers(scoring[key]))
+
+    raw = part(estimate, "raw")
+    final = raw if scoring["final"] is None else part(estimate, "final")
+    judge = Scorer(raw, part("Rank", "threshold"), final, part(law, "law"))
     stored = document["schema"]
     schema = Schema(
         columns=tuple(stored["columns"]),

@@ -7,9 +7,9 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from .._engine.fit import Fit, Start
+from .._engine.scoring import FittedLaw, Scorer
 from .._kernels.calibration import fit_chi2, fit_shift, ran_away
-from .._kernels.mean import MeanLoss, Point
-from .._kernels.scoring import FittedLaw, Scorer
+from .._losses.mean import MeanLoss, Point
 from .._sources.base import Schema
 from .._warning import warn
 from . import text
@@ -95,7 +95,7 @@ class TrimmedMean(TrimmedEstimator):
 
 
 def _check_spreads(result: Fit, schema: Schema) -> None:
-    x = result.guide.spread(max(SPREAD_ROWS, SPREAD_VALUES // len(result.ranges))).x
+    x = result.subsample.at_most(max(SPREAD_ROWS, SPREAD_VALUES // len(result.ranges))).x
     if len(x) < SPREAD_ROWS:
         return
     with np.errstate(all="ignore"):

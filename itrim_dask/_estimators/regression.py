@@ -11,18 +11,19 @@ from sklearn.exceptions import DataConversionWarning
 from sklearn.utils.validation import check_is_fitted
 
 from .._dask.tasks import reduce_tasks
-from .._engine.band import Trim
 from .._engine.fit import Fit, Start
-from .._engine.reweight import first_rule, settled_rule
+from .._engine.reweight import first_rule, iterated_rule
 from .._engine.rules import Plausible
+from .._engine.scoring import GaussianLaw, Scorer
+from .._engine.trimmer import Trim
 from .._kernels.block import Block, Floats
 from .._kernels.calibration import consistency
-from .._kernels.covariance import CovarianceLoss
-from .._kernels.loss import AnyLoss
+from .._kernels.least_squares import LeastSquares
 from .._kernels.moments import Moments, add
-from .._kernels.regression import LeastSquares, Plane, RegressionLoss
 from .._kernels.rows import numbered, valid_mask
-from .._kernels.scoring import GaussianLaw, Scorer
+from .._losses.base import AnyLoss
+from .._losses.covariance import CovarianceLoss
+from .._losses.regression import Plane, RegressionLoss
 from .._progress import Listener
 from .._sources.base import Schema
 from .._sources.categories import Unseen, merge_unseen, warn_unseen
@@ -165,7 +166,7 @@ class TrimmedRegression(RegressorMixin, TrimmedEstimator):
             raise InputError("There are no valid rows to score. Check the data for NaN.")
         (moments,) = parts
         scatter = np.diag(moments.scatter())
-        unexplained = scatter[1] + moments.count * moments.mean[1] ** 2
+        unexplained = scatter[1] + moments.weight * moments.mean[1] ** 2
         return float(1 - unexplained / scatter[0]) if scatter[0] > 0 else float(not unexplained)
 
     def summary(self) -> str:
@@ -201,7 +202,7 @@ def _clean_variance(loss: AnyLoss, result: Fit, final: Trim) -> float:
         inside = losses <= rule.cutoff
         return rule.variance(counts[inside].sum(), float(losses[inside] @ counts[inside]))
 
-    variance = within(settled_rule(first, final, result.sketch))
+    variance = within(iterated_rule(loss, final, result.n, result.sketch))
     return within(first) if first.ran_away(losses, counts, variance, final.count / result.n) else variance
 
 
@@ -222,7 +223,7 @@ def _warn_undetermined(solver: LeastSquares, result: Fit, schema: Schema) -> Non
         )
     if not constant.all():
         null = solver.factor.null[:, np.isin(solver.factor.dependent, columns[~constant])]
-        size = np.abs(null) * solver.spread[:, None]
+        size = np.abs(null) * solver.rms[:, None]
         partners = np.setdiff1d(np.flatnonzero((size > 1e-6 * size.max(axis=0)).any(axis=1)), columns)
         cause = f"duplicate or collinear with {named(schema, partners)}" if len(partners) else "constant"
         warn(

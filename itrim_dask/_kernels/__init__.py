@@ -1,1 +1,1 @@
-"""Losses, statistics and the sketch: pure functions of arrays."""
+"""Pure functions of arrays: rows, moments, linear algebra, the sketch and calibration."""

@@ -1,12 +1,13 @@
-"""Rows as a source delivers them, and their checksum."""
+"""Rows as a source delivers them, and the tiles in which they are processed."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+T = TypeVar("T")
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
@@ -48,3 +49,16 @@ def tile_rows(width: int) -> int:
     row_bytes = 8 * (width + 3)
     rows = max(1, TILE_BYTES // row_bytes, min(LEAST_TILE_ROWS, WIDE_TILE_BYTES // row_bytes))
     return rows if rows < ROW_GROUP else rows - rows % ROW_GROUP
+
+
+def in_tiles(pieces: Sequence[T], sizes: Sequence[int], width: int) -> list[list[T]]:
+    """Group neighbouring pieces up to the size of a tile, so that there are few and none is large."""
+    groups: list[list[T]] = []
+    room = -1
+    for piece, size in zip(pieces, sizes, strict=True):
+        if size > room:
+            groups.append([])
+            room = tile_rows(width)
+        groups[-1].append(piece)
+        room -= min(size, room)
+    return groups

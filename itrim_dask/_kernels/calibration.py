@@ -11,7 +11,7 @@ PLAUSIBLE = 0.9876
 BULK = 0.975
 MOST_STEPS = 200
 # A sound law's rows depart from it by less than this in their distribution function, even with 40% of
-# wider rows mixed in. The cores of skewed and curved tables measured 0.036 to 0.24.
+# wider rows mixed in. Such clusters in skewed and curved tables measured 0.036 to 0.24.
 MISFIT = 0.03
 # Rows stand apart when, between the cutoff and this tail probability, lie under so many for each row inside.
 SHOULDER_TAIL, SHOULDER = 1e-5, 0.06
@@ -54,7 +54,7 @@ def distance_quantile(dimensions: int, freedom: float, tail: float) -> float:
 
 
 def ran_away(ratios: Floats, counts: Floats, freedom: float, share: float) -> bool:
-    """Whether an iterated scale has shrunk onto a core of skewed or curved data.
+    """Whether an iterated scale has shrunk onto a small cluster within skewed or curved data.
 
     `ratios` are the losses over their fitted mean, in ascending order, and should follow a chi-square law
     with this `freedom`. Keeping less than `share` of the rows is right if more are bad than alpha allows.
@@ -96,15 +96,15 @@ def fit_chi2(
     return mean, freedom
 
 
-def _freedom_for(spread: float, level: float) -> float:
+def _freedom_for(variation: float, level: float) -> float:
     """Degrees of freedom at which a chi-square cut at `level` has this squared coefficient of variation."""
     low, high = FREEDOM_RANGE
-    freedom = float(np.clip(2 / max(spread, 1 / high), low, high))
+    freedom = float(np.clip(2 / max(variation, 1 / high), low, high))
     for _ in range(30):
         k = min(freedom, 1e6)  # beyond it the law is normal, and the shares below lose their digits
         cut = chi2_quantile(k, level)
-        cut_spread = (1 + 2 / k) * level * chi2_share(k + 4, cut) / chi2_share(k + 2, cut) ** 2 - 1
-        previous, freedom = freedom, float(np.clip(k * cut_spread / max(spread, 1 / high), low, high))
+        cut_variation = (1 + 2 / k) * level * chi2_share(k + 4, cut) / chi2_share(k + 2, cut) ** 2 - 1
+        previous, freedom = freedom, float(np.clip(k * cut_variation / max(variation, 1 / high), low, high))
         if abs(freedom - previous) < 1e-9 * freedom:
             break
     return freedom

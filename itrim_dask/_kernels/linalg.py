@@ -12,6 +12,8 @@ EPSILON = float(np.finfo(np.float64).eps)
 # A Gram matrix cannot resolve a column whose unexplained share of variance is below this: its own
 # rounding is only a few hundred times smaller. See `moments.sheared_frame` for the way round.
 COLLINEAR = 1e-13
+# On a unit diagonal, this makes a singular Gram matrix solvable and hardly moves any other.
+RIDGE = 1e-12
 
 
 def row_product(x: Floats, right: Floats) -> Floats:

@@ -7,7 +7,8 @@ import numpy as np
 
 from .block import Floats
 from .linalg import COLLINEAR, EPSILON, Factor, factorise, minus
-from .rows import spread_over
+from .records import stored_as
+from .rows import stratified
 
 # Rows enough to place a centre within the bulk.
 CENTRE_ROWS = 255
@@ -17,6 +18,7 @@ NEAR_ZERO = 4.0
 NEARLY_COLLINEAR = 1e-8
 
 
+@stored_as("Frame", "centre reference shear")
 @dataclass(frozen=True)
 class Frame:
     """The origin of some moments. Near the kept rows, it keeps their digits from cancelling."""
@@ -42,45 +44,51 @@ class Frame:
         return sums if self.shear is None else sums - sums @ self.shear
 
 
+@stored_as("Moments", "frame count weight total products", weight="count")
 @dataclass(frozen=True)
 class Moments:
+    """Weighted sums of some rows and of their products, in a frame."""
+
     frame: Frame
-    count: float
-    total: Floats
+    count: int
+    """The rows that were summed."""
+    weight: float
+    """The sum of their weights: `count`, if they have none."""
+    sums: Floats
     products: Floats
     """The Gram matrix; for the mean only its trace, as an array without axes."""
 
     @property
     def mean(self) -> Floats:
-        return self.frame.centre + self.frame.unshear(self.total / self.count)
+        return self.frame.centre + self.frame.unshear(self.sums / self.weight)
 
     @property
     def finite(self) -> bool:
         return bool(np.isfinite(self.products).all())
 
     def _sheared_scatter(self) -> Floats:
-        return self.products - np.outer(self.total / self.count, self.total)
+        return self.products - np.outer(self.sums / self.weight, self.sums)
 
     def scatter(self) -> Floats:
         """The Gram matrix about the mean."""
         return self.frame.unshear(self.frame.unshear(self._sheared_scatter()).T)
 
-    def spread(self) -> Floats:
+    def rms(self) -> Floats:
         """Each column's root mean square about the centre."""
-        return np.sqrt(np.abs(np.diag(self.frame.unshear(self.frame.unshear(self.products).T))) / self.count)
+        return np.sqrt(np.abs(np.diag(self.frame.unshear(self.frame.unshear(self.products).T))) / self.weight)
 
-    def squares(self, weights: Floats) -> float:
-        """The sum of squares of `(x - mean) @ weights`, without the cancellation that `scatter` may have."""
+    def squares(self, mix: Floats) -> float:
+        """The sum of squares of `(x - mean) @ mix`, without the cancellation that `scatter` may have."""
         if self.frame.shear is not None:
-            weights = weights - self.frame.shear @ weights
-        return float(np.sum(weights * (self._sheared_scatter() @ weights)))
+            mix = mix - self.frame.shear @ mix
+        return float(np.sum(mix * (self._sheared_scatter() @ mix)))
 
     def factor(self, columns: int, resolution: float = COLLINEAR) -> Factor:
         """Factorise the scatter of the first `columns` columns, ignoring what rounding explains."""
         rounding, shear = np.abs(self.mean), self.frame.shear
         if shear is not None:
-            rounding += 2 * (rounding + self.spread()) @ np.abs(shear)
-        noise = resolution * np.abs(np.diag(self.products)) + self.count * (2 * EPSILON * rounding) ** 2
+            rounding += 2 * (rounding + self.rms()) @ np.abs(shear)
+        noise = resolution * np.abs(np.diag(self.products)) + self.weight * (2 * EPSILON * rounding) ** 2
         factor = factorise(self._sheared_scatter()[:columns, :columns], noise[:columns])
         if shear is None:
             return factor
@@ -92,20 +100,20 @@ class Moments:
         step = self.frame.centre - frame.centre
         if not step.any():
             return self
-        total = self.total + self.count * step
+        sums = self.sums + self.weight * step
         if self.products.ndim:
-            products = self.products + np.outer(step, self.total) + np.outer(total, step)
+            products = self.products + np.outer(step, self.sums) + np.outer(sums, step)
         else:
-            products = self.products + step @ (self.total + total)
-        return Moments(frame, self.count, total, np.asarray(products))
+            products = self.products + step @ (self.sums + sums)
+        return Moments(frame, self.count, self.weight, sums, np.asarray(products))
 
     def plus(self, other: "Moments") -> "Moments":
-        if other.count > self.count:
+        if other.weight > self.weight:
             return other.plus(self)
         with np.errstate(all="ignore"):  # an overflow is reported when the moments are used
             other = other.moved(self.frame)
-            total, products = self.total + other.total, np.asarray(self.products + other.products)
-        return replace(self, count=self.count + other.count, total=total, products=products)
+            sums, products = self.sums + other.sums, np.asarray(self.products + other.products)
+        return Moments(self.frame, self.count + other.count, self.weight + other.weight, sums, products)
 
 
 def add(parts: Sequence[Moments]) -> Moments:
@@ -138,7 +146,7 @@ def centre_of(x: Floats) -> Floats:
 
     It is a value of the data, so that sums of whole numbers and of equal values stay exact.
     """
-    x = x[spread_over(len(x), CENTRE_ROWS)]
+    x = x[stratified(len(x), CENTRE_ROWS)]
     middle = (len(x) - 1) // 2
     centre = np.partition(x, middle, axis=0)[middle]
     with np.errstate(over="ignore"):

@@ -10,13 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .block import Floats, Ints, Mask
+from .records import stored_as
 from .scratch import scratch
 
 Words = NDArray[np.uint64]
 
 
-class Rank(NamedTuple):
-    """A place in the order in which rows are kept: by loss, then by row number."""
+@stored_as("Rank", "loss row")
+class SortKey(NamedTuple):
+    """A place in the order in which rows are kept: by loss, then by row number. A threshold is one."""
 
     loss: float
     row: int
@@ -30,10 +32,11 @@ class Rank(NamedTuple):
 
 
 LAST_ROW = 2**62
-BEFORE_ALL = Rank(-np.inf, -1)
-AFTER_ALL = Rank(np.inf, LAST_ROW)
+BEFORE_ALL = SortKey(-np.inf, -1)
+AFTER_ALL = SortKey(np.inf, LAST_ROW)
 
 
+@stored_as("Rows", "x y number")
 @dataclass(frozen=True)
 class Rows:
     """Finite, contiguous float64 rows, in the order of their row numbers."""
@@ -58,8 +61,9 @@ class Rows:
         y = None if self.y is None else self.y.take(index, mode="clip")
         return Rows(self.x.take(index, axis=0, out=out, mode="clip"), y, self.number.take(index, mode="clip"))
 
-    def spread(self, most: int) -> "Rows":
-        return self if len(self) <= most else self.take(spread_over(len(self), most))
+    def at_most(self, most: int) -> "Rows":
+        """These rows, or a stratified sample of `most` of them."""
+        return self if len(self) <= most else self.take(stratified(len(self), most))
 
     @property
     def target(self) -> Floats:
@@ -67,7 +71,7 @@ class Rows:
         return self.y
 
 
-def spread_over(n: int, most: int) -> Ints:
+def stratified(n: int, most: int) -> Ints:
     """At most `most` of `n` positions, one from each equal stretch. A fixed step would alias with cycles."""
     count = min(n, most)
     edges = np.arange(count + 1) * n // max(count, 1)

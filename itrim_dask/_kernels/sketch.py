@@ -2,7 +2,7 @@
 
 A bin holds the keys that agree in all but their last `shift` bits, and `shift` is the least that
 leaves at most `BINS` bins. So the sketch of a set of keys is the same however they were split and
-merged, and the bin that holds a rank is a certain bracket for it. The bits of non-negative floats
+merged, and the bin that holds the k-th key is a certain bracket for it. The bits of non-negative floats
 sort as the floats do, which makes losses keys.
 """
 
@@ -12,11 +12,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from .block import Floats, Ints
+from .records import stored_as
 
 # A bin then holds about 0.1% of the rows, and a sketch weighs under 100 kB.
 BINS = 4096
 
 
+@stored_as("Sketch", "first last count shift")
 @dataclass(frozen=True)
 class Sketch:
     first: Ints
@@ -25,10 +27,10 @@ class Sketch:
     count: Ints
     shift: int
 
-    def find(self, rank: int) -> tuple[int, int]:
-        """The bin that holds the key of this rank (from 1), and the number of keys in earlier bins."""
+    def find(self, k: int) -> tuple[int, int]:
+        """The bin that holds the `k`-th key (from 1), and the number of keys in earlier bins."""
         through = np.cumsum(self.count)
-        index = int(np.searchsorted(through, rank))
+        index = int(np.searchsorted(through, k))
         return index, int(through[index] - self.count[index])
 
     def as_losses(self) -> tuple[Floats, Floats]:

@@ -11,12 +11,13 @@ import json
 import posixpath
 import re
 import zipfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from .._kernels.records import from_record, to_record
 from .._warning import warn
 from ..errors import InputError
 from .locations import Location, resolve, shown, write_whole
@@ -33,26 +34,21 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
         arrays.append(value)
         return {"array": len(arrays) - 1}
     if dataclasses.is_dataclass(value) or hasattr(value, "_fields"):
-        names = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value)]
-        return {
-            "type": type(value).__name__,
-            "fields": {n: _encode(getattr(value, n), arrays) for n in names},
-        }
+        name, fields = to_record(value)
+        return {"type": name, "fields": {key: _encode(item, arrays) for key, item in fields.items()}}
     if isinstance(value, list | tuple):
         return [_encode(item, arrays) for item in value]
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _decode(tree: Any, arrays: Mapping[str, np.ndarray], types: Mapping[str, type]) -> Any:
+def _decode(tree: Any, arrays: Mapping[str, np.ndarray]) -> Any:
     if isinstance(tree, list):
-        return [_decode(item, arrays, types) for item in tree]
+        return [_decode(item, arrays) for item in tree]
     if not isinstance(tree, dict):
         return tree
     if "array" in tree:
         return arrays[f"arr_{tree['array']}"]
-    return types[tree["type"]](
-        **{name: _decode(item, arrays, types) for name, item in tree["fields"].items()}
-    )
+    return from_record(tree["type"], {name: _decode(item, arrays) for name, item in tree["fields"].items()})
 
 
 def digest(request: Any) -> str:
@@ -118,7 +114,7 @@ class Checkpoint:
         self.version = FORMAT_VERSION
         write_whole(self._fs, self._file(MANIFEST), json.dumps(self._manifest).encode())
 
-    def load(self, number: int, request: Any, types: Iterable[type]) -> Any:
+    def load(self, number: int, request: Any) -> Any:
         """The stored result of pass `number`, or None if there is none for this request."""
         try:
             content = self._fs.cat_file(self._file(f"itrim-pass-{number}.npz"))
@@ -129,7 +125,7 @@ class Checkpoint:
                 stored = json.loads(arrays["tree"].tobytes())
                 if stored["request"] != digest(request):
                     return None
-                return _decode(stored["result"], arrays, {kind.__name__: kind for kind in types})
+                return _decode(stored["result"], arrays)
         except (zipfile.BadZipFile, EOFError, OSError, ValueError, KeyError, TypeError):
             message = f"Pass {number} in the checkpoint {self._shown} is damaged, so it is run again."
             warn(message)

@@ -7,17 +7,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from itrim_dask._engine.survey import sampled_rows
+from itrim_dask._engine.passes.survey import sampled_rows
 from itrim_dask._kernels import calibration
 from itrim_dask._kernels.block import WORD, Block
 from itrim_dask._kernels.checksum import block_checksum
-from itrim_dask._kernels.covariance import CovarianceLoss
 from itrim_dask._kernels.linalg import factorise
-from itrim_dask._kernels.mean import MeanLoss
 from itrim_dask._kernels.moments import add
-from itrim_dask._kernels.regression import RegressionLoss
 from itrim_dask._kernels.rows import kept_count, numbered
 from itrim_dask._kernels.sketch import BINS, merge_sketches, sketch_of
+from itrim_dask._losses.covariance import CovarianceLoss
+from itrim_dask._losses.mean import MeanLoss
+from itrim_dask._losses.regression import RegressionLoss
 
 seeds = st.integers(0, 2**32)
 
@@ -65,10 +65,10 @@ def test_drift_bounds_how_far_any_distance_moves(seed, d, correlated):
     for loss in all_losses(d):
         some, others = rows.take(np.arange(100)), rows.take(np.arange(50, 200))
         anchor, estimate = loss.fit(some), loss.fit(others)
-        gauge = loss.gauge(some, loss.frame(some, anchor), np.ptp(x, axis=0))
-        shrink, stretch, shift = loss.drift(anchor, estimate, gauge)
+        leverage = loss.leverage(some, loss.frame(some, anchor), np.ptp(x, axis=0))
+        shrink, stretch, shift = loss.drift(anchor, estimate, leverage)
         before, after = np.sqrt(anchor.losses(x, y)), np.sqrt(estimate.losses(x, y))
-        room = shift * (1 if gauge is None else gauge.leverage(x)) + 1e-7 * (1 + after)
+        room = shift * (1 if leverage is None else leverage.of(x)) + 1e-7 * (1 + after)
         assert np.isfinite(shift)
         assert (after <= stretch * before + room).all() and (after >= shrink * before - room).all()
 
@@ -114,12 +114,12 @@ def test_kept_count(alpha, n, h):
 
 
 @given(seeds, st.floats(1.0, 300.0))
-def test_the_sample_is_one_row_a_stratum_under_any_chunking(seed, stride):
-    whole = sampled_rows(0, 5000, stride, seed)
+def test_the_sample_is_one_row_a_stratum_under_any_chunking(seed, spacing):
+    whole = sampled_rows(0, 5000, spacing, seed)
     edges = [0, *np.sort(np.random.default_rng(seed).integers(0, 5000, 9)), 5000]
-    parts = [sampled_rows(edges[i], edges[i + 1], stride, seed) for i in range(10)]
+    parts = [sampled_rows(edges[i], edges[i + 1], spacing, seed) for i in range(10)]
     np.testing.assert_array_equal(np.concatenate(parts), whole)
-    assert abs(len(whole) - 5000 / stride) <= 1.5 and (np.diff(whole) > 0).all()
+    assert abs(len(whole) - 5000 / spacing) <= 1.5 and (np.diff(whole) > 0).all()
 
 
 def test_checksum_ignores_chunking_but_sees_values_signs_and_order():

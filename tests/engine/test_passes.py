@@ -6,8 +6,8 @@ import pytest
 from dask.sizeof import sizeof
 
 from itrim_dask import TrimmedCovariance, TrimmedMean, TrimmedRegression, itsm
-from itrim_dask._engine import budget, reader
-from itrim_dask._engine.band_pass import BandPass
+from itrim_dask._engine.band.collecting import BandPass
+from itrim_dask._engine.passes import budget, running
 from itrim_dask.errors import SourceChangedError
 from tests import oracle
 
@@ -102,7 +102,7 @@ def test_the_objective_falls_when_only_the_sample_is_singular(seed):
 def test_bands_of_very_wide_rows_share_the_budget_and_tell_their_size(monkeypatch):
     X, memory, sizes = np.random.default_rng(0).standard_normal((600, 2000)), 1_600_000, []
     X[::7] *= 1.05
-    merge = reader._merge_checked
+    merge = running._merge_checked
 
     def measured(request, parts):
         merged = merge(request, parts)
@@ -110,7 +110,7 @@ def test_bands_of_very_wide_rows_share_the_budget_and_tell_their_size(monkeypatc
             sizes.append(sizeof(merged))
         return merged
 
-    monkeypatch.setattr(reader, "_merge_checked", measured)
+    monkeypatch.setattr(running, "_merge_checked", measured)
     monkeypatch.setattr(budget, "HEAVY_BYTES", 0)
     model = TrimmedMean(memory=memory).fit(da.from_array(X, (20, 2000)))
     assert memory / 8 < max(sizes) < memory / 3

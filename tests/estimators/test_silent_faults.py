@@ -11,7 +11,7 @@ from sklearn.metrics import r2_score
 from sklearn.pipeline import make_pipeline
 
 from itrim_dask import TrimmedCovariance, TrimmedMean, TrimmedRegression
-from itrim_dask._engine import starts
+from itrim_dask._engine.start import search
 from itrim_dask.errors import InputError, ItrimWarning
 
 KINDS = [TrimmedMean, TrimmedRegression, TrimmedCovariance]
@@ -19,7 +19,7 @@ KINDS = [TrimmedMean, TrimmedRegression, TrimmedCovariance]
 
 @pytest.fixture
 def rng(monkeypatch):
-    monkeypatch.setattr(starts, "WHOLE_BUDGET", 1e6)  # none of these needs a hard search
+    monkeypatch.setattr(search, "WHOLE_BUDGET", 1e6)  # none of these needs a hard search
     return np.random.default_rng(0)
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from itrim_dask import TrimmedCovariance, TrimmedMean, TrimmedRegression, load_model
-from itrim_dask._engine import starts
+from itrim_dask._engine.start import search
 from itrim_dask.errors import ItrimWarning
 from tests import oracle
 
@@ -53,7 +53,7 @@ def test_scale_and_false_alarms_under_the_papers_noise(options):
     ("n", "d", "fits", "reweight"), [(100, 5, 250, True), (2000, 20, 60, True), (2000, 20, 60, False)]
 )
 def test_95_percent_intervals_cover(n, d, fits, reweight, monkeypatch):
-    monkeypatch.setattr(starts, "WHOLE_BUDGET", 2e6)  # clean data needs no hard search
+    monkeypatch.setattr(search, "WHOLE_BUDGET", 2e6)  # clean data needs no hard search
     rng, covered = np.random.default_rng(0), []
     for _ in range(fits):
         model = TrimmedRegression(reweight=reweight).fit(rng.standard_normal((n, d)), rng.standard_normal(n))

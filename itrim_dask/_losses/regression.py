@@ -1,27 +1,34 @@
 """The loss of trimmed regression: the squared residual."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .block import Floats, Ints
-from .linalg import EPSILON, minus, row_product
-from .loss import SPARE_DEVIATIONS, UNBOUNDED, Drift, Estimate, Gauge, Loss
-from .moments import Frame, Moments, centre_of, sheared_frame
-from .rows import Rows
+from .._kernels.block import Floats, Mask
+from .._kernels.contrasts import Contrasts, best_steps
+from .._kernels.least_squares import CANCELLED, LeastSquares
+from .._kernels.linalg import EPSILON, minus, row_product, square_norms
+from .._kernels.moments import Frame, Moments, centre_of, sheared_frame
+from .._kernels.records import stored_as
+from .._kernels.rows import Rows, SortKey
+from .base import UNBOUNDED, Drift, Estimate, Leverage, Loss
+from .batch import Batch, GramBatch, standardise, with_ridge
 
 # A fit is exact when its residuals are no more than the rounding of the terms that make them up.
 EXACT = 3 * EPSILON
 # In an exact fit, a residual within this share of those terms counts as zero.
 ROUNDING = 32 * EPSILON
-# A refit that shrinks the sum of squares by more than this has lost half its digits to cancellation.
-CANCELLED = 1e-8
 # Moments are taken about the sample's refit when that explains this much more than the anchor does.
 FAR_ANCHOR = 100.0
 # Above this least eigenvalue of the correlation, scaling each column is a good enough whitening.
 UNCORRELATED = 0.4
+# A row with this hat value among many determines a direction almost alone.
+ALONE = 0.2
+SCREEN_ROWS = 5000
 
 
+@stored_as("Plane", "coef intercept slack rough")
 @dataclass(frozen=True)
 class Plane(Estimate):
     coef: Floats
@@ -29,6 +36,7 @@ class Plane(Estimate):
     slack: float | None = None
     """Set for an exact fit: the rounding in a typical residual."""
     rough: bool = False
+    """Whether it was solved from moments about a far-off reference, and so has lost digits."""
 
     @property
     def needs_refining(self) -> bool:
@@ -56,69 +64,11 @@ class Plane(Estimate):
         return Plane(moved[:-1], float(moved[-1]))
 
 
-class LeastSquares:
-    """The normal equations of some moments, solved about the means.
-
-    The slopes and the fitted value at the mean row are then separate problems, and an offset in a
-    column costs no digits. That holds without an intercept too, if the columns can make a constant.
-    """
-
-    def __init__(self, moments: Moments, fit_intercept: bool) -> None:
-        self.count = moments.count
-        self.mean = moments.mean[:-1]
-        self.spread = moments.spread()[:-1]
-        self.factor = moments.factor(len(self.mean))
-        self.undetermined: Ints = self.factor.dependent
-        """The columns whose coefficients these rows say nothing about."""
-        self.constant: Floats | None = None
-        """Coefficients (intercept last) that fit 1 to every row, if any do."""
-        if fit_intercept:
-            self.constant = np.append(np.zeros_like(self.mean), 1.0)
-            return
-        null = self.factor.null
-        size = np.abs(self.mean) + self.spread
-        nonzero = np.flatnonzero(np.abs(self.mean @ null) > CANCELLED * (size @ np.abs(null)))
-        if len(nonzero):
-            combination = null[:, nonzero[0]]
-            self.constant = np.append(combination / (self.mean @ combination), 0.0)
-            self.undetermined = np.delete(self.factor.dependent, nonzero[0])
-
-    @property
-    def rank(self) -> int:
-        has_intercept = self.constant is not None and self.constant[-1] != 0
-        return len(self.mean) - len(self.undetermined) + int(has_intercept)
-
-    def solve(self, cross: Floats, mean_residual: float) -> Floats:
-        """Coefficients (intercept last) for residuals with this mean and these centred cross products."""
-        slopes = self.factor.solve(cross)
-        rest = mean_residual - self.mean @ slopes
-        if self.constant is not None:
-            return np.append(slopes, 0.0) + rest * self.constant
-        towards = self.factor.solve(self.mean)  # Sherman and Morrison's update, for the mean's share
-        return np.append(slopes + towards * (rest / (1 / self.count + self.mean @ towards)), 0.0)
-
-    def unit_errors(self) -> Floats:
-        """Standard errors (intercept last) for noise of variance 1. NaN where undetermined."""
-        root = np.zeros((len(self.mean) + 1, len(self.factor.independent)))
-        root[self.factor.independent] = self.factor.whiten
-        pull = self.mean @ root[:-1]
-        if self.constant is not None:
-            root = np.column_stack(
-                [root - np.outer(self.constant, pull), self.constant / np.sqrt(self.count)]
-            )
-        elif pull.any():
-            length = np.linalg.norm(pull)
-            along = root @ (pull / length)
-            across = root - np.outer(along, pull / length)
-            root = np.column_stack([across, along / np.hypot(1, np.sqrt(self.count) * length)])
-        errors = np.hypot.reduce(root, axis=1, initial=0.0)
-        errors[self.undetermined] = np.nan
-        return errors
-
-
+@stored_as("RegressionLoss", "width fit_intercept")
 @dataclass(frozen=True)
 class RegressionLoss(Loss[Plane]):
     fit_intercept: bool
+    has_target = True
 
     @property
     def dimensions(self) -> int:
@@ -128,12 +78,15 @@ class RegressionLoss(Loss[Plane]):
     def least_rows(self) -> int:
         return self.width + self.fit_intercept
 
+    def freedom(self, moments: Moments, estimate: Plane) -> tuple[int, int]:
+        return 1, LeastSquares(moments, self.fit_intercept).rank
+
     def frame(self, kept: Rows, anchor: Plane | None = None) -> Frame:
         centre = centre_of(kept.x)
         if anchor is None:
             return Frame(np.append(centre, centre_of(kept.target[:, None])), np.zeros(self.width + 1))
         frame = Frame(np.append(centre, 0.0), anchor.vector)
-        few = kept.spread(max(8 * self.least_rows, 256))
+        few = kept.at_most(max(8 * self.least_rows, 256))
         if len(few) < 2 * self.least_rows:
             return frame
         with np.errstate(all="ignore"):
@@ -159,10 +112,10 @@ class RegressionLoss(Loss[Plane]):
         products[:-1, :-1] = x.T @ x if weights is None else (x.T * weights) @ x
         products[-1, :-1] = products[:-1, -1] = cross
         products[-1, -1] = sides[1] @ residuals
-        return Moments(frame, float(sides[0].sum()), np.append(total, sides[1].sum()), products)
+        return Moments(frame, len(x), float(sides[0].sum()), np.append(total, sides[1].sum()), products)
 
     def refit(self, moments: Moments) -> Plane:
-        """Solves for the step from the frame's reference, which is iterative refinement.
+        """Least squares, solved for the step from the frame's reference, which is iterative refinement.
 
         A coefficient that the rows do not determine keeps the reference's value.
         """
@@ -172,9 +125,9 @@ class RegressionLoss(Loss[Plane]):
         vector = reference + solver.solve(moments.scatter()[-1, :-1], moments.mean[-1])
         plane = Plane(vector[:-1], float(vector[-1]))
 
-        sizes = np.abs(moments.frame.centre) + moments.spread()
+        sizes = np.abs(moments.frame.centre) + moments.rms()
         terms = float(sizes[:-1] @ np.abs(plane.coef) + abs(plane.intercept))
-        before, after = sizes[-1], np.sqrt(self.total(moments, plane) / moments.count)
+        before, after = sizes[-1], np.sqrt(self.total(moments, plane) / moments.weight)
         if before > EXACT * terms and after < np.sqrt(CANCELLED) * before:
             vector[np.abs(vector) < CANCELLED * np.abs(reference)] = 0  # or a true zero is never reached
             return Plane(vector[:-1], float(vector[-1]), rough=True)
@@ -187,11 +140,11 @@ class RegressionLoss(Loss[Plane]):
         step = estimate.vector - moments.frame.reference
         mix = np.append(-step[:-1], 1.0)
         offset = moments.mean @ mix - step[-1]
-        total = moments.squares(mix) + float(moments.count * offset * offset)
-        exact = estimate.slack is not None and total <= moments.count * estimate.slack**2
+        total = moments.squares(mix) + float(moments.weight * offset * offset)
+        exact = estimate.slack is not None and total <= moments.weight * estimate.slack**2
         return 0.0 if exact else max(total, 0.0)
 
-    def gauge(self, kept: Rows, frame: Frame, ranges: Floats) -> Gauge:
+    def leverage(self, kept: Rows, frame: Frame, ranges: Floats) -> Leverage:
         centre = frame.centre[:-1]
         with np.errstate(all="ignore"):
             x = minus(kept.x, centre)
@@ -206,21 +159,79 @@ class RegressionLoss(Loss[Plane]):
         inverse = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
         values, vectors = np.linalg.eigh(correlation)
         if not len(values) or values[0] > UNCORRELATED or len(x) < 4 * self.width:
-            return Gauge(centre, inverse, scale)
+            return Leverage(centre, inverse, scale)
         roots = np.sqrt(np.where(values > 1e-12, values, 1 / len(x)))  # likewise for a combination
         whiten, colour = np.eye(self.width), np.eye(self.width)
         whiten[np.ix_(varying, varying)] = vectors / roots
         colour[np.ix_(varying, varying)] = (vectors * roots).T
-        return Gauge(centre, whiten * inverse[:, None], colour * scale)
+        return Leverage(centre, whiten * inverse[:, None], colour * scale)
 
-    def drift(self, anchor: Plane, estimate: Plane, gauge: Gauge | None) -> Drift:
+    def drift(self, anchor: Plane, estimate: Plane, leverage: Leverage | None) -> Drift:
         """Cauchy and Schwarz: a residual moves by at most the step's length times the row's leverage."""
-        if gauge is None or anchor.slack is not None or estimate.slack is not None:
+        if leverage is None or anchor.slack is not None or estimate.slack is not None:
             return UNBOUNDED
         step = estimate.coef - anchor.coef
-        level = gauge.centre @ step + (estimate.intercept - anchor.intercept)
-        tilt = gauge.colour * step if gauge.colour.ndim == 1 else gauge.colour @ step
+        level = leverage.centre @ step + (estimate.intercept - anchor.intercept)
+        tilt = leverage.colour * step if leverage.colour.ndim == 1 else leverage.colour @ step
         return Drift(1.0, 1.0, float(np.hypot(level, np.linalg.norm(tilt))))
 
-    def sampling_error(self) -> tuple[float, float]:
-        return 1.0, self.least_rows**0.5 + SPARE_DEVIATIONS
+    def batch(self, rows: Rows) -> Batch:
+        return RegressionBatch(rows, self.fit_intercept)
+
+    def contrasts(self, estimate: Plane, threshold: SortKey, draw: Callable[[int], Rows]) -> Contrasts | None:
+        """Mostly constant columns, and combinations that few or no kept rows vary in."""
+        rows = draw(max(SCREEN_ROWS, 20 * self.least_rows))
+        few = rows.at_most(255).x
+        modes = np.partition(few, len(few) // 2, axis=0)[len(few) // 2]
+        sparse = np.flatnonzero(2 * (few == modes).sum(axis=0) >= len(few))
+        coef, offsets = np.eye(self.width)[:, sparse], modes[sparse]
+
+        kept = rows.take(threshold.covers(estimate.losses(rows.x, rows.y), rows.number))
+        solver = self._solver(estimate, kept)
+        if solver is None:
+            return None
+        constant = solver.constant
+        if len(sparse) and len(kept) >= 20 * self.least_rows:
+            hat = square_norms((kept.x - solver.mean)[:, solver.factor.independent] @ solver.factor.whiten)
+            if (hat > ALONE).any():
+                solver = self._solver(estimate, kept.take(hat <= ALONE)) or solver
+        null = solver.factor.null * np.ptp(kept.x, axis=0)[:, None]
+        real = np.abs(null) > np.sqrt(EPSILON) * np.abs(null).max(axis=0, initial=0)
+        null = np.where(real, solver.factor.null, 0.0)[:, real.sum(axis=0) > 1]
+        levels = Contrasts(null, np.zeros(null.shape[1])).values(solver.mean[None])[0]
+        contrasts = Contrasts(np.hstack([coef, null]), np.append(offsets, levels))
+        return contrasts if self.fit_intercept else contrasts.without_offsets(constant)
+
+    def _solver(self, plane: Plane, rows: Rows) -> LeastSquares | None:
+        if not len(rows):
+            return None
+        with np.errstate(all="ignore"):
+            moments = self.moments(rows, self.frame(rows, plane))
+        return LeastSquares(moments, self.fit_intercept) if moments.finite else None
+
+    def refit_contrasts(self, estimate: Plane, threshold: SortKey, contrasts: Contrasts, rows: Rows) -> Plane:
+        cap = max(threshold.loss, (estimate.slack or 0) ** 2)
+        with np.errstate(all="ignore"):
+            steps = best_steps(contrasts.values(rows.x), estimate.residuals(rows.x, rows.target), cap)
+        if not steps.any():
+            return estimate
+        return Plane(
+            estimate.coef + contrasts.coef @ steps, estimate.intercept - float(contrasts.offsets @ steps)
+        )
+
+
+class RegressionBatch(GramBatch):
+    def __init__(self, rows: Rows, fit_intercept: bool) -> None:
+        first = rows.x[0]
+        centred = fit_intercept or bool(((rows.x == first).all(axis=0) & (first != 0)).any())
+        x, y = (standardise(part, centred=centred) for part in (rows.x, rows.target[:, None]))
+        self.z = np.column_stack([x, y if y.shape[1] else np.zeros(len(x))])
+        self.design = np.column_stack([np.ones(len(x)), self.z]) if centred else self.z
+        self.features, self.minimal = x.shape[1], max(1, self.design.shape[1] - 1)
+
+    def losses(self, subsets: Mask) -> tuple[Floats, Floats]:
+        grams = with_ridge(self._grams(subsets))
+        mix = np.full(grams.shape[:2], -1.0)
+        mix[:, :-1] = np.linalg.solve(grams[:, :-1, :-1], grams[:, :-1, -1:])[:, :, 0]
+        residuals = mix @ self.design.T
+        return np.square(residuals, out=residuals), np.zeros(len(subsets))

@@ -5,34 +5,35 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._kernels.block import WORD, Floats, Ints, Mask
-from .._kernels.loss import AnyLoss, Estimate
-from .._kernels.moments import Frame, Moments, add
-from .._kernels.pile import in_tiles
-from .._kernels.rows import AFTER_ALL, BEFORE_ALL, Rank, Rows, fingerprint, join
-from .._kernels.sketch import Sketch, merge_sketches, sketch_of
+from ..._kernels.block import WORD, Floats, Ints, Mask, in_tiles
+from ..._kernels.moments import Frame, Moments, add
+from ..._kernels.records import stored_as
+from ..._kernels.rows import AFTER_ALL, BEFORE_ALL, Rows, SortKey, fingerprint, join
+from ..._kernels.sketch import Sketch, merge_sketches, sketch_of
+from ..._losses.base import AnyLoss, Estimate
+from ..passes.running import RowPass
 from .bracket import Bracket
-from .reader import RowPass
 from .window import Window
 
 FEW_ROWS = 500
 
 
+@stored_as("Rest", "moments fingerprint last_kept first_trimmed")
 @dataclass(frozen=True)
-class Rest:
-    """All that is remembered of the rows outside a band. Those up to the pivot count as kept."""
+class Outside:
+    """All that is remembered of the rows outside a band. Those up to the guess count as kept."""
 
     moments: Moments
     fingerprint: int
-    last_kept: Rank
-    first_trimmed: Rank
+    last_kept: SortKey
+    first_trimmed: SortKey
 
-    def between(self, last_kept: Rank, first_trimmed: Rank) -> "Rest":
-        return Rest(self.moments, self.fingerprint, last_kept, first_trimmed)
+    def between(self, last_kept: SortKey, first_trimmed: SortKey) -> "Outside":
+        return Outside(self.moments, self.fingerprint, last_kept, first_trimmed)
 
     @staticmethod
-    def merged(parts: Sequence["Rest"]) -> "Rest":
-        return Rest(
+    def merged(parts: Sequence["Outside"]) -> "Outside":
+        return Outside(
             add([part.moments for part in parts]),
             sum(part.fingerprint for part in parts) % WORD,
             max(part.last_kept for part in parts),
@@ -40,7 +41,7 @@ class Rest:
         )
 
 
-def _edges(piece: "Held", kept: Mask, trimmed: Mask) -> tuple[Rank, Rank]:
+def _edges(piece: "BandRows", kept: Mask, trimmed: Mask) -> tuple[SortKey, SortKey]:
     """The last of the kept rows, and the first of the trimmed ones."""
     edges = [BEFORE_ALL, AFTER_ALL]
     for side, (index, find) in enumerate(
@@ -48,94 +49,105 @@ def _edges(piece: "Held", kept: Mask, trimmed: Mask) -> tuple[Rank, Rank]:
     ):
         if len(index):
             at = index[find(piece.losses.take(index, mode="clip"))]
-            edges[side] = Rank(float(piece.losses[at]), int(piece.rows.number[at]))
+            edges[side] = SortKey(float(piece.losses[at]), int(piece.rows.number[at]))
     return edges[0], edges[1]
 
 
+@stored_as("Held", "rows losses gaps priorities")
 @dataclass(frozen=True)
-class Held:
+class BandRows:
+    """Rows with their losses at the anchor, and their places in the `Window`."""
+
     rows: Rows
     losses: Floats
     gaps: Floats
     priorities: Floats
 
-    def take(self, which: Mask) -> "Held":
+    def take(self, which: Mask) -> "BandRows":
         index = np.flatnonzero(which)
-        return Held(self.rows.take(index), self.losses[index], self.gaps[index], self.priorities[index])
+        return BandRows(self.rows.take(index), self.losses[index], self.gaps[index], self.priorities[index])
 
     @staticmethod
-    def joined(parts: Sequence["Held"]) -> "Held":
+    def joined(parts: Sequence["BandRows"]) -> "BandRows":
         if len(parts) == 1:
             return parts[0]
         columns = zip(*((part.losses, part.gaps, part.priorities) for part in parts), strict=True)
-        return Held(join([part.rows for part in parts]), *map(np.concatenate, columns))
+        return BandRows(join([part.rows for part in parts]), *map(np.concatenate, columns))
 
 
+@stored_as("Collected", "rest held cut sketch")
 @dataclass(frozen=True)
 class Collected:
-    rest: Rest
-    held: list[Held]
-    cut: float
+    """What a band pass gives for some chunks."""
+
+    outside: Outside
+    held: list[BandRows]
+    margin: float
     """Exactly the rows with a priority below this are held."""
     sketch: Sketch | None
 
 
+@stored_as("BandPass", "loss anchor frame window cut capacity bracket")
 @dataclass(frozen=True)
 class BandPass(RowPass[Collected]):
+    """The request for a band around the threshold at `anchor`."""
+
     loss: AnyLoss
     anchor: Estimate
     frame: Frame
     window: Window
-    cut: float
+    margin: float
     """Expected to leave about the wanted number of rows. It is lowered if more than `capacity` come."""
     capacity: int
     bracket: Bracket | None
     """What to sketch, if anything."""
 
-    result_types = (Collected, Held, Rest)
-
     @property
     def fan_in(self) -> int:
-        # A budget of so few rows leaves too small a sample to set the cut, and any part may be a full band.
+        # So few rows leave too small a sample to set the margin, and any part may be a full band.
         return 2 if self.capacity < max(FEW_ROWS, self.loss.width) else super().fan_in
 
     def of_rows(self, tiles: Iterable[Rows]) -> Collected:
-        return Together([self]).of_rows(tiles)[0]
+        return JointPass([self]).of_rows(tiles)[0]
 
     def merge(self, parts: list[Collected]) -> Collected:
         sketches = [part.sketch for part in parts if part.sketch]
         return self.capped(
-            Rest.merged([part.rest for part in parts]),
+            Outside.merged([part.outside for part in parts]),
             [piece for part in parts for piece in part.held],
-            min(part.cut for part in parts),
+            min(part.margin for part in parts),
             merge_sketches(sketches) if sketches else None,
         )
 
-    def sums(self, rows: Rows, which: Mask) -> Rest:
+    def sums(self, rows: Rows, which: Mask) -> Outside:
         inside = rows.borrow(np.flatnonzero(which))
-        return Rest(self.loss.moments(inside, self.frame), fingerprint(inside.number), BEFORE_ALL, AFTER_ALL)
+        return Outside(
+            self.loss.moments(inside, self.frame), fingerprint(inside.number), BEFORE_ALL, AFTER_ALL
+        )
 
-    def sides(self, piece: Held, stay: Mask) -> tuple[Mask, Mask]:
+    def sides(self, piece: BandRows, stay: Mask) -> tuple[Mask, Mask]:
         """Of the rows that do not stay in the band, the kept and the trimmed."""
-        kept = self.window.pivot.covers(piece.losses, piece.rows.number)
+        kept = self.window.guess.covers(piece.losses, piece.rows.number)
         return kept & ~stay, ~(kept | stay)
 
-    def split(self, piece: Held, stay: Mask) -> tuple[Rest, Held]:
+    def split(self, piece: BandRows, stay: Mask) -> tuple[Outside, BandRows]:
         kept, trimmed = self.sides(piece, stay)
         return self.sums(piece.rows, kept).between(*_edges(piece, kept, trimmed)), piece.take(stay)
 
-    def capped(self, rest: Rest, held: list[Held], cut: float, sketch: Sketch | None) -> Collected:
-        """Lower the cut until the band fits. That gives the same band in any order of merging."""
+    def capped(
+        self, outside: Outside, held: list[BandRows], margin: float, sketch: Sketch | None
+    ) -> Collected:
+        """The band at a margin low enough that it fits, which is the same in any order of merging."""
         priorities = np.concatenate([piece.priorities for piece in held])
         if len(priorities) > self.capacity:
-            cut = min(cut, float(np.partition(priorities, self.capacity)[self.capacity]))
+            margin = min(margin, float(np.partition(priorities, self.capacity)[self.capacity]))
         for index, piece in enumerate(held):
-            stay = piece.priorities < cut
+            stay = piece.priorities < margin
             if not stay.all():
                 dropped, held[index] = self.split(piece, stay)
-                rest = Rest.merged([rest, dropped])
+                outside = Outside.merged([outside, dropped])
         groups = in_tiles(held, [len(piece.rows) for piece in held], self.loss.width)
-        return Collected(rest, [Held.joined(group) for group in groups], cut, sketch)
+        return Collected(outside, [BandRows.joined(group) for group in groups], margin, sketch)
 
 
 class _Collector:
@@ -143,9 +155,9 @@ class _Collector:
 
     def __init__(self, request: BandPass) -> None:
         self.request = request
-        self.rests: list[Rest] = []
+        self.summed: list[Outside] = []
         self.edges = BEFORE_ALL, AFTER_ALL
-        self.held: list[Held] = []
+        self.held: list[BandRows] = []
         self.keys: list[Ints] = []
 
     def add(self, rows: Rows, leverage: Floats | None) -> Mask:
@@ -153,8 +165,8 @@ class _Collector:
         request = self.request
         losses = request.anchor.losses(rows.x, rows.y)
         gaps = request.window.gaps(losses, leverage)
-        tile = Held(rows, losses, gaps, request.window.priorities(gaps, losses, rows.number))
-        stay = tile.priorities < request.cut
+        tile = BandRows(rows, losses, gaps, request.window.priorities(gaps, losses, rows.number))
+        stay = tile.priorities < request.margin
         kept, trimmed = request.sides(tile, stay)
         last, first = _edges(tile, kept, trimmed)
         self.edges = max(self.edges[0], last), min(self.edges[1], first)
@@ -163,28 +175,29 @@ class _Collector:
             self.keys.append(request.bracket.keys(losses, rows.number))
         return kept
 
-    def add_sums(self, sums: Rest) -> None:
+    def add_sums(self, sums: Outside) -> None:
         # Summed as they come: for many columns, a Gram matrix per tile would outweigh the chunk.
-        self.rests = [Rest.merged([*self.rests, sums])]
+        self.summed = [Outside.merged([*self.summed, sums])]
 
     def result(self) -> Collected:
         sketch = sketch_of(np.concatenate(self.keys)) if self.keys else None
-        return self.request.capped(self.rests[0].between(*self.edges), self.held, self.request.cut, sketch)
+        return self.request.capped(
+            self.summed[0].between(*self.edges), self.held, self.request.margin, sketch
+        )
 
 
+@stored_as("Together", "requests")
 @dataclass(frozen=True)
-class Together(RowPass[list[Collected]]):
-    """Several bands from one read. They have one frame and one gauge, and so share most of the work."""
+class JointPass(RowPass[list[Collected]]):
+    """Several bands from one read. They have one frame and one leverage, and so share most of the work."""
 
     requests: list[BandPass]
-
-    result_types = BandPass.result_types
 
     def of_rows(self, tiles: Iterable[Rows]) -> list[Collected]:
         collectors = [_Collector(request) for request in self.requests]
         leader = self.requests[0]
         for rows in tiles:
-            leverage = leader.window.leverage(rows)
+            leverage = leader.window.leverages(rows)
             kept = [collector.add(rows, leverage) for collector in collectors]
             common = np.logical_and.reduce(kept)
             shared = leader.sums(rows, common)

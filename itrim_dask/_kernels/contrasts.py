@@ -1,13 +1,18 @@
-"""A small regression that minimises the sum of squared residuals, each capped at a threshold.
+"""Contrasts, and the small regression that places their coefficients while the rest of a fit stands still.
 
-It places the coefficients of rare categories, from their own rows, while the rest of a fit stands still.
+A contrast generalises an indicator column: it is a linear function of the features that is zero for most
+rows, so it also covers a rare baseline level. The regression caps each squared residual at a threshold.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from .batches import RIDGE
-from .block import Floats
+from .block import Floats, Mask
+from .linalg import EPSILON, RIDGE
+from .records import stored_as
+from .rows import Rows, scramble
 
 CANDIDATES = 64
 # Random minimal subsets are tried for up to this many columns, as for a category with slopes of its own.
@@ -17,6 +22,52 @@ ABSOLUTE_STEPS, POLISH_STEPS = 20, 3
 EQUAL = 1e-9
 # Larger values cannot be squared and summed, and are outliers anyway.
 HUGE = 1e140
+# A contrast is zero when it is below this share of its terms.
+ZERO = 1e-9
+
+
+@stored_as("Contrasts", "weights offsets")
+@dataclass(frozen=True)
+class Contrasts:
+    coef: Floats
+    """(features, contrasts)"""
+    offsets: Floats
+
+    def __len__(self) -> int:
+        return len(self.offsets)
+
+    def take(self, which: Mask) -> "Contrasts":
+        return Contrasts(self.coef[:, which], self.offsets[which])
+
+    def values(self, x: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            values = x @ self.coef - self.offsets
+            terms = np.abs(x) @ np.abs(self.coef) + np.abs(self.offsets)
+            return np.where(np.abs(values) > ZERO * terms, values, 0.0)
+
+    def drawn(self, rows: Rows, each: int, most: int) -> Rows:
+        """At most `most` rows for which a contrast is not zero, with at most `each` of one pattern of signs.
+
+        Patterns tell a tiny level from a larger one that shares its contrast. Hashes choose the rows, so
+        drawing from the parts and then from their union gives the same rows as drawing from the whole.
+        """
+        signs = np.sign(self.values(rows.x)).astype(np.int64)
+        members = np.flatnonzero(signs.any(axis=1))
+        patterns = signs[members] @ scramble(np.arange(len(self))).view(np.int64)
+        keys = scramble(rows.number[members])
+        order = np.lexsort((keys, patterns))
+        place = np.arange(len(order)) - np.searchsorted(patterns[order], patterns[order])
+        fair = np.lexsort((keys[order], place))[: min(most, np.count_nonzero(place < each))]
+        return rows.take(np.sort(members[order[fair]]))
+
+    def without_offsets(self, constant: Floats | None) -> "Contrasts":
+        """These contrasts for a fit with no intercept, in which the columns `constant`, if any, make one."""
+        if constant is None:
+            return self.take(self.offsets == 0)
+        made = np.outer(constant[:-1], self.offsets)
+        coef = self.coef - made
+        coef[np.abs(coef) <= np.sqrt(EPSILON) * np.abs(made)] = 0
+        return Contrasts(coef, 0 * self.offsets).take(np.count_nonzero(coef, axis=0) > 0)
 
 
 def best_steps(values: Floats, residuals: Floats, cap: float) -> Floats:

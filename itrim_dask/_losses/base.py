@@ -1,16 +1,20 @@
-"""What a loss supplies to the engine."""
+"""What the engine asks of a loss. A new one fills in the abstract methods of `Estimate` and `Loss`."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import Any, Generic, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from .block import Floats
-from .linalg import minus, square_norms
-from .moments import Frame, Moments, centre_of
-from .rows import Rows
-from .scratch import scratch
+from .._kernels.block import Floats, Mask
+from .._kernels.contrasts import Contrasts
+from .._kernels.linalg import minus, square_norms
+from .._kernels.moments import Frame, Moments, centre_of
+from .._kernels.records import stored_as
+from .._kernels.rows import Rows, SortKey
+from .._kernels.scratch import scratch
+from .batch import Batch, standardise
 
 # A random error's length exceeds its typical length by this many deviations about once in 5,000 draws.
 SPARE_DEVIATIONS = 2.5
@@ -21,7 +25,8 @@ class Estimate(ABC):
     """The parameter that rounds improve."""
 
     @abstractmethod
-    def _losses(self, x: Floats, y: Floats | None) -> Floats: ...
+    def _losses(self, x: Floats, y: Floats | None) -> Floats:
+        """The losses, each the square of a distance. See `losses`."""
 
     def losses(self, x: Floats, y: Floats | None) -> Floats:
         """The loss of each row: infinite if it overflows, and bit for bit the same in any chunk."""
@@ -51,8 +56,9 @@ class Estimate(ABC):
 
 
 class Drift(NamedTuple):
-    """Between two estimates, a row's distance (the root of its loss) stays between
-    `shrink * distance - shift * leverage` and `stretch * distance + shift * leverage`."""
+    """The bound on which every proof rests. Between two estimates,
+    a row's distance (the root of its loss) stays between `shrink * distance - shift * leverage`
+    and `stretch * distance + shift * leverage`."""
 
     shrink: float
     stretch: float
@@ -62,9 +68,10 @@ class Drift(NamedTuple):
 UNBOUNDED = Drift(1.0, 1.0, np.inf)
 
 
+@stored_as("Gauge", "centre whiten colour")
 @dataclass(frozen=True)
-class Gauge:
-    """Measures how far out a row lies among the features, and so how fast its residual can move."""
+class Leverage:
+    """How far out a row lies among the features, and so how fast its distance can move. At least 1."""
 
     centre: Floats
     whiten: Floats
@@ -72,7 +79,7 @@ class Gauge:
     colour: Floats
     """The inverse of `whiten`."""
 
-    def leverage(self, x: Floats) -> Floats:
+    def of(self, x: Floats) -> Floats:
         z = minus(x, self.centre)
         out = scratch("product", z.shape)
         if self.whiten.ndim == 1:
@@ -92,6 +99,9 @@ class Loss(ABC, Generic[E]):
 
     width: int
     """Number of features."""
+    has_target: ClassVar[bool] = False
+    # Each task holds a few width x width matrices: 134 MB each at this limit.
+    most_columns: ClassVar[float] = 4096
 
     @property
     def dimensions(self) -> int:
@@ -103,12 +113,17 @@ class Loss(ABC, Generic[E]):
     def least_rows(self) -> int:
         """Fewest rows that determine an estimate."""
 
+    def freedom(self, moments: Moments, estimate: E) -> tuple[int, int]:
+        """The `dimensions` that these rows leave a loss, and the unknowns fitted in each of them."""
+        return self.dimensions, self.least_rows
+
     def frame(self, kept: Rows, anchor: E | None = None) -> Frame:
         """A frame for the moments of rows like `kept`."""
         return Frame(centre_of(kept.x))
 
     @abstractmethod
-    def moments(self, rows: Rows, frame: Frame, weights: Floats | None = None) -> Moments: ...
+    def moments(self, rows: Rows, frame: Frame, weights: Floats | None = None) -> Moments:
+        """The sums from which `refit` and `total` follow. `weights` may be negative."""
 
     @abstractmethod
     def refit(self, moments: Moments) -> E:
@@ -122,19 +137,33 @@ class Loss(ABC, Generic[E]):
         """What rounds lower, for the rows behind `moments`, whose losses are at most `threshold`."""
         return self.total(moments, estimate)
 
-    def gauge(self, kept: Rows, frame: Frame, ranges: Floats) -> Gauge | None:
-        """None if every row's leverage is 1. `ranges` are those of the columns over all rows."""
+    def leverage(self, kept: Rows, frame: Frame, ranges: Floats) -> Leverage | None:
+        """The leverage that `drift` needs, or None for 1. `ranges` are the columns' over all rows."""
         return None
 
     @abstractmethod
-    def drift(self, anchor: E, estimate: E, gauge: Gauge | None) -> Drift: ...
+    def drift(self, anchor: E, estimate: E, leverage: Leverage | None) -> Drift:
+        """How far any row's distance can move from `anchor` to `estimate`. `UNBOUNDED` is always right."""
 
-    @abstractmethod
     def sampling_error(self) -> tuple[float, float]:
         """How far a fit to m rows moves a typical distance, and the bound on all of them.
 
         Both are per unit of leverage, in units of the kept rows' typical distance / sqrt(m).
+        They size the band, so that an error here costs passes and changes no result.
         """
+        return 1.0, self.least_rows**0.5 + SPARE_DEVIATIONS
+
+    def batch(self, rows: Rows) -> Batch:
+        """Fits to many subsets of `rows`, for the start. Override it for speed, or with `objective`."""
+        return _OneByOne(self, rows)
+
+    def contrasts(self, estimate: E, threshold: SortKey, draw: Callable[[int], Rows]) -> Contrasts | None:
+        """The directions of the estimate that only a few rows determine. `draw(m)` samples m rows."""
+        return None
+
+    def refit_contrasts(self, estimate: E, threshold: SortKey, contrasts: Contrasts, rows: Rows) -> E:
+        """`estimate`, moved along `contrasts` to where most of their `rows` are within the threshold."""
+        return estimate
 
     def fit(self, rows: Rows, near: E | None = None) -> E | None:
         """The classical estimate from some rows, or None if their squares overflow."""
@@ -144,3 +173,21 @@ class Loss(ABC, Generic[E]):
 
 
 AnyLoss = Loss[Any]
+
+
+class _OneByOne(Batch):
+    def __init__(self, loss: AnyLoss, rows: Rows) -> None:
+        self._loss, self._rows, x = loss, rows, standardise(rows.x)
+        self.z = x if rows.y is None else np.column_stack([x, standardise(rows.y[:, None])])
+        self.features, self.minimal = x.shape[1], loss.least_rows
+
+    @property
+    def cost(self) -> float:
+        return super().cost + 100_000
+
+    def losses(self, subsets: Mask) -> tuple[Floats, Floats]:
+        rows, overflow = self._rows, np.full(len(self._rows), np.inf)
+        fits = (self._loss.fit(rows.take(subset)) for subset in subsets)
+        return np.array([fit.losses(rows.x, rows.y) if fit else overflow for fit in fits]), np.zeros(
+            len(subsets)
+        )

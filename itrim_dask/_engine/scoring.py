@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from .block import Block, Floats, Mask
-from .calibration import distance_quantile, wilson_hilferty
-from .loss import Estimate
-from .rows import Rank, numbered, valid_mask
+from .._kernels.block import Block, Floats, Mask
+from .._kernels.calibration import distance_quantile, wilson_hilferty
+from .._kernels.records import stored_as
+from .._kernels.rows import SortKey, numbered, valid_mask
+from .._losses.base import Estimate
 
 
+@stored_as("GaussianLaw", "variance dimensions freedom")
 @dataclass(frozen=True)
 class GaussianLaw:
     """Losses of clean rows are `variance` times a chi-square; the score is the distance in deviations."""
@@ -27,6 +29,7 @@ class GaussianLaw:
         return float(np.sqrt(distance_quantile(self.dimensions, self.freedom, rate)))
 
 
+@stored_as("FittedLaw", "mean freedom threshold n_kept shift")
 @dataclass(frozen=True)
 class FittedLaw:
     """Clean rows' losses are near a shifted chi-square with this mean. The score is its normal deviate."""
@@ -69,7 +72,7 @@ class Flags:
 @dataclass(frozen=True)
 class Scorer:
     raw: Estimate
-    threshold: Rank
+    threshold: SortKey
     final: Estimate
     law: Law
     cutoff: float = np.inf

@@ -5,15 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._kernels.block import Floats, Ints
-from .._kernels.linalg import column_range
-from .._kernels.loss import AnyLoss
-from .._kernels.moments import Moments, add
-from .._kernels.pile import in_tiles
-from .._kernels.rows import Rows, join, numbered, scramble, valid_mask
-from .reader import Pass, Tile
+from ..._kernels.block import Floats, Ints, in_tiles
+from ..._kernels.linalg import column_range
+from ..._kernels.moments import Moments, add
+from ..._kernels.records import stored_as
+from ..._kernels.rows import Rows, join, numbered, scramble, valid_mask
+from ..._losses.base import AnyLoss
+from ..held import HeldRows
+from .running import Pass, Tile
 
 
+@stored_as("Survey", "n_valid first_missing low high sample moments")
 @dataclass(frozen=True)
 class Survey:
     n_valid: int
@@ -29,27 +31,35 @@ class Survey:
     def n_sampled(self) -> int:
         return sum(map(len, self.sample))
 
+    def ranges(self, columns: int) -> Floats:
+        with np.errstate(over="ignore"):
+            return (self.high - self.low)[:columns]
 
-def sampled_rows(start: int, stop: int, stride: float, seed: int) -> Ints:
-    """One row, chosen by a hash, of every `stride` consecutive ones. It does not depend on chunking,
+    def take_sample(self) -> HeldRows:
+        """The sample, which the survey then forgets so that its memory can be freed."""
+        pieces, self.sample[:] = list(self.sample), []
+        return HeldRows(pieces)
+
+
+def sampled_rows(start: int, stop: int, spacing: float, seed: int) -> Ints:
+    """One row, chosen by a hash, of every `spacing` consecutive ones. It does not depend on chunking,
     and in sorted data it has less error than a simple random sample."""
-    strata = np.arange(max(0, int(start / stride) - 1), int(stop / stride) + 2)
-    first = (strata * stride).astype(np.int64)
-    size = ((strata + 1) * stride).astype(np.int64) - first
+    strata = np.arange(max(0, int(start / spacing) - 1), int(stop / spacing) + 2)
+    first = (strata * spacing).astype(np.int64)
+    size = ((strata + 1) * spacing).astype(np.int64) - first
     rows = first + (scramble(strata, seed) % size.astype(np.uint64)).astype(np.int64)
     return rows[(rows >= start) & (rows < stop)]
 
 
+@stored_as("SurveyPass", "loss stride seed classical")
 @dataclass(frozen=True)
 class SurveyPass(Pass[Survey]):
     loss: AnyLoss
-    stride: float
+    spacing: float
     """1 keeps every row."""
     seed: int
     classical: bool
     """Whether to reduce the moments of all rows."""
-
-    result_types = (Survey,)
 
     def of_tiles(self, tiles: Iterable[Tile], complete: bool) -> Survey:
         return self.merge([self._of_tile(*tile) for tile in tiles])
@@ -72,8 +82,8 @@ class SurveyPass(Pass[Survey]):
             low, high = _ranges(rows)
 
         sample = rows
-        if self.stride > 1:
-            wanted = sampled_rows(start, stop, self.stride, self.seed)
+        if self.spacing > 1:
+            wanted = sampled_rows(start, stop, self.spacing, self.seed)
             sample = rows.take(wanted - start if first_missing is None else np.isin(rows.number, wanted))
         moments = self.loss.moments(rows, self.loss.frame(rows)) if self.classical else None
         return Survey(len(rows), first_missing, low, high, [sample] if len(sample) else [], moments)

@@ -1,19 +1,18 @@
-"""Rows held in memory as the pieces in which they arrived. Joining them would double the peak memory."""
+"""Rows that the client holds: all of them, a sample, or a band."""
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
-from typing import TypeVar
 
 import numpy as np
 
-from .block import Floats, Ints, Mask, tile_rows
-from .loss import Estimate
-from .rows import Rows, join, spread_over
-
-T = TypeVar("T")
+from .._kernels.block import Floats, Ints, Mask, tile_rows
+from .._kernels.rows import Rows, join, stratified
+from .._losses.base import Estimate
 
 
-class Pile:
+class HeldRows:
+    """Rows in the pieces in which they arrived. Joining them would double the peak memory."""
+
     def __init__(self, pieces: Sequence[Rows]) -> None:
         self.pieces = pieces
         self.number = np.concatenate([piece.number for piece in pieces])
@@ -36,8 +35,8 @@ class Pile:
         """A copy of some rows. Positions must ascend."""
         return join([piece.take(index) for piece, index in self._by_piece(which)])
 
-    def spread(self, most: int) -> Rows:
-        return join(self.pieces) if len(self) <= most else self.take(spread_over(len(self), most))
+    def at_most(self, most: int) -> Rows:
+        return join(self.pieces) if len(self) <= most else self.take(stratified(len(self), most))
 
     def tiles_of(self, which: Mask) -> Iterator[Rows]:
         """Some rows in pieces of cache size, each valid until the next is drawn."""
@@ -48,16 +47,3 @@ class Pile:
         for piece, index in self._by_piece(which):
             for at in range(0, len(index), step):
                 yield piece.borrow(index[at : at + step])
-
-
-def in_tiles(pieces: Sequence[T], sizes: Sequence[int], width: int) -> list[list[T]]:
-    """Group neighbouring pieces up to the size of a tile, so that there are few and none is large."""
-    groups: list[list[T]] = []
-    room = -1
-    for piece, size in zip(pieces, sizes, strict=True):
-        if size > room:
-            groups.append([])
-            room = tile_rows(width)
-        groups[-1].append(piece)
-        room -= min(size, room)
-    return groups

@@ -4,23 +4,22 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, is_dataclass, replace
 from functools import partial
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import dask.local
 import dask.threaded
 import numpy as np
 from dask.base import get_scheduler
 
-from .._dask.tasks import FAN_IN, reduce_tasks
-from .._kernels.block import WORD, Block, Floats
-from .._kernels.checksum import CHECKSUM_VERSION, tile_checksum
-from .._kernels.moments import Frame, Moments
-from .._kernels.rows import Rank, Rows, numbered, valid_mask
-from .._kernels.sketch import Sketch
-from .._progress import Listener, ProgressEvent
-from .._sources.base import Source
-from .._stores.checkpoint import Checkpoint
-from ..errors import SourceChangedError
+from ..._dask.tasks import FAN_IN, reduce_tasks
+from ..._kernels.block import WORD, Block, Floats
+from ..._kernels.checksum import CHECKSUM_VERSION, tile_checksum
+from ..._kernels.records import stored_as
+from ..._kernels.rows import Rows, numbered, valid_mask
+from ..._progress import Listener, ProgressEvent
+from ..._sources.base import Source
+from ..._stores.checkpoint import Checkpoint
+from ...errors import SourceChangedError
 
 R = TypeVar("R")
 Tile = tuple[int, Floats, Floats | None]
@@ -31,8 +30,6 @@ HELD_TASKS = 32
 
 class Pass(ABC, Generic[R]):
     """A request for one pass. Subclasses are frozen dataclasses, so that a checkpoint can digest them."""
-
-    result_types: tuple[type, ...] = ()
 
     @property
     def fan_in(self) -> int:
@@ -59,6 +56,12 @@ class RowPass(Pass[R]):
         return self.of_rows(numbered(at, x, y, None if complete else valid_mask(x, y)) for at, x, y in tiles)
 
 
+class RunPass(Protocol):
+    """Makes a pass over the valid rows, and gives its result."""
+
+    def __call__(self, request: RowPass[R], /) -> R: ...
+
+
 @dataclass(frozen=True)
 class Observer:
     """A reduction of the caller's that rides on the fit's first read of the data, and so costs no pass."""
@@ -70,8 +73,11 @@ class Observer:
     """Receives the result on the client. It may raise, to end the fit."""
 
 
+@stored_as("_Checked", "result checksum")
 @dataclass(frozen=True)
 class _Checked:
+    """A pass's result, and the checksum of the rows behind it."""
+
     result: Any
     checksum: int
 
@@ -142,55 +148,61 @@ class StaleCheckpointError(Exception):
     """The data is not what the stored passes read."""
 
 
-class Reader:
+class Passes:
+    """The passes of one fit over a source, each replayed from the checkpoint if it is there."""
+
     def __init__(
         self,
         source: Source,
         listener: Listener | None,
         checkpoint: Checkpoint | None,
-        observer: Observer | None = None,
+        observer: Observer | None,
     ) -> None:
-        self._observer = observer
-        self.source = source
-        self.stage = "survey"
-        self.n_passes = source.setup_passes
-        """Reads of the data so far. A pass replayed from the checkpoint is none."""
-        self.checksum: int | None = None
-        self.checksum_version = 1 if checkpoint and checkpoint.version == 1 else CHECKSUM_VERSION
-        self.complete = False
-        """Set once it is known that no row is missing."""
-        self.held: Sequence[Rows] | None = None
-        """All valid rows, once it is known that they fit in memory."""
-        self._listener = listener
-        self._checkpoint = checkpoint
-        self._requests = 0
-        self._unverified = False
-        self._event = ProgressEvent(self.stage, 0, 0, len(source.chunks))
+        self.source, self._listener, self._checkpoint, self._observer = source, listener, checkpoint, observer
+        self.count = source.setup_passes
+        """Reads of the data so far. A replayed pass is none."""
+        self._event = ProgressEvent("survey", 0, 0, len(source.chunks))
+        self._begin()
 
-    def run(self, request: Pass[R]) -> R:
-        if self.held is not None and isinstance(request, RowPass):
-            return self._run_held(request, self.held)
+    def _begin(self) -> None:
+        self._stage, self._requests, self._unverified = "survey", 0, False
+        self._checksum: int | None = None
+        self._version = 1 if self._checkpoint and self._checkpoint.version == 1 else CHECKSUM_VERSION
+
+    def restart(self) -> None:
+        """Begin again after a `StaleCheckpointError`."""
+        assert self._checkpoint is not None
+        self._checkpoint.restart("was made from different data (the source has changed)")
+        self._begin()
+
+    def run(self, request: Pass[R], *, complete: bool = False) -> R:
+        """The result of the pass. `complete` says that no row is missing."""
         self._requests += 1
-        types = (_Checked, Frame, Moments, Rank, Rows, Sketch, *request.result_types)
-        stored = self._checkpoint.load(self._requests, request, types) if self._checkpoint else None
-        if stored is not None and self.checksum in (None, stored.checksum):
-            self._unverified |= self.checksum is None
-            self.checksum = stored.checksum
+        stored = self._checkpoint.load(self._requests, request) if self._checkpoint else None
+        if stored is not None and self._checksum in (None, stored.checksum):
+            self._unverified |= self._checksum is None
+            self._checksum = stored.checksum
             return stored.result
-        fresh = self._read(request)
+        fresh = self._read(request, complete)
         if self._checkpoint:
             self._checkpoint.store(self._requests, request, fresh)
         self._report(chunks_done=len(self.source.chunks))
         return fresh.result
 
-    def verify(self) -> None:
-        """If every pass came from the checkpoint, read the data once to see that it is still the same."""
+    def verified_checksum(self) -> tuple[int, int]:
+        """The data's checksum and its version. If every pass was replayed, this reads once to confirm it."""
         if self._unverified:
-            self._read(_Verify())
+            self._read(_Verify(), complete=False)
             self._report(chunks_done=len(self.source.chunks))
+        assert self._checksum is not None
+        return self._checksum, self._version
+
+    def enter(self, stage: str) -> None:
+        """Name the stage for the progress events to come."""
+        self._stage = stage
 
     def report_round(self, number: int, objective: float) -> None:
-        self._report(stage=self.stage, round=number, objective=objective)
+        self._report(stage=self._stage, round=number, objective=objective)
 
     def _report(self, **changes: Any) -> None:
         self._event = replace(self._event, **changes)
@@ -201,13 +213,12 @@ class Reader:
         if done < len(self.source.chunks):  # the last is reported once the pass is safe in the checkpoint
             self._report(chunks_done=done)
 
-    def _read(self, request: Pass[Any]) -> _Checked:
-        self.n_passes += 1
-        self._report(stage=self.stage, pass_number=self.n_passes, chunks_done=0)
-        read: Any = partial(_read_chunk, request, self.complete, self.checksum_version)
+    def _read(self, request: Pass[Any], complete: bool) -> _Checked:
+        self.count += 1
+        self._report(stage=self._stage, pass_number=self.count, chunks_done=0)
+        read: Any = partial(_read_chunk, request, complete, self._version)
         merge: Any = partial(_merge_checked, request)
-        observer, self._observer = self._observer, None
-        if observer:
+        if observer := self._observer:
             read = partial(_read_both, read, observer.of_block)
             merge = partial(_merge_both, merge, observer.merge)
         fresh = reduce_tasks(
@@ -220,24 +231,26 @@ class Reader:
         )
         if observer:
             fresh, observed = fresh
-        if self.checksum not in (None, fresh.checksum):
+        if self._checksum not in (None, fresh.checksum):
             if self._unverified:
                 raise StaleCheckpointError
             raise SourceChangedError(
-                f"The data changed between passes: pass {self.n_passes} read other values than the passes "
+                f"The data changed between passes: pass {self.count} read other values than the passes "
                 "before it. Fit again when nothing writes to it. If it is computed with unseeded random "
                 "numbers or in no fixed row order, store it first."
             )
-        self.checksum, self._unverified = fresh.checksum, False
+        self._checksum, self._unverified = fresh.checksum, False
         if observer:
+            self._observer = None
             observer.done(observed)
         return fresh
 
-    def _run_held(self, request: RowPass[R], held: Sequence[Rows]) -> R:
-        # Held rows are on the client, where threads reach them without a copy.
-        get = dask.local.get_sync if get_scheduler() is dask.local.get_sync else dask.threaded.get
-        step = -(-len(held) // HELD_TASKS)
-        groups = [(partial(iter, held[at : at + step]),) for at in range(0, len(held), step)]
-        return reduce_tasks(
-            partial(_read_held, request), groups, partial(_merge_checked, request), get=get
-        ).result
+
+def run_held(held: Sequence[Rows], request: RowPass[R]) -> R:
+    """The result of a pass over rows on the client, where threads reach them without a copy."""
+    get = dask.local.get_sync if get_scheduler() is dask.local.get_sync else dask.threaded.get
+    step = -(-len(held) // HELD_TASKS)
+    groups = [(partial(iter, held[at : at + step]),) for at in range(0, len(held), step)]
+    return reduce_tasks(
+        partial(_read_held, request), groups, partial(_merge_checked, request), get=get
+    ).result

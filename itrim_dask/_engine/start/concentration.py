@@ -1,9 +1,9 @@
-"""Race many starts against each other, a batch of rounds at a time."""
+"""Concentration steps on many starts at once, with FAST-LTS's selective iteration: only the best go on."""
 
 import numpy as np
 
-from .batches import Batch
-from .block import Floats, Mask
+from ..._kernels.block import Floats, Mask
+from ..._losses.batch import Batch
 from .subsets import central_subsets, exchanged, random_subsets, smallest, subsets_within
 
 MOST_STARTS = 3000
@@ -13,8 +13,8 @@ MOST_GENERATIONS = 6
 EXCHANGE_ROWS = 300
 # Losses held at once by a batch.
 BATCH_VALUES = 500_000
-# Rounds of a race with many starts, and of one with few or dear ones.
-LONG_RACE, SHORT_RACE = 60, 4
+# Rounds for many starts, and for few or dear ones.
+MANY_ROUNDS, FEW_ROUNDS = 60, 4
 
 
 def _affordable(batch: Batch, budget: float) -> int:
@@ -27,12 +27,12 @@ def first_starts(batch: Batch, budget: float, rng: np.random.Generator) -> Mask:
     return np.vstack([sure, random_subsets(batch, _affordable(batch, budget), rng)])
 
 
-def search(
+def best_subsets(
     batch: Batch, h: int, starts: Mask, budget: float, rng: np.random.Generator, *, thorough: bool
 ) -> Mask:
     """The best few kept sets. Each generation of starts after the first is drawn near the best so far."""
     count = _affordable(batch, budget)
-    subsets, scores = race(batch, h, starts, thorough)
+    subsets, objectives = concentrate(batch, h, starts, thorough)
     for _ in range(MOST_GENERATIONS if thorough else 1):
         # If a cluster of outliers captured a fit, the rows that it trimmed are the clean ones.
         near = [~subset[None] for subset in subsets[:2] if not subset.all()]
@@ -40,46 +40,48 @@ def search(
             near.append(subsets_within(subsets[0], min(size, h // 2 + 1), 1 + count // 12, rng))
         if len(batch.z) <= EXCHANGE_ROWS:
             near += [exchanged(subset, 1 + count // 24, rng) for subset in subsets[:FINALISTS]]
-        others, other_scores = race(batch, h, np.vstack(near), thorough)
-        leader = subsets[0]
-        subsets, scores = _best(np.vstack([subsets, others]), np.append(scores, other_scores), FINALISTS)
-        if np.array_equal(subsets[0], leader):
+        others, other_objectives = concentrate(batch, h, np.vstack(near), thorough)
+        best = subsets[0]
+        subsets, objectives = _best(
+            np.vstack([subsets, others]), np.append(objectives, other_objectives), FINALISTS
+        )
+        if np.array_equal(subsets[0], best):
             break
     return subsets
 
 
-def race(batch: Batch, h: int, subsets: Mask, thorough: bool = False) -> tuple[Mask, Floats]:
-    """Three rounds for all, then round by round for ever fewer. Gives the survivors, best first."""
+def concentrate(batch: Batch, h: int, subsets: Mask, thorough: bool = False) -> tuple[Mask, Floats]:
+    """The best kept sets, best first, after three rounds for all starts and more for ever fewer."""
     for _ in range(2):
         subsets, _ = _round(batch, h, subsets)
-    for _ in range(LONG_RACE if thorough or len(subsets) > 100 else SHORT_RACE):
-        moved, scores = _round(batch, h, subsets)
-        settled = np.array_equal(moved, subsets)
+    for _ in range(MANY_ROUNDS if thorough or len(subsets) > 100 else FEW_ROUNDS):
+        moved, objectives = _round(batch, h, subsets)
+        unchanged = np.array_equal(moved, subsets)
         survivors = len(subsets) // 8 if len(subsets) > 400 else 2 * len(subsets) // 3
-        subsets, scores = _best(moved, scores, max(FINALISTS, survivors))
-        if settled:
+        subsets, objectives = _best(moved, objectives, max(FINALISTS, survivors))
+        if unchanged:
             break
-    return subsets, scores
+    return subsets, objectives
 
 
 def _round(batch: Batch, h: int, subsets: Mask) -> tuple[Mask, Floats]:
     step = max(1, BATCH_VALUES // max(batch.z.shape[0], batch.z.shape[1] * batch.minimal))
-    kept, scores = np.empty_like(subsets), np.empty(len(subsets))
+    kept, objectives = np.empty_like(subsets), np.empty(len(subsets))
     tie_breaker = np.linspace(1, 1 + 1e-9, len(batch.z))  # or duplicate rows would be kept beyond h
     for at in range(0, len(subsets), step):
         losses, offsets = batch.losses(subsets[at : at + step])
         losses *= tie_breaker
         kept[at : at + step], means = smallest(losses, h)
-        scores[at : at + step] = means + offsets
-    return kept, scores
+        objectives[at : at + step] = means + offsets
+    return kept, objectives
 
 
-def _best(subsets: Mask, scores: Floats, count: int) -> tuple[Mask, Floats]:
+def _best(subsets: Mask, objectives: Floats, count: int) -> tuple[Mask, Floats]:
     """The `count` distinct subsets of lowest score, best first."""
     distinct: dict[bytes, int] = {}
-    for index in np.argsort(scores, kind="stable"):
+    for index in np.argsort(objectives, kind="stable"):
         distinct.setdefault(subsets[index].tobytes(), index)
         if len(distinct) == count:
             break
     chosen = list(distinct.values())
-    return subsets[chosen], scores[chosen]
+    return subsets[chosen], objectives[chosen]

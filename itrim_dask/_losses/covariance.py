@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from .block import Floats, Ints, tile_rows
-from .linalg import COLLINEAR, Factor, factorise, minus, row_product, square_norms
-from .loss import SPARE_DEVIATIONS, UNBOUNDED, Drift, Estimate, Gauge, Loss
-from .moments import Frame, Moments, sheared_frame
-from .rows import Rows
+from .._kernels.block import Floats, Ints, Mask, tile_rows
+from .._kernels.linalg import COLLINEAR, Factor, factorise, minus, row_product, square_norms
+from .._kernels.moments import Frame, Moments, sheared_frame
+from .._kernels.records import stored_as
+from .._kernels.rows import Rows
+from .base import SPARE_DEVIATIONS, UNBOUNDED, Drift, Estimate, Leverage, Loss
+from .batch import TABLE_WIDTH, Batch, GramBatch, standardise, with_ridge
 
 # A row is off a hyperplane when it is this many of the largest ignored deviations away from it.
 OFF_PLANE = 30.0
@@ -18,6 +20,7 @@ OFF_PLANE = 30.0
 OFF_PLANE_LOSS = 1e100
 
 
+@stored_as("Ellipsoid", "location covariance independent axes tolerance")
 @dataclass(frozen=True)
 class Ellipsoid(Estimate):
     """A location and a covariance. If that is singular, rows off its hyperplane have a huge loss."""
@@ -51,7 +54,7 @@ class Ellipsoid(Estimate):
     @property
     def log_determinant(self) -> float:
         """Each dependent column counts with the least positive variance, so that singular covariances
-        rank below all others and can still be compared."""
+        come before all others and can still be compared."""
         dependent = len(self.location) - self.rank
         return float(dependent * np.log(sys.float_info.min) - 2 * np.log(np.diag(self.whiten)).sum())
 
@@ -73,11 +76,15 @@ class Ellipsoid(Estimate):
         return moved if moved.rank == len(location) else None
 
 
+@stored_as("CovarianceLoss", "width")
 @dataclass(frozen=True)
 class CovarianceLoss(Loss[Ellipsoid]):
     @property
     def least_rows(self) -> int:
         return self.width + 1
+
+    def freedom(self, moments: Moments, estimate: Ellipsoid) -> tuple[int, int]:
+        return estimate.rank, 1
 
     def frame(self, kept: Rows, anchor: Ellipsoid | None = None) -> Frame:
         frame = super().frame(kept)
@@ -89,29 +96,30 @@ class CovarianceLoss(Loss[Ellipsoid]):
     def moments(self, rows: Rows, frame: Frame, weights: Floats | None = None) -> Moments:
         x = frame.place(rows.x)
         if weights is None:
-            return Moments(frame, len(x), np.ones(len(x)) @ x, x.T @ x)
-        return Moments(frame, weights.sum(), weights @ x, (x.T * weights) @ x)
+            return Moments(frame, len(x), len(x), np.ones(len(x)) @ x, x.T @ x)
+        return Moments(frame, len(x), weights.sum(), weights @ x, (x.T * weights) @ x)
 
     def refit(self, moments: Moments) -> Ellipsoid:
         factor = moments.factor(self.width)
-        root = np.sqrt(moments.count)
+        root = np.sqrt(moments.weight)
         factor = replace(factor, whiten=factor.whiten * root, ignored=factor.ignored / root)
-        return Ellipsoid.of(moments.mean, moments.scatter() / moments.count, factor)
+        return Ellipsoid.of(moments.mean, moments.scatter() / moments.weight, factor)
 
     def total(self, moments: Moments, estimate: Ellipsoid) -> float:
         axes = estimate.axes[:, : estimate.rank]
         offset = (
-            moments.frame.centre - estimate.location + moments.frame.unshear(moments.total / moments.count)
+            moments.frame.centre - estimate.location + moments.frame.unshear(moments.sums / moments.weight)
         )
-        return moments.squares(axes) + moments.count * float(np.sum((offset @ axes) ** 2))
+        return moments.squares(axes) + moments.weight * float(np.sum((offset @ axes) ** 2))
 
     def objective(self, moments: Moments, estimate: Ellipsoid, threshold: float) -> float:
         """The Gaussian deviance per row, shifted so that at a fixed point it is the log determinant."""
         if threshold >= OFF_PLANE_LOSS and len(estimate.tolerance):
             return np.inf  # too few rows lie on its hyperplane, and it gives the others no density
-        return estimate.log_determinant + self.total(moments, estimate) / moments.count - estimate.rank
+        return estimate.log_determinant + self.total(moments, estimate) / moments.weight - estimate.rank
 
-    def drift(self, anchor: Ellipsoid, estimate: Ellipsoid, gauge: Gauge | None) -> Drift:
+    def drift(self, anchor: Ellipsoid, estimate: Ellipsoid, leverage: Leverage | None) -> Drift:
+        """The extreme singular values of the change of whitening, and the location's whitened step."""
         if not anchor.rank or not np.array_equal(anchor.independent, estimate.independent):
             return UNBOUNDED
         stretches = np.linalg.svd(solve_triangular(anchor.whiten, estimate.whiten), compute_uv=False)
@@ -121,3 +129,30 @@ class CovarianceLoss(Loss[Ellipsoid]):
     def sampling_error(self) -> tuple[float, float]:
         # The largest stretch of a sample covariance is near sqrt(d / m); the location adds to that.
         return 1.0, 1.3 * self.width**0.5 + SPARE_DEVIATIONS
+
+    def batch(self, rows: Rows) -> Batch:
+        return CovarianceBatch(rows)
+
+
+class CovarianceBatch(GramBatch):
+    def __init__(self, rows: Rows) -> None:
+        self.z = standardise(rows.x)
+        self.design = np.column_stack([np.ones(len(self.z)), self.z])
+        self.features, self.minimal = self.z.shape[1], self.design.shape[1]
+
+    @property
+    def cost(self) -> float:
+        return 2 * super().cost
+
+    def losses(self, subsets: Mask) -> tuple[Floats, Floats]:
+        # With a column of ones, the inverse second moments give 1 + the squared Mahalanobis distance,
+        # and their determinant is that of the covariance.
+        grams = self._grams(subsets)
+        grams = with_ridge(grams / grams[:, :1, :1])
+        inverses = np.linalg.inv(grams)
+        if self.minimal > TABLE_WIDTH:
+            losses = np.stack([np.einsum("ij,ij->i", self.design @ each, self.design) for each in inverses])
+        else:
+            (i, j), table = self._pairs
+            losses = (inverses[:, i, j] + inverses[:, j, i] * (i != j)) @ table.T
+        return np.abs(losses, out=losses), np.linalg.slogdet(grams)[1]

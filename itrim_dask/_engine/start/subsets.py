@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .batches import Batch, standardise
-from .block import Floats, Mask
-from .linalg import square_norms
+from ..._kernels.block import Floats, Mask
+from ..._kernels.linalg import square_norms
+from ..._losses.batch import Batch, standardise
 
 # Principal directions take a cubic decomposition; beyond this width the coordinate starts must do.
 MOST_DIRECTIONS = 300

@@ -2,21 +2,19 @@
 
 from dataclasses import dataclass
 
-from .._kernels.loss import AnyLoss
-from .._kernels.mean import MeanLoss
-from .._kernels.regression import RegressionLoss
-from ..errors import InputError
+from ..._losses.base import AnyLoss
+from ...errors import InputError
 
 # A band of fewer rows could not hold a bracket with a row to spare on each side.
 LEAST_ROWS = 8
 # Rows a column that a sample needs for a robust start to mean anything.
 ROWS_PER_UNKNOWN = 4
-# Once the start is found, only this share of the budget stays with the sample, to aim the passes.
-GUIDE_SHARE = 1 / 8
-MOST_GUIDE_ROWS = 40_000
+# Once the start is found, only this share of the budget stays with the subsample, to plan the passes.
+SUBSAMPLE_SHARE = 1 / 8
+MOST_SUBSAMPLE_ROWS = 40_000
 LEAST_SAMPLE_VALUES = 400_000
-# With fewer rows than columns, the sample misjudges the cut, and every part of a merge may be a full band.
-# Such bands share the budget, unless it is too small to matter.
+# With fewer rows than columns, the sample misjudges the margin, and every part of a merge may be a full
+# band. Such bands share the budget, unless it is too small to matter.
 BANDS_IN_FLIGHT, HEAVY_BYTES = 4, 32_000_000
 
 
@@ -28,7 +26,7 @@ class Budget:
 
     @property
     def _values(self) -> int:
-        return self.loss.width + isinstance(self.loss, RegressionLoss)
+        return self.loss.width + self.loss.has_target
 
     @property
     def _row_bytes(self) -> int:
@@ -44,13 +42,13 @@ class Budget:
         return max(LEAST_ROWS, ROWS_PER_UNKNOWN * self.loss.least_rows * self.robust)
 
     @property
-    def guide_rows(self) -> int:
-        return max(1, min(MOST_GUIDE_ROWS, int(GUIDE_SHARE * self.capacity)))
+    def subsample_rows(self) -> int:
+        return max(1, min(MOST_SUBSAMPLE_ROWS, int(SUBSAMPLE_SHARE * self.capacity)))
 
     @property
     def band_rows(self) -> int:
-        """A row in a band also has its gap and its priority."""
-        rows = (self.capacity - self.guide_rows) * (self._values + 2) // (self._values + 4)
+        """Most rows in a band, where each also has its gap and its priority."""
+        rows = (self.capacity - self.subsample_rows) * (self._values + 2) // (self._values + 4)
         if rows < self.loss.width and self.memory > HEAVY_BYTES:
             rows = rows * max(HEAVY_BYTES, self.memory // BANDS_IN_FLIGHT) // self.memory
         return max(LEAST_ROWS - 1, rows)
@@ -65,11 +63,13 @@ class Budget:
             )
 
     def sample_rows(self, n: int) -> int:
-        """A larger sample puts the start nearer the answer, so that a thinner band proves it. The band
-        needs about n * unknowns / sqrt(sample) rows, and this size makes the two cost about the same."""
+        """The size of sample that costs about as much as the band.
+
+        A larger sample puts the start nearer the answer, and the band needs n * unknowns / sqrt(sample) rows.
+        """
         if not self.robust:
-            return min(self.capacity, MOST_GUIDE_ROWS)
-        unknowns = 1 if isinstance(self.loss, MeanLoss) else self.loss.least_rows
+            return min(self.capacity, MOST_SUBSAMPLE_ROWS)
+        unknowns = self.loss.least_rows
         balanced = int((0.4 * n * (unknowns + 5)) ** (2 / 3))
         return min(
             self.capacity, max(balanced, LEAST_SAMPLE_VALUES // (self._values + 4), 50 * unknowns, 100)

@@ -1,0 +1,104 @@
+"""Trimming rows that are all in memory: each round looks at every row, so there is nothing to prove."""
+
+import numpy as np
+
+from .._kernels.block import WORD, Floats, Mask
+from .._kernels.moments import Moments
+from .._kernels.rows import Rows, SortKey, fingerprint, stratified
+from .._kernels.sketch import Sketch, sketch_of
+from .._losses.base import AnyLoss, Estimate
+from .held import HeldRows
+from .reweight import first_rule
+from .rounds import Descent
+from .rules import Plausible, Rule
+from .trimmer import OnRound, Outcome, Trim, Trimmer, checked
+
+# The moments of all kept rows but this share of the held ones, nearest the threshold, are reused.
+RESUMMED_SHARE = 1 / 16
+# Below this many values, summing the kept rows afresh is quicker than managing the reuse.
+REUSE_VALUES = 50_000
+# A frame and a leverage need ten rows an unknown. Beyond that they get this many, if those are light.
+FRAME_ROWS, FRAME_VALUES = 4000, 2_000_000
+
+
+class InMemoryTrimmer(Trimmer):
+    """`subsample` only serves to place the frame. It defaults to all rows."""
+
+    def __init__(self, loss: AnyLoss, rows: HeldRows, subsample: HeldRows | None = None) -> None:
+        super().__init__(loss, subsample or rows, len(rows))
+        self._rows = rows
+        self._selector: Selector | None = None
+
+    def trim(self, estimate: Estimate, rule: Rule) -> Trim:
+        trim = self._selector.trim(estimate, rule) if self._selector else None
+        if trim is None:
+            guess = rule.guess(estimate, self.subsample, self.n)
+            self._selector = Selector.of_all(self.loss, estimate, guess, self._rows)
+            trim = self._selector.trim(estimate, rule)
+        assert trim is not None
+        return checked(trim)
+
+    def converge(self, start: Estimate, rule: Rule, rounds: int, on_round: OnRound | None = None) -> Outcome:
+        descent, end = Descent(self.loss, start, rule, rounds, on_round), None
+        while end is None:  # a rough estimate needs moments about a frame of its own
+            self._selector = None
+            first = self.trim(descent.estimate, descent.rule)
+            assert self._selector is not None
+            end = descent.run(first, self._selector.trim)
+        return descent.outcome(end)
+
+    def sketch(self, estimate: Estimate) -> Sketch:
+        return sketch_of(self._rows.losses(estimate).view(np.int64))
+
+    def reweighting_rule(self, raw: Trim) -> Plausible:
+        return first_rule(self.loss, raw, self.n)
+
+
+def frame_rows(loss: AnyLoss, rows: HeldRows, losses: Floats, threshold: SortKey) -> Rows:
+    """Enough of the rows up to `threshold` to place a frame and a leverage, and never none."""
+    nearest = np.flatnonzero(threshold.covers(losses, rows.number) | (losses <= losses.min()))
+    most = max(min(FRAME_ROWS, FRAME_VALUES // loss.width), 10 * loss.least_rows)
+    return rows.take(nearest[stratified(len(nearest), most)])
+
+
+class Selector:
+    """Selects the kept ones among held rows, and adds them to the `base` of rows that are kept anyway."""
+
+    def __init__(self, loss: AnyLoss, anchor: Estimate, rows: HeldRows, base: tuple[Moments, int]) -> None:
+        self._loss, self._anchor, self._rows, self._base = loss, anchor, rows, base
+        self._reused: tuple[Mask, tuple[Moments, int]] | None = None
+
+    @classmethod
+    def of_all(cls, loss: AnyLoss, anchor: Estimate, guess: SortKey, rows: HeldRows) -> "Selector":
+        frame = loss.frame(frame_rows(loss, rows, rows.losses(anchor), guess), anchor)
+        return cls(loss, anchor, rows, (loss.moments(rows.take(np.arange(0)), frame), 0))
+
+    def trim(self, estimate: Estimate, rule: Rule, losses: Floats | None = None) -> Trim | None:
+        """The trim, or None if its threshold is not among the held rows or the frame is too far off."""
+        if estimate.needs_refining and not estimate.same(self._anchor):
+            return None
+        losses = self._rows.losses(estimate) if losses is None else losses
+        threshold = rule.threshold(losses, self._rows.number, self._base[0].count)
+        if threshold is None:
+            return None
+        with np.errstate(all="ignore"):
+            moments, print_ = self._sum(threshold.covers(losses, self._rows.number), losses)
+            objective = self._loss.objective(moments, estimate, threshold.loss) if moments.count else 0.0
+        return Trim(estimate, rule, threshold, moments, print_, objective)
+
+    def _sum(self, kept: Mask, losses: Floats) -> tuple[Moments, int]:
+        """Moments are only ever added: taking a huge row out of a sum would cancel the others' digits."""
+        if len(self._rows) * self._rows.width < REUSE_VALUES:
+            return self._added(kept, *self._base)
+        if self._reused is None or (self._reused[0] & ~kept).any():
+            few = losses[:: max(1, len(losses) // 4096)]
+            share = max(0.0, np.count_nonzero(kept) / len(kept) - RESUMMED_SHARE)
+            safe = kept & (losses < np.quantile(few, share, method="lower"))
+            self._reused = safe, self._added(safe, *self._base)
+        return self._added(kept & ~self._reused[0], *self._reused[1])
+
+    def _added(self, which: Mask, moments: Moments, print_: int) -> tuple[Moments, int]:
+        for rows in self._rows.tiles_of(which):
+            moments = moments.plus(self._loss.moments(rows, self._base[0].frame))
+            print_ += fingerprint(rows.number)
+        return moments, print_ % WORD

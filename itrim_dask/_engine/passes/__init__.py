@@ -1,0 +1,1 @@
+"""Reading the data: running a pass, the survey, and the memory budget."""

@@ -1,0 +1,79 @@
+"""Keep the rare levels of categories in a fit.
+
+A start that knows nothing of a level trims all its rows, and no round brings them back. Yet the
+objective is always lower with them, as their coefficient is free. So each such coefficient is moved
+to where most of its rows fit. The loss says which they are, through its `contrasts`.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._kernels.block import Ints, Mask
+from ..._kernels.contrasts import Contrasts
+from ..._kernels.records import stored_as
+from ..._kernels.rows import Rows, SortKey, join
+from ..._losses.base import AnyLoss, Estimate
+from ..held import HeldRows
+from ..passes.running import RowPass, RunPass
+
+# Rows that place a level's coefficient well. With fewer in the sample, a pass fetches more.
+ENOUGH_ROWS = 16
+ROWS_PER_PATTERN, MOST_ROWS = 64, 8000
+
+
+def refit_lost_levels(loss: AnyLoss, estimate: Estimate, threshold: SortKey, rows: HeldRows) -> Estimate:
+    """`estimate`, moved along the contrasts of whose rows it trims most. The same object if none is lost."""
+    if contrasts := loss.contrasts(estimate, threshold, rows.at_most):
+        members, fitted = _counts(contrasts, estimate, threshold, rows)
+        if lost := contrasts.take((members > 0) & (2 * fitted <= members)):
+            drawn = ContrastPass(lost, MOST_ROWS).of_rows(rows.tiles_of(np.ones(len(rows), dtype=bool)))
+            return loss.refit_contrasts(estimate, threshold, lost, drawn)
+    return estimate
+
+
+def refit_unsampled_levels(
+    loss: AnyLoss,
+    estimate: Estimate,
+    threshold: SortKey,
+    sample: HeldRows,
+    varying: Mask,
+    run: RunPass,
+    capacity: int,
+) -> Estimate:
+    """`estimate`, with the levels refitted that the sample hardly holds. It costs a pass if there are any.
+
+    `varying` says which columns are not constant over all rows.
+    """
+    contrasts = loss.contrasts(estimate, threshold, sample.at_most)
+    if contrasts := contrasts and contrasts.take(np.count_nonzero(contrasts.coef[varying], axis=0) > 0):
+        contrasts = contrasts.take(_counts(contrasts, estimate, threshold, sample)[1] < ENOUGH_ROWS)
+    if not contrasts:
+        return estimate
+    drawn = run(ContrastPass(contrasts, min(MOST_ROWS, max(capacity, 3 * len(contrasts)))))
+    return loss.refit_contrasts(estimate, threshold, contrasts, drawn)
+
+
+def _counts(contrasts: Contrasts, estimate: Estimate, threshold: SortKey, held: HeldRows) -> Ints:
+    """For each contrast, the rows for which it is not zero, and how many of them are within the threshold."""
+    counts = np.zeros((2, len(contrasts)), dtype=np.int64)
+    for rows in held.tiles_of(np.ones(len(held), dtype=bool)):
+        nonzero = contrasts.values(rows.x) != 0
+        counts += nonzero.sum(axis=0), nonzero[estimate.losses(rows.x, rows.y) <= threshold.loss].sum(axis=0)
+    return counts
+
+
+@stored_as("ContrastPass", "contrasts most")
+@dataclass(frozen=True)
+class ContrastPass(RowPass[Rows]):
+    """Draws rows for which a contrast is not zero."""
+
+    contrasts: Contrasts
+    most: int
+
+    def of_rows(self, tiles: Iterable[Rows]) -> Rows:
+        return self.merge([self.merge([rows]) for rows in tiles])
+
+    def merge(self, parts: list[Rows]) -> Rows:
+        return self.contrasts.drawn(join(parts), ROWS_PER_PATTERN, self.most)

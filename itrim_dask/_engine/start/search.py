@@ -1,0 +1,109 @@
+"""The robust start: many starts on a few rows, the best of them on more, and one on the whole sample.
+
+These are the nested subsets of FAST-LTS and FAST-MCD: small groups, their merged set, and all rows.
+"""
+
+from collections.abc import Callable
+from operator import attrgetter
+
+import numpy as np
+
+from ..._kernels.block import Ints, Mask
+from ..._kernels.rows import Rows, kept_count
+from ..._losses.base import AnyLoss, Estimate
+from ...errors import InputError
+from ..held import HeldRows
+from ..in_memory import InMemoryTrimmer
+from ..rules import Smallest
+from ..trimmer import Trim, overflow_error
+from .concentration import best_subsets, concentrate, first_starts
+from .rare_levels import refit_lost_levels
+from .subsets import central_subsets
+
+# The merged set has this many rows if they are narrow, and fewer as they widen, down to a floor.
+MOST_MERGED_ROWS, LEAST_MERGED_ROWS, MERGED_VALUES = 15_000, 4000, 90_000
+MERGED_ROWS_PER_UNKNOWN = 20
+# Standardising makes several copies, which for a stack of images must stay small.
+MOST_MERGED_VALUES = 2_000_000
+# A few hundred rows, or 12 a column, show a start's valley. Several such groups bring different ones.
+GROUP_ROWS, GROUPS = 700, 4
+# When the sample is all the rows, local minima that differ by percents are worth a harder search.
+WHOLE_BUDGET, SAMPLE_BUDGET = 1.5e8, 2.5e7
+WHOLE_ROWS = 10_000
+# Beyond this many unknowns one round takes seconds, and only the surest starts are tried.
+WIDE = 300
+WIDE_STARTS = 3
+MOST_ROUNDS = 60
+# On a sample, further rounds would only fit its noise more closely.
+SAMPLE_ROUNDS = 6
+
+
+def robust_start(loss: AnyLoss, sample: HeldRows, h: int, n: int, rng: np.random.Generator) -> Trim:
+    """The best fit found on `sample`, which is drawn from `n` rows of which `h` are to be kept."""
+
+    def to_keep(m: int) -> int:
+        return h if m == n else min(m, max(kept_count(h / n, m), loss.least_rows + 1))
+
+    size = n if n <= WHOLE_ROWS else np.clip(MERGED_VALUES // loss.width, LEAST_MERGED_ROWS, MOST_MERGED_ROWS)
+    size = max(min(size, MOST_MERGED_VALUES // loss.width), MERGED_ROWS_PER_UNKNOWN * loss.least_rows)
+    rows = sample.take(_drawn(len(sample), size, rng))
+    whole = len(sample) == n
+    starts = [loss.fit(rows.take(subset)) for subset in _finalists(loss, rows, to_keep, whole, rng)]
+
+    # Where the sample is all the data, the finalists are judged on all of it.
+    thorough = whole and loss.least_rows <= WIDE
+    held, rounds = (sample, MOST_ROUNDS) if thorough else (HeldRows([rows]), SAMPLE_ROUNDS // 2)
+    trims = [improve(loss, held, to_keep(len(held)), start, rounds) for start in starts]
+    best = min(filter(None, trims), key=attrgetter("objective"), default=None)
+    if best and len(held) < len(sample):
+        best = improve(loss, sample, to_keep(len(sample)), best.estimate, SAMPLE_ROUNDS)
+    if best is None:
+        raise overflow_error()
+    return best
+
+
+def _drawn(n: int, most: int, rng: np.random.Generator) -> Ints:
+    """At most `most` of `n` positions, one from each equal stretch."""
+    edges = np.unique(np.arange(most + 1) * n // most)
+    return rng.integers(edges[:-1], edges[1:])
+
+
+def _finalists(
+    loss: AnyLoss, rows: Rows, to_keep: Callable[[int], int], whole: bool, rng: np.random.Generator
+) -> list[Mask]:
+    """The subsets whose fits are worth exact rounds. The first is all rows: the classical start."""
+    batch, budget = loss.batch(rows), WHOLE_BUDGET if whole else SAMPLE_BUDGET
+    group_rows = max(GROUP_ROWS, 12 * loss.least_rows)
+    if loss.least_rows > WIDE:
+        subsets = central_subsets(batch)[: WIDE_STARTS - 1]
+    elif len(rows) <= (WHOLE_ROWS if whole else 2 * group_rows):
+        subsets = best_subsets(
+            batch, to_keep(len(rows)), first_starts(batch, budget, rng), budget, rng, thorough=whole
+        )
+    else:
+        groups, winners = GROUPS if group_rows == GROUP_ROWS else 1, []
+        for _ in range(groups):
+            places = _drawn(len(rows), group_rows, rng)
+            group = loss.batch(rows.take(places))
+            best, _ = concentrate(group, to_keep(len(places)), first_starts(group, budget / groups, rng))
+            winners.append(np.zeros((len(best), len(rows)), dtype=bool))
+            winners[-1][:, places] = best
+        subsets = best_subsets(batch, to_keep(len(rows)), np.vstack(winners), budget, rng, thorough=whole)
+    usable = [subset & ~batch.clipped if (subset & ~batch.clipped).any() else subset for subset in subsets]
+    return [np.ones(len(rows), dtype=bool), *(usable if whole else usable[:2])]
+
+
+def improve(loss: AnyLoss, rows: HeldRows, h: int, start: Estimate | None, rounds: int) -> Trim | None:
+    """The trim after rounds from one start, on rows in memory. None if it overflows."""
+    if start is None:
+        return None
+    few = rows.at_most(min(GROUP_ROWS, max(MERGED_ROWS_PER_UNKNOWN, MOST_MERGED_VALUES // loss.width)))
+    trimmer = InMemoryTrimmer(loss, rows, HeldRows([few]))
+    try:
+        trim = trimmer.converge(start, Smallest(h), rounds).trim
+        moved = refit_lost_levels(loss, trim.estimate, trim.threshold, rows)
+        if moved is not trim.estimate:
+            return min(trim, trimmer.converge(moved, Smallest(h), rounds).trim, key=attrgetter("objective"))
+    except InputError:
+        return None
+    return trim

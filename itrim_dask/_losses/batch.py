@@ -1,0 +1,78 @@
+"""Many fits at once on a few rows, for the search for a start.
+
+These fits only have to tell good subsets of rows from bad ones. So they work on standardised,
+clipped values, with a tiny ridge in place of deciding ranks, and their results are subsets.
+"""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from .._kernels.block import Floats, Mask
+from .._kernels.linalg import RIDGE
+
+# Deviations at which a value is clipped: far enough to be an outlier, near enough to square safely.
+CLIP = 1e6
+# Up to this many columns, one product with a table of all column pairs beats a Gram matrix per subset.
+TABLE_WIDTH = 32
+
+
+def standardise(x: Floats, *, centred: bool = True, jointly: bool = False) -> Floats:
+    """Columns in robust deviations from their medians, without the constant ones."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        z = x - np.median(x, axis=0) if centred else x
+        z = z[:, z.any(axis=0)]
+        sizes = np.sort(np.abs(z).max(axis=1, keepdims=True, initial=0) if jointly else np.abs(z), axis=0)
+        # The median of the deviations that are not zero also serves indicators and rounded columns.
+        middle = np.minimum((len(z) - 1 + (sizes == 0).sum(axis=0) + 1) // 2, len(z) - 1)
+        return np.clip(np.nan_to_num(z / sizes[middle, np.arange(sizes.shape[1])]), -CLIP, CLIP)
+
+
+class Batch(ABC):
+    """Standardised rows `z`, of which the first `features` columns are features."""
+
+    z: Floats
+    features: int
+    minimal: int
+    """Size of the least subset that determines a fit."""
+
+    @abstractmethod
+    def losses(self, subsets: Mask) -> tuple[Floats, Floats]:
+        """The (subsets, rows) losses of a fit to each subset, and what its objective adds to their mean."""
+
+    @property
+    def cost(self) -> float:
+        """Rough nanoseconds for one round of one start; it sizes the search, and is never measured."""
+        n, width = self.z.shape
+        return n * (10 + 0.04 * width**2) + 0.1 * width**3 + 1000
+
+    @cached_property
+    def clipped(self) -> Mask:
+        return np.abs(self.z).max(axis=1, initial=0) >= CLIP
+
+
+class GramBatch(Batch):
+    """A batch whose fits need the Gram matrix of the columns `design` over each subset."""
+
+    design: Floats
+
+    @cached_property
+    def _pairs(self) -> tuple[tuple[np.ndarray, ...], Floats]:
+        upper = np.triu_indices(self.design.shape[1])
+        return upper, self.design[:, upper[0]] * self.design[:, upper[1]]
+
+    def _grams(self, subsets: Mask) -> Floats:
+        width = self.design.shape[1]
+        if width > TABLE_WIDTH:
+            return np.stack([(part := self.design[subset]).T @ part for subset in subsets])
+        upper, table = self._pairs
+        place = np.empty((width, width), dtype=np.intp)
+        place[upper] = place[upper[::-1]] = np.arange(table.shape[1])
+        return (subsets.astype(np.float64) @ table).take(place, axis=1)
+
+
+def with_ridge(grams: Floats) -> Floats:
+    diagonal = np.einsum("sii->si", grams)
+    diagonal += RIDGE * (diagonal + 1)
+    return grams

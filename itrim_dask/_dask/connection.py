@@ -10,6 +10,7 @@ import logging
 import multiprocessing
 import os
 import signal
+import ssl
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -33,6 +34,10 @@ WATCH_SECONDS = 2.0
 CLOSE_SECONDS = 15.0  # Dask gives a busy worker 5 to end by itself
 # Large graphs can keep a sound scheduler busy for minutes. Dask gives a silent worker as long.
 SILENT_SECONDS = 300.0
+_TLS_SETTINGS = (
+    "Check ca-file, client.cert and client.key under distributed.comm.tls in Dask's configuration, "
+    "or in variables such as DASK_DISTRIBUTED__COMM__TLS__CA_FILE."
+)
 
 
 class _SharedChanges:
@@ -181,18 +186,34 @@ def _join(stack: ExitStack, options: ClusterOptions) -> None:
         address = _address_in(os.fspath(options.scheduler_file), seconds)
     try:
         client = _connect(address, seconds)
-    except (ValueError, TypeError) as error:
-        raise InputError(
-            f"The scheduler {where} has no valid address ({error}). Give one like tcp://host:8786."
-        ) from None
-    except (OSError, MemoryError):  # Dask takes the first bytes of another server's answer for a length
-        raise RunError(
-            f"Cannot reach the scheduler {where} within {seconds:g} s. Check the address (not the "
-            "dashboard's port) and that `dask scheduler` is running, or raise --connect-timeout."
-        ) from None
+    except (ValueError, TypeError, OSError, RuntimeError, MemoryError) as error:
+        raise _not_joined(error, where, str(address), seconds) from None
     _use(stack, client, seconds)
     if not client.nthreads():
         client.submit(int, pure=False).result()  # waits for a worker, and wakes an adaptive cluster
+
+
+def _not_joined(error: Exception, where: str, address: str, seconds: float) -> ItrimError:
+    """Why a connection failed. Dask takes the first bytes of another server's answer for a length."""
+    is_tls = address.startswith(("tls://", "wss://"))
+    said = f"{error} {error.__cause__}"
+    if "ssl_context" in said:
+        return InputError(f"The scheduler {where} uses TLS, and no certificates are set. {_TLS_SETTINGS}")
+    if isinstance(error, ssl.SSLError | FileNotFoundError | PermissionError) or "certificate" in said.lower():
+        return InputError(f"The TLS certificates for the scheduler {where} fail ({error}). {_TLS_SETTINGS}")
+    if "encryption required" in said:
+        return InputError(
+            f"Dask's settings require encryption, which the scheduler {where} lacks. Use tls://."
+        )
+    if isinstance(error, ValueError | TypeError):
+        return InputError(
+            f"The scheduler {where} has no valid address ({error}). Give one like tcp://host:8786."
+        )
+    return RunError(
+        f"Cannot reach the scheduler {where} within {seconds:g} s. Check the address (not the "
+        "dashboard's port) and that `dask scheduler` is running, or raise --connect-timeout."
+        + (" It may also have refused this client's TLS certificate." if is_tls else "")
+    )
 
 
 def _address_in(path: str, seconds: float) -> str:

@@ -15,6 +15,7 @@ from dask.task_spec import List, Task, TaskRef
 from dask.typing import Key
 from threadpoolctl import ThreadpoolController
 
+from .annotations import with_annotations
 from .cluster import is_in_task
 
 T = TypeVar("T")
@@ -195,7 +196,7 @@ def _run_on_cluster(
     for index, (node, size) in enumerate(watched.items()):
         tasks[name, index] = Task((name, index), _tick, TaskRef(node))
         sizes[name, index] = size
-    futures = client.get(tasks, [*tops, *sizes], sync=False)
+    futures = client.get(with_annotations(tasks, name), [*tops, *sizes], sync=False)
     # Local workers are certain to be reachable, which spares the band a detour through the scheduler.
     direct = isinstance(client.cluster, LocalCluster) or None
     results, done = {}, 0

@@ -11,6 +11,7 @@ import numpy as np
 from dask.task_spec import Task
 from numpy.typing import DTypeLike, NDArray
 
+from .._dask.annotations import with_annotations
 from .._dask.tasks import one_blas_thread
 from .._kernels.block import Block
 from .._sources.base import Schema, Source
@@ -75,7 +76,7 @@ def _by_chunk(source: Source, function: PerRow, dtype: DTypeLike) -> Any:
     for index, chunk in enumerate(source.chunks):
         graph[name, index] = Task((name, index), _apply, function, chunk.read, chunk.start)
     sizes = tuple(chunk.stop - chunk.start for chunk in source.chunks)
-    result = da.Array(graph, name, (sizes,), meta=np.empty(0, dtype=dtype))
+    result = da.Array(with_annotations(graph, name), name, (sizes,), meta=np.empty(0, dtype=dtype))
     return result if source.lazy else result.compute(scheduler="threads" if len(sizes) > 1 else "sync")
 
 

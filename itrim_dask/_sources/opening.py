@@ -4,10 +4,12 @@ import os
 from typing import Any
 
 from . import tables
+from .arrays.dask_grid import has_unknown_chunks
 from .arrays.objects import array_source, open_object, target_source
 from .arrays.stored import open_location
 from .base import CHUNK_BYTES, Dataset, Schema, Source
 from .libraries import is_frame, is_instance
+from .masks import as_numpy, has_mask
 from .options import ReadOptions
 
 
@@ -17,10 +19,12 @@ def as_source(X: Any, y: Any = None, *, like: Schema | None = None, chunk_bytes:
     if is_frame(X):
         from .tables.frames import frame_source
 
-        # These may be packed, so they are read as they are beside an array.
-        packed = is_instance(y, "zarr", "Array") or is_instance(y, "xarray", "DataArray", "Variable")
+        y = as_numpy(y) if has_mask(y) else y
+        # These may be packed, masked or annotated, so they are read as they are beside an array.
+        is_array = is_instance(y, "zarr", "Array") or is_instance(y, "xarray", "DataArray", "Variable")
+        is_array |= is_instance(y, "dask.array", "Array") and not has_unknown_chunks(y)
         return frame_source(
-            X, y, like=like, chunk_bytes=chunk_bytes, decode=target_source if packed else None
+            X, y, like=like, chunk_bytes=chunk_bytes, decode=target_source if is_array else None
         )
     if is_frame(y):
         from .tables.frame_target import numeric_target

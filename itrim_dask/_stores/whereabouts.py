@@ -35,7 +35,7 @@ _PLAIN_LIBRARIES = {
     *("cloudpickle", "toolz", "cytoolz", "dask", "distributed", "zarr", "numcodecs", "fsspec", "itrim_dask"),
     *("numpy", "scipy", "pandas", "pyarrow", "xarray", "cftime", "netCDF4", "h5netcdf", "h5py", "obstore"),
 }
-_STORAGE_LIBRARIES = ("xarray", "zarr", "h5py", "fsspec")
+_STORAGE_LIBRARIES = ("xarray", "zarr", "h5py", "fsspec", "obstore")
 _LOCKS = (type(threading.Lock()), type(threading.RLock()))
 _MOST_PATH_CHARACTERS = 4096
 _BUCKET_PROTOCOLS = {"S3Store": "s3", "GCSStore": "gs", "AzureStore": "az"}
@@ -160,6 +160,8 @@ class _Walker(cloudpickle.Pickler):
             found.add_store(value, "")
         elif isinstance(value, FSMap):
             found.add_path(value.fs, value.root)
+        elif library == "obstore" and type(value).__name__.endswith("Store"):
+            found.add_store(ObjectStore(value), "")
         elif isinstance(value, np.ndarray):
             found.locations += _mapped_file(value)
         elif library == "h5py" and hasattr(value, "file"):

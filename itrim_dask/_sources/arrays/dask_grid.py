@@ -3,22 +3,26 @@
 import itertools
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
-from dask._task_spec import convert_legacy_graph
+from dask.array.utils import meta_from_array
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode, Task, TaskRef
 from dask.typing import Key
 from numpy.typing import NDArray
 
+from ..._dask.annotations import carried, is_annotated
+from ..._dask.cluster import active_client
+from ..._internals import as_task_objects
 from ...errors import DTypeError, InputError
 from ..base import CHUNK_BYTES
+from ..masks import as_numpy, has_mask
 from .grid import Box, Graph, Grid, ReadBox, box_shape
 from .values import unmasked
 
@@ -29,11 +33,18 @@ class DaskGrid(Grid):
 
     def __init__(self, name: str, array: da.Array) -> None:
         self.name, self.array, self.dtype = name, array, array.dtype
+        self.is_masked = has_mask(meta_from_array(array))
         self.shape = tuple(map(int, array.shape))
         self.edges = tuple(np.cumsum([0, *sizes], dtype=np.int64) for sizes in array.chunks)
 
     def reader(self) -> ReadBox:
         return partial(_compute, self.array)
+
+    def for_copying(self) -> Grid:
+        """A P2P rechunk cannot run piece by piece inside other tasks, so the cluster holds its result."""
+        if active_client() is None or all(map(_is_plain, as_task_objects(self.array.dask).values())):
+            return self
+        return DaskGrid(self.name, self.array.persist())
 
     def task(self, box: Box, graph: Graph) -> Any:
         nodes, places = [], []
@@ -77,7 +88,7 @@ def _part(name: str, chunk: Any, shape: tuple[int, ...], inside: Box) -> NDArray
             f"A chunk of the Dask array {name} has shape {np.shape(chunk)}, but the array declares {shape}. "
             "Give map_blocks or from_delayed the true chunks, or call compute_chunk_sizes()."
         )
-    return unmasked(np.asanyarray(chunk)[inside])
+    return unmasked(as_numpy(chunk)[inside])
 
 
 def _assemble(name: str, shape: tuple[int, ...], places: Sequence[Any], *chunks: Any) -> NDArray[Any]:
@@ -91,8 +102,12 @@ def _assemble(name: str, shape: tuple[int, ...], places: Sequence[Any], *chunks:
 
 
 def _compute(array: da.Array, box: Box) -> NDArray[Any]:
-    # Persisted chunks live on a cluster; any others are computed in the calling task.
-    return np.asanyarray(array[box].compute(scheduler=None if _futures(array.dask) else "sync"))
+    # Persisted chunks live on a cluster, and annotations need one. Other chunks are computed in this task.
+    needs_cluster = _futures(array.dask) or (is_annotated(array.dask) and active_client() is not None)
+    part = array[box]
+    if type(meta_from_array(part)) is not np.ndarray:  # joining chunks could drop their masks
+        part = part.map_blocks(as_numpy, meta=np.empty((0,) * part.ndim, part.dtype))
+    return as_numpy(part.compute(scheduler=None if needs_cluster else "sync"))
 
 
 def _futures(graph: HighLevelGraph) -> dict[Key, TaskRef]:
@@ -107,13 +122,25 @@ def joint_graph(grids: Sequence[DaskGrid]) -> Graph:
     arrays = [grid.array for grid in grids]
     keys = list(flatten([array.__dask_keys__() for array in arrays]))
     merged = HighLevelGraph.merge(*(array.__dask_graph__() for array in arrays))
-    tasks = convert_legacy_graph(dict(da.Array.__dask_optimize__(merged, keys)))
+    if is_annotated(merged):  # fused or nested, a task would lose its own annotations
+        merged = merged.cull(set(keys))
+        return Graph({**as_task_objects(merged), **_futures(merged), **carried(merged)})
+    tasks = as_task_objects(da.Array.__dask_optimize__(merged, keys))
     tasks.update(_futures(merged))  # they keep persisted chunks alive, even if the caller drops the array
     uses = Counter(keys)
     for task in tasks.values():
         uses.update(getattr(task, "dependencies", ()))
-    private = {key for key in keys if uses[key] == 1 and isinstance(tasks.get(key), Task | DataNode)}
-    return Graph(tasks, private)
+    return Graph(tasks, {key for key in keys if uses[key] == 1 and _can_nest(tasks.get(key), tasks)})
+
+
+def _can_nest(task: Any, tasks: Mapping[Key, Any]) -> bool:
+    """Whether a task may run under another's key. Those behind a P2P barrier are steered by theirs."""
+    return type(task) in (Task, DataNode) and all(_is_plain(tasks.get(key)) for key in task.dependencies)
+
+
+def _is_plain(task: Any) -> bool:
+    """Whether Dask gives this task no special treatment, as it may a class that another package derives."""
+    return not isinstance(task, Task) or type(task).__module__ == Task.__module__
 
 
 def has_unknown_chunks(array: object) -> bool:

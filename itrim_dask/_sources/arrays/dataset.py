@@ -84,7 +84,8 @@ class Arrays(ArrayDataset):
         assert group is not None
         if copying:
             check_unused([variable for variable in group.variables.values() if variable not in chosen], rows)
-        return layout_of(list(dict.fromkeys([*group.variables.values(), *chosen])), rows, group.attrs)
+        variables = list(dict.fromkeys([*group.variables.values(), *chosen]))
+        return layout_of(variables, rows, group.attrs, copying=copying)
 
     def identity(self) -> str:
         return self._identity()
@@ -191,7 +192,7 @@ class Arrays(ArrayDataset):
         group = self._group(_parent(aim.name) if aim else "")
         assert group is not None
         usable = [v for v in group.variables.values() if v.dims and v is not aim and v not in excluded]
-        found = [v for v in usable if v.kind == "number" and not v.is_coordinate]
+        found = [v for v in usable if v.grid.dtype != object and v.kind == "number" and not v.is_coordinate]
         if self._is_lone and aim is None:
             return [Choice(group.variables[LONE_NAME])]
         own: list[Choice] = []

@@ -6,7 +6,13 @@ from typing import Any
 
 from ..._stores.credentials import Redactor
 from ..._stores.locations import shown
-from ...errors import ItrimError, RunError
+from ...errors import InputError, ItrimError, RunError
+
+
+def is_missing_package(error: BaseException) -> bool:
+    """Whether a read failed for lack of a codec or another library, and not for a fault of the data."""
+    unknown = "UnknownCodec" in type(error).__name__ or "Unknown codec" in str(error)
+    return unknown or isinstance(error, ImportError)
 
 
 class Origin:
@@ -29,6 +35,9 @@ class Origin:
         except Exception as error:
             message = f"Cannot read {what} in {self}: {type(error).__name__}: {str(error).rstrip('.')}."
             message += " Check its permissions." if isinstance(error, PermissionError) else ""
+            if is_missing_package(error):
+                message += " Install the package that provides it, here and on every worker."
+                kind = InputError
             if self._redact is None:
                 raise kind(message) from error
             raise kind(self._redact(message)) from None  # a traceback of the cause could show a secret

@@ -14,6 +14,7 @@ from dask.typing import Key
 from numpy.typing import NDArray
 
 from ..._kernels.block import Ints
+from ..masks import as_numpy
 
 Box = tuple[slice, ...]
 ReadBox = Callable[[Box], NDArray[Any]]
@@ -51,12 +52,15 @@ class Grid(ABC):
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     lazy = True
+    is_masked = False
     edges: Edges | None = None
     """The borders of its stored chunks or shards along each axis. None if all boxes cost alike."""
     inner_edges: Edges | None = None
     """The borders of the chunks inside shards."""
     cuts_freely = False
     """Whether boxes that share a stored chunk read it only once between them."""
+    census_is_a_pass = False
+    """Whether counting its absent chunks reads all of its data."""
 
     @abstractmethod
     def reader(self) -> ReadBox:
@@ -65,6 +69,10 @@ class Grid(ABC):
     def task(self, box: Box, graph: Graph) -> Any:
         """A small task that evaluates to the box, or the box's values themselves."""
         return Task(None, self.reader(), box)
+
+    def for_copying(self) -> "Grid":
+        """The same values, in a form whose `reader` works inside any task."""
+        return self
 
     @property
     def chunk_bytes(self) -> int:
@@ -82,6 +90,7 @@ class MemoryGrid(Grid):
 
     def __init__(self, array: NDArray[Any]) -> None:
         self.array, self.shape, self.dtype = array, array.shape, array.dtype
+        self.is_masked = np.ma.is_masked(array)
 
     def reader(self) -> ReadBox:
         return partial(cut, self.array)
@@ -105,7 +114,8 @@ class SlicedGrid(Grid):
 
 
 def cut(array: Any, box: Box) -> NDArray[Any]:
-    return np.asanyarray(array[box])
+    index: Any = box or ...  # an empty index would give a bare object
+    return as_numpy(array[index])
 
 
 def box_shape(box: Box) -> tuple[int, ...]:

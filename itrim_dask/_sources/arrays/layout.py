@@ -1,7 +1,7 @@
 """Describe a dataset's arrays for cleaning, which copies them without decoding them."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,24 +10,30 @@ from numpy.typing import NDArray
 
 from ..._warning import warn
 from ..base import RowLayout, StoredArray
-from .grid import Box, ReadBox
+from .grid import ReadBox
 from .rows import RowReader, RowView
-from .values import spell_fill, unmasked
+from .storable import storable
+from .values import spell_fill
 from .variables import ROW, Variable
 from .zarr_grid import report_absent_chunks
 
-_TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
-
-def layout_of(variables: Sequence[Variable], rows: Mapping[str, int], attrs: Mapping[str, Any]) -> RowLayout:
+def layout_of(
+    variables: Sequence[Variable], rows: Mapping[str, int], attrs: Mapping[str, Any], *, copying: bool
+) -> RowLayout:
+    """Without `copying`, only the coordinates of the rows will be read."""
     stems = [variable.name.rpartition("/")[2] for variable in variables]
     variables = [
         replace(variable, name=stem if stems.count(stem) == 1 else variable.name.replace("/", "_"))
         for variable, stem in zip(variables, stems, strict=True)
     ]
     variables = [_fit_dims(variable, rows) for variable in variables]
+    names = {variable.name for variable in variables}
+    variables = [_writable(v, names) if copying or _labels_rows(v, rows) else v for v in variables]
+    if renamed := [variable.name for variable in variables if variable.name not in names]:
+        attrs = {**attrs, "coordinates": " ".join([*renamed, *str(attrs.get("coordinates", "")).split()])}
     along = [variable for variable in variables if set(variable.dims) & set(rows)]
-    coords = [v for v in variables if v.is_coordinate and set(v.dims) <= set(rows)]
+    coords = [v for v in variables if _labels_rows(v, rows)]
     # Flattened, a dimension's own coordinate stays one only if the arrays name it.
     flattened = [v.name for v in coords if v.name in rows] if len(rows) > 1 else []
     return RowLayout(
@@ -38,6 +44,28 @@ def layout_of(variables: Sequence[Variable], rows: Mapping[str, int], attrs: Map
         other_arrays=[_as_stored(variable) for variable in variables if variable not in along],
         attrs=_as_json(attrs),
     )
+
+
+def _labels_rows(variable: Variable, rows: Mapping[str, int]) -> bool:
+    return variable.is_coordinate and set(variable.dims) <= set(rows)
+
+
+def _writable(variable: Variable, names: Collection[str]) -> Variable:
+    """The array, ready to be written, with a warning if its values cannot come out as they went in."""
+    variable = replace(variable, grid=variable.grid.for_copying())
+    form = storable(variable)
+    if form is None or form.lost is None:
+        return variable
+    message = f"Zarr cannot store the {form.lost} of {variable.name!r}, so they are written as text"
+    if variable.dims != (variable.name,):
+        warn(f"{message}.")
+        return variable
+    # As an index, the text would match none of the source's labels, and xarray would drop every row.
+    name = variable.name
+    while name in names:
+        name += "_text"
+    warn(f"{message}, in {name!r}. The output matches the source by position along that dimension.")
+    return replace(variable, name=name)
 
 
 def check_unused(variables: Sequence[Variable], rows: Mapping[str, int]) -> None:
@@ -84,19 +112,12 @@ def _as_stored(variable: Variable, view: RowView | None = None) -> StoredArray:
     shape, attrs = variable.grid.shape, dict(variable.attrs)
     dtype, fill = variable.grid.dtype, variable.fill_value
     read: ReadBox = variable.grid.reader()
-    if fill is None and dtype.kind in "mMO":  # from Python, in a form that xarray would not store
-        read = _Encoded(read, _time_dtype(dtype) if dtype.kind != "O" else None)
-        attrs |= read.attrs
-        dtype = read.dtype
+    if form := storable(variable):
+        read, dtype, attrs = form, form.dtype, attrs | form.attrs
     if attrs.get("_FillValue") is not None:
         attrs["_FillValue"] = spell_fill(attrs["_FillValue"], dtype)
     rows = RowReader(read, view or RowView.along_first_axis(shape), dtype) if shape else _Scalar(read)
     return StoredArray(variable.name, variable.dims, shape, dtype, _as_json(attrs), fill, rows)
-
-
-def _time_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    unit = np.datetime_data(dtype)[0]
-    return np.dtype(f"{dtype.kind}8[{unit if unit in _TIME_UNITS else 's'}]")
 
 
 @dataclass(frozen=True)
@@ -105,35 +126,6 @@ class _Scalar:
 
     def __call__(self, start: int, stop: int) -> NDArray[Any]:
         return self.read(())
-
-
-@dataclass(frozen=True)
-class _Encoded:
-    """Dates and durations as CF integers, or else objects as text."""
-
-    read: ReadBox
-    time: np.dtype[Any] | None
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return np.dtypes.StringDType() if self.time is None else np.dtype(np.int64)
-
-    @property
-    def attrs(self) -> dict[str, Any]:
-        if self.time is None:
-            return {}
-        units = _TIME_UNITS[np.datetime_data(self.time)[0]]
-        if self.time.kind == "m":
-            return {"units": units, "dtype": str(self.time)}
-        return {"units": f"{units} since 1970-01-01", "calendar": "proleptic_gregorian"}
-
-    def __call__(self, box: Box) -> NDArray[Any]:
-        values = unmasked(self.read(box))
-        if self.time is not None:
-            return values.astype(self.time).view(np.int64)
-        import pandas as pd
-
-        return np.where(pd.isna(values), "", values).astype(self.dtype)
 
 
 def _as_json(attrs: Mapping[str, Any]) -> dict[str, Any]:

@@ -9,13 +9,14 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import zarr
+from dask.array.utils import meta_from_array
 from dask.tokenize import tokenize
-from zarr.abc.store import Store
 
 from ..._internals import is_loaded
-from ...errors import DTypeError, InputError, NotFoundError
+from ...errors import DTypeError, InputError
 from ..base import Schema, Source
 from ..libraries import has_labels, is_instance
+from ..masks import as_numpy, has_mask
 from ..options import ReadOptions
 from ..order import require_same_order
 from .dask_grid import DaskGrid, has_unknown_chunks, with_known_chunks
@@ -23,7 +24,7 @@ from .dataset import LONE_NAME, Arrays, Group
 from .grid import Grid, MemoryGrid, SlicedGrid
 from .npy import MappedGrid
 from .selection import Choice, select
-from .stored import node_at, open_node, origin_of, zarr_variable
+from .stored import node_of, open_node, origin_of, zarr_variable
 from .values import objects_as_floats, unmasked
 from .variables import Variable, row_dims, row_sizes
 
@@ -31,6 +32,7 @@ _HASHED = (np.ndarray, np.memmap, np.ma.MaskedArray, list)
 
 
 def array_source(X: Any, y: Any, like: Schema | None, chunk_bytes: int) -> Source:
+    X, y = node_of(X), node_of(y)
     _check_indexes(X, y)
     if y is not None:
         require_same_order(X, y)
@@ -150,7 +152,9 @@ def _without_frames(value: Any) -> Any:
     if is_instance(value, "pandas", "Series", "DataFrame", "Index"):
         return _series_values(value)
     if is_instance(value, "dask.dataframe", "Series", "DataFrame"):
-        empty = _series_values(value._meta)
+        from dask.dataframe.utils import make_meta
+
+        empty = _series_values(make_meta(value))
         return value.map_partitions(_series_values, meta=empty)
     return value
 
@@ -182,7 +186,7 @@ def _variable(name: str, value: Any) -> Variable:
 
 def _grid(name: str, value: Any) -> Grid:
     if isinstance(value, da.Array):
-        if hasattr(value._meta, "nnz"):
+        if hasattr(meta_from_array(value), "nnz"):
             raise DTypeError(f"{name} has sparse chunks, which are not supported. Make them dense.")
         stored = _zarr_behind(value)
         return (
@@ -200,9 +204,7 @@ def _grid(name: str, value: Any) -> Grid:
     if is_instance(value, "h5py", "Dataset"):
         return SlicedGrid(value, value.chunks)
     try:
-        parts = value if isinstance(value, list | tuple) else [value]
-        is_masked = any(isinstance(part, np.ma.MaskedArray) for part in parts)
-        array = np.ma.asanyarray(value) if is_masked else np.asarray(value)
+        array = as_numpy(value)
     except ValueError as error:
         raise InputError(f"{name} cannot be made an array: {error}") from None
     if array.dtype.kind == "O" and array.ndim:
@@ -225,7 +227,7 @@ def _xarray_variable(name: str, variable: Any, is_coordinate: bool = False) -> V
     if variable.chunks is not None:
         grid = DaskGrid(name, variable.data)
     elif is_loaded(variable):
-        values = variable.to_numpy()
+        values = as_numpy(variable.data) if has_mask(variable.data) else variable.to_numpy()
         grid = MappedGrid.of(values) or MemoryGrid(values)
     else:
         stored = variable.encoding.get("preferred_chunks", {})
@@ -236,10 +238,7 @@ def _xarray_variable(name: str, variable: Any, is_coordinate: bool = False) -> V
 
 
 def open_object(value: Any, options: ReadOptions) -> Arrays:
-    if isinstance(value, Store):
-        value, store = node_at(value, ""), value
-        if value is None:
-            raise NotFoundError(f"There is no Zarr array or group in the {type(store).__name__}.")
+    value = node_of(value)
     if isinstance(value, zarr.Array | zarr.Group):
         return open_node(value, options)
     if is_instance(value, "xarray", "DataTree"):

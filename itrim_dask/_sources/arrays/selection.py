@@ -73,6 +73,7 @@ def select(
     variables = list(dict.fromkeys(choice.variable for choice in chosen))
     arrays = [_as_rows(variable, rows, Choice(variable) in coded, na_values) for variable in variables]
     report_absent_chunks([variable.grid for variable in variables])
+    setup_passes += any(variable.grid.census_is_a_pass for variable in variables)
     levels: Levels = {} if like is None else {choice.name: like.levels[choice.name] for choice in coded}
     if like is None and coded:
         columns = {one.name: (arrays[variables.index(one.variable)], one.column or 0) for one in coded}

@@ -16,7 +16,7 @@ import zarr
 from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from fsspec.implementations.local import LocalFileSystem
 from zarr.abc.store import Store
-from zarr.storage import FsspecStore, LocalStore, ZipStore
+from zarr.storage import FsspecStore, LocalStore, ObjectStore, StorePath, ZipStore
 
 from ..._internals import unwrapped
 from ..._stores.locations import resolve
@@ -26,7 +26,6 @@ from ..options import ReadOptions
 from ..stamps import is_stamped, stamp
 from .dataset import LONE_NAME, MOST_NAMES_SHOWN, Arrays, Group
 from .files import Origin
-from .grid import Grid, SlicedGrid
 from .npy import NpyGrid
 from .variables import Variable, relate
 from .zarr_grid import ZarrGrid
@@ -69,6 +68,22 @@ def node_at(store: Store, path: str) -> Any:
             return zarr.open_array(store, path=path, mode="r")
         except FileNotFoundError:
             return None
+
+
+def node_of(value: Any) -> Any:
+    """The array or group in a store of Zarr, fsspec or obstore. Any other value is returned as it is."""
+    store, path = (value.store, value.path) if isinstance(value, StorePath) else (value, "")
+    if isinstance(value, fsspec.FSMap):
+        store = FsspecStore.from_mapper(value, read_only=True)
+    elif type(value).__module__.startswith("obstore"):
+        store = ObjectStore(value, read_only=True)
+    if not isinstance(store, Store):
+        return value
+    with Origin(f"the {type(value).__name__}").reading("the Zarr metadata", InputError):
+        node = node_at(store, path)
+    if node is None:
+        raise NotFoundError(f"There is no Zarr array or group in the {type(value).__name__}.")
+    return node
 
 
 def _not_zarr(fs: Any, path: str, origin: Origin) -> InputError:
@@ -187,7 +202,7 @@ def _digest(value: object) -> str:
 
 def _read_group(node: Any, prefix: str, variable: Callable[[str, Any], Variable], origin: Origin) -> Group:
     with origin.reading("the Zarr metadata", InputError):
-        members = {f"{prefix}{name}": member for name, member in _members(node)}
+        members = {f"{prefix}{name}": member for name, member in _members(node, origin)}
         arrays = [variable(name, array) for name, array in members.items() if isinstance(array, zarr.Array)]
     subgroups = {
         name: partial(_read_group, member, f"{name}/", variable, origin)
@@ -198,33 +213,33 @@ def _read_group(node: Any, prefix: str, variable: Callable[[str, Any], Variable]
     return Group(relate(arrays, attrs), attrs, subgroups)
 
 
-def _members(node: Any) -> list[tuple[str, Any]]:
+def _members(node: Any, origin: Origin) -> list[tuple[str, Any]]:
     """The members as they are now. Consolidated metadata adds only names that cannot be listed."""
     reopen = partial(zarr.open_group, node.store, path=node.path, mode="r")
     fresh = node if node.metadata.consolidated_metadata is None else reopen(use_consolidated=False)
+    is_listed = node.store.supports_listing
     try:
         with quiet():  # Zarr warns of each file in a group that is not a member
-            members = list(fresh.members()) if node.store.supports_listing else []
+            members = list(fresh.members()) if is_listed else []
     except Exception as error:
         if not is_unlistable(error):
             raise
-        members = []
+        members, is_listed = [], False
     if members:
         return members
     known = reopen().metadata.consolidated_metadata
+    if known is None and not is_listed:
+        raise InputError(
+            f"The arrays of {origin} cannot be found, as it has no listing and no consolidated "
+            "metadata. Run zarr.consolidate_metadata on it, or give the URL of one array."
+        )
     return [(name, fresh[name]) for name in (known.metadata if known else ()) if name in fresh]
 
 
 def zarr_variable(
     name: str, array: Any, origin: Origin, absent_chunks: str = "fill", peek: bool = False
 ) -> Variable:
-    grid: Grid
-    try:
-        array.chunks  # noqa: B018 (raises if the chunks differ in size)
-    except NotImplementedError:
-        grid = SlicedGrid(array, array.write_chunk_sizes)
-    else:
-        grid = ZarrGrid(name, array, origin, absent_chunks, peek=peek)
+    grid = ZarrGrid(name, array, origin, absent_chunks, peek=peek)
     attrs = dict(array.attrs)
     dims = attrs.pop(_DIMENSIONS, None)
     if array.metadata.zarr_format == 3:

@@ -6,6 +6,7 @@ import re
 import struct
 import sys
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -13,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import DTypeError, InputError
+from .calendars import STANDARD_CALENDARS, as_microseconds, calendar_of, counts_as_seconds
 
 Kind = Literal["number", "date", "duration", "text", "other"]
 
@@ -63,6 +65,9 @@ def unmasked(values: NDArray[Any]) -> NDArray[Any]:
 
 
 def objects_as_floats(name: str, values: NDArray[Any]) -> NDArray[Any]:
+    """Python's numbers, or cftime's dates as seconds since 1970-01-01 of their calendar."""
+    if calendar := calendar_of(values):
+        return as_seconds(as_microseconds(name, values, calendar).view("m8[us]"))
     if pandas := sys.modules.get("pandas"):  # its NA is no float
         values = np.where(pandas.isna(values), np.nan, values)
     try:
@@ -123,24 +128,34 @@ class Decoder:
         return values
 
     def _unpack(self, values: NDArray[Any]) -> NDArray[Any]:
-        import xarray as xr
-
         attrs = dict(self.packing)
-        is_duration = kind_of(values.dtype, attrs) == "duration"
-        packed = xr.Dataset({self.name: ("cell", values.ravel(), attrs)})
         try:
-            dataset = xr.decode_cf(
-                packed,
-                decode_times=xr.coders.CFDatetimeCoder(use_cftime=False, time_unit="s"),
-                decode_timedelta=is_duration,
-                decode_coords=False,
-            )
-            return dataset[self.name].to_numpy().reshape(values.shape)
+            if kind_of(values.dtype, attrs) != "date":
+                return self._decode_cf(values, dates=False)
+            if str(attrs.get("calendar", "standard")).lower() in STANDARD_CALENDARS:
+                with suppress(ValueError, OverflowError):  # dates before 1582 need cftime too
+                    return self._decode_cf(values, dates=True)
+            return counts_as_seconds(self.name, self._decode_cf(values, dates=False), attrs)
+        except InputError:
+            raise
         except (ValueError, TypeError, OverflowError) as error:
             raise InputError(
-                f"Cannot decode {self.name} by its attributes {attrs}. Correct them, or leave it out. "
-                f"Dates need the standard calendar. xarray says: {error}"
+                f"Cannot decode {self.name} by its attributes {attrs} ({error}). "
+                "Correct them, or leave it out."
             ) from None
+
+    def _decode_cf(self, values: NDArray[Any], *, dates: bool) -> NDArray[Any]:
+        import xarray as xr
+
+        is_duration = kind_of(values.dtype, self.packing) == "duration"
+        dataset = xr.decode_cf(
+            xr.Dataset({self.name: ("cell", values.ravel(), dict(self.packing))}),
+            decode_times=(dates or is_duration)
+            and xr.coders.CFDatetimeCoder(use_cftime=False, time_unit="s"),
+            decode_timedelta=is_duration,
+            decode_coords=False,
+        )
+        return dataset[self.name].to_numpy().reshape(values.shape)
 
 
 def _parse_fill(name: str, key: str, text: str) -> float:

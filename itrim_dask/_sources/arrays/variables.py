@@ -1,16 +1,22 @@
 """Named arrays with named dimensions, and the rules that say which dimensions count the rows."""
 
 import math
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
+from numpy.typing import NDArray
+
 from ...errors import InputError
+from .calendars import calendar_of
 from .grid import Grid
 from .rows import RowView
-from .values import Kind, kind_of
+from .values import Kind, kind_of, unmasked
 
 ROW = "row"
+OBJECTS_SEEN = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +42,20 @@ class Variable:
 
     @property
     def kind(self) -> Kind:
-        return kind_of(self.grid.dtype, self.attrs)
+        return "date" if self.calendar else kind_of(self.grid.dtype, self.attrs)
+
+    @cached_property
+    def objects(self) -> NDArray[Any]:
+        """Values that show what an array of Python objects holds: all, or if it is lazy, the first few."""
+        grid = self.grid
+        most = max(2, int(OBJECTS_SEEN ** (1 / max(len(grid.shape), 1)))) if grid.lazy else self.size
+        return unmasked(grid.for_copying().reader()(tuple(slice(0, min(size, most)) for size in grid.shape)))
+
+    @property
+    def calendar(self) -> str | None:
+        """The calendar, if the array holds cftime's dates."""
+        may_be = self.grid.dtype == object and self.fill_value is None and "cftime" in sys.modules
+        return calendar_of(self.objects) if may_be else None
 
     @property
     def sizes(self) -> dict[str, int]:

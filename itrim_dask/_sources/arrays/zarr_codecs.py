@@ -7,8 +7,8 @@ decodes every other chain.
 
 import math
 import struct
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal
 
 import numcodecs
 import numpy as np
@@ -17,10 +17,15 @@ from numpy.typing import NDArray
 from zarr.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore, StorePath
 
+from ..._kernels.block import Mask
+from ..._stores.quiet import quiet
+from .grid import Box
+
 Bytes = NDArray[np.uint8]
 
 ABSENT = 2**64 - 1
 _COMPRESSORS = ("zstd", "blosc", "gzip")
+_SHARDING = "sharding_indexed"
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 
@@ -32,6 +37,10 @@ class PlainCodec:
     dtype: np.dtype[Any]
     order: Literal["C", "F"]
     compressor: Any
+    hides_chunks: ClassVar[Literal[False]] = False
+
+    def resized(self, shape: tuple[int, ...]) -> "PlainCodec":
+        return self if shape == self.shape else replace(self, shape=shape)
 
     def decode(self, data: Bytes) -> NDArray[Any]:
         size = math.prod(self.shape) * self.dtype.itemsize
@@ -80,6 +89,25 @@ class ZarrCodec:
     """Any codec chain: Zarr reads the bytes as an array of a single chunk."""
 
     metadata: Any
+    hides_chunks: bool = False
+    """Whether the chain has a shard in it, whose index only Zarr gets to see."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.metadata.shape)
+
+    def resized(self, shape: tuple[int, ...]) -> "ZarrCodec":
+        return self if shape == self.shape else replace(self, metadata=_one_chunk(self.metadata, shape))
+
+    def absent_cells(self, data: Bytes, inside: Box, values: NDArray[Any]) -> Mask:
+        """Which of the decoded `values` of a box are not stored: those that follow the fill value."""
+        fill, dtype = self.metadata.fill_value, values.dtype
+        is_fill = (values == fill) | (values != values)
+        if not is_fill.any():
+            return is_fill
+        other = next(one for one in (np.zeros((), dtype)[()], np.ones((), dtype)[()]) if one != fill)
+        again = ZarrCodec(replace(self.metadata, fill_value=other)).decode(data)[inside]
+        return is_fill & (again == other)
 
     def decode(self, data: Bytes) -> NDArray[Any]:
         key = self.metadata.encode_chunk_key((0,) * len(self.metadata.shape))
@@ -95,61 +123,67 @@ class ZarrCodec:
 class ShardIndex:
     """Where a shard says that its chunks are."""
 
-    counts: tuple[int, ...]
+    chunk_shape: tuple[int, ...]
     at_start: bool
     has_checksum: bool
 
-    @property
-    def span(self) -> slice:
-        size = 16 * math.prod(self.counts) + 4 * self.has_checksum
+    def _counts(self, shard: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(outer // inner for outer, inner in zip(shard, self.chunk_shape, strict=True))
+
+    def span(self, shard: tuple[int, ...]) -> slice:
+        """Where the index lies in the bytes of a shard of this shape."""
+        size = 16 * math.prod(self._counts(shard)) + 4 * self.has_checksum
         return slice(0, size) if self.at_start else slice(-size, None)
 
-    def decode(self, data: Bytes) -> NDArray[np.uint64]:
+    def decode(self, data: Bytes, shard: tuple[int, ...]) -> NDArray[np.uint64]:
         """The offset and length of each chunk; both are `ABSENT` for one that is not stored."""
         if self.has_checksum:
             data = np.frombuffer(numcodecs.get_codec({"id": "crc32c"}).decode(data), np.uint8)
-        return data.view("<u8").reshape(*self.counts, 2)
+        return data.view("<u8").reshape(*self._counts(shard), 2)
 
 
 Codec = PlainCodec | ZarrCodec
 
 
-def codecs_of(array: Any) -> tuple[tuple[int, ...], Codec, ShardIndex | None]:
-    """The shape of the chunks that can be read alone, their codec, and the index of their shards."""
+def codecs_of(array: Any, shape: tuple[int, ...]) -> tuple[Codec, ShardIndex | None]:
+    """The codec of the chunks that can be read alone, and the index of their shards. `shape` is a key's."""
     metadata, dtype = array.metadata, array.dtype
     is_plain = dtype.kind in "biufmM"
     if metadata.zarr_format == 2:
-        shape = tuple(metadata.chunks)
         if is_plain and not metadata.filters:
-            return shape, PlainCodec(shape, dtype, metadata.order, metadata.compressor), None
-        return shape, ZarrCodec(metadata.update_shape(shape)), None
+            return PlainCodec(shape, dtype, metadata.order, metadata.compressor), None
+        return ZarrCodec(metadata.update_shape(shape)), None
 
-    document = metadata.to_dict()
-    shape, chain = tuple(document["chunk_grid"]["configuration"]["chunk_shape"]), document["codecs"]
-    index = _shard_index(shape, chain)
+    chain = metadata.to_dict()["codecs"]
+    index = _shard_index(chain)
     if index is not None:
-        shape, chain = tuple(chain[0]["configuration"]["chunk_shape"]), chain[0]["configuration"]["codecs"]
+        shape, chain = index.chunk_shape, chain[0]["configuration"]["codecs"]
     first, *rest = (codec["name"] for codec in chain)
     if is_plain and first == "bytes" and len(rest) <= 1 and set(rest) <= set(_COMPRESSORS):
         stored = dtype.newbyteorder(">" if _is_big_endian(chain[0]) else "<")
         compressor = numcodecs.get_codec({"id": rest[0]}) if rest else None
-        return shape, PlainCodec(shape, stored, "C", compressor), index
+        return PlainCodec(shape, stored, "C", compressor), index
+    return ZarrCodec(_one_chunk(metadata, shape, codecs=chain), _SHARDING in (first, *rest)), index
+
+
+def _one_chunk(metadata: Any, shape: tuple[int, ...], **changes: Any) -> Any:
+    """The metadata, in format 3, of an array that is a single chunk."""
     grid = {"name": "regular", "configuration": {"chunk_shape": shape}}
-    single = document | {"shape": shape, "chunk_grid": grid, "codecs": chain, "attributes": {}}
-    return shape, ZarrCodec(type(metadata).from_dict(single)), index
+    document = metadata.to_dict() | {"shape": shape, "chunk_grid": grid, "attributes": {}, **changes}
+    with quiet():  # opening the array has warned of its codecs already
+        return type(metadata).from_dict(document)
 
 
 def _is_big_endian(codec: dict[str, Any]) -> bool:
     return codec.get("configuration", {}).get("endian") == "big"
 
 
-def _shard_index(shape: tuple[int, ...], chain: Any) -> ShardIndex | None:
+def _shard_index(chain: Any) -> ShardIndex | None:
     """None also for shards under further codecs, which can only be read whole."""
-    if [codec["name"] for codec in chain] != ["sharding_indexed"]:
+    if [codec["name"] for codec in chain] != [_SHARDING]:
         return None
     config = chain[0]["configuration"]
     names = [codec["name"] for codec in config["index_codecs"]]
     if names not in (["bytes"], ["bytes", "crc32c"]) or _is_big_endian(config["index_codecs"][0]):
         return None
-    counts = tuple(outer // inner for outer, inner in zip(shape, config["chunk_shape"], strict=True))
-    return ShardIndex(counts, config["index_location"] == "start", len(names) == 2)
+    return ShardIndex(tuple(config["chunk_shape"]), config["index_location"] == "start", len(names) == 2)

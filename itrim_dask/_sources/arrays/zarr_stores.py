@@ -27,6 +27,8 @@ MOST_BYTES_IN_FLIGHT = 32 * 2**20
 
 @dataclass(frozen=True)
 class LocalBytes:
+    """The bytes of the keys in a local folder."""
+
     root: str
 
     def fetch(self, requests: Iterable[Request], size: int) -> Iterator[Bytes | None]:
@@ -69,6 +71,8 @@ def _read(file: Any, span: slice | None) -> Bytes:
 
 @dataclass(frozen=True, eq=False)
 class StoreBytes:
+    """The bytes of the keys below a prefix of any Zarr store."""
+
     store: Store = field(repr=False)
     prefix: str = field(repr=False)
 

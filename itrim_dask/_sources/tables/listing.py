@@ -73,7 +73,9 @@ def list_table(location: Location, options: ReadOptions, *, required: bool = Fal
         files = _data_files(fs, present)
         formats = {_format_by_name(shown(f"://{file}")) for file in files}
         found = (formats.pop() or _format_by_content(fs, next(iter(files)))) if len(formats) == 1 else None
-    except OSError as error:
+    except Exception as error:
+        if not (isinstance(error, OSError) or hasattr(error, "status")):  # a web server's refusal has one
+            raise
         if not (named or required):
             return None
         raise InputError(f"Cannot read {name}: {type(error).__name__}. Check the path and access.") from None

@@ -46,6 +46,21 @@ def open_shuffle_test() -> Callable[[Any], bool]:
     return is_open_shuffle
 
 
+def zarr_behind(array: Any) -> Any:
+    """The Zarr array of an untouched `dask.array.from_zarr`, which is much cheaper to read directly.
+
+    It goes by the names of layers. If those change, the array is merely read through Dask.
+    """
+    import zarr
+
+    layers, key = getattr(array.dask, "layers", {}), f"original-{array.name}"
+    if not array.name.startswith("from-zarr-") or set(layers) != {array.name, key}:
+        return None
+    stored = layers[key].get(key)
+    is_same = isinstance(stored, zarr.Array) and (stored.shape, stored.dtype) == (array.shape, array.dtype)
+    return stored if is_same and not any(layer.annotations for layer in layers.values()) else None
+
+
 # distributed
 
 

@@ -1,6 +1,7 @@
 """Recognise other libraries' objects, without importing a library that the caller has not imported."""
 
 import sys
+from typing import Any
 
 
 def is_instance(value: object, module: str, *classes: str) -> bool:
@@ -32,3 +33,10 @@ def has_labels(value: object) -> bool:
     """Whether this is one column whose `name` is the user's."""
     series = any(is_instance(value, module, "Series") for module in ("pandas", "dask.dataframe"))
     return series or is_instance(value, "xarray", "DataArray")
+
+
+def meta_of(frame: Any) -> Any:
+    """An empty pandas frame or series with the types of a Dask one."""
+    from dask.dataframe.utils import make_meta
+
+    return make_meta(frame)

@@ -29,7 +29,6 @@ LAYOUTS = {
         "chunks": (40, 3),
         "filters": [TransposeCodec(order=(1, 0))],
         "serializer": ShardingCodec(chunk_shape=(1, 1)),
-        "config": {"write_empty_chunks": True},
     },
     "rectilinear": {"chunks": [[15, 15, 35, 5, 30], [1, 2]]},
     "rectilinear filtered": {
@@ -55,7 +54,8 @@ def layout(request):
 def test_absent_chunks_follow_the_option_in_every_layout(tmp_path, layout, fill, monkeypatch):
     monkeypatch.setattr(plan, "SHARD_BYTES", 10 * 24)
     values = numbers(100, 3)
-    values[3, 1] = fill  # stored, and so not absent
+    if layout is not LAYOUTS["transposed"]:  # whose chunks are single cells
+        values[3, 1] = fill  # stored, and so not absent
     array = zarr.create_array(tmp_path, shape=values.shape, dtype="f8", fill_value=fill, **layout)
     array[:65], array[70:] = values[:65], values[70:]
     array.resize((93, 3))

@@ -102,12 +102,15 @@ def _assemble(name: str, shape: tuple[int, ...], places: Sequence[Any], *chunks:
 
 
 def _compute(array: da.Array, box: Box) -> NDArray[Any]:
-    # Persisted chunks live on a cluster, and annotations need one. Other chunks are computed in this task.
-    needs_cluster = _futures(array.dask) or (is_annotated(array.dask) and active_client() is not None)
     part = array[box]
     if type(meta_from_array(part)) is not np.ndarray:  # joining chunks could drop their masks
         part = part.map_blocks(as_numpy, meta=np.empty((0,) * part.ndim, part.dtype))
-    return as_numpy(part.compute(scheduler=None if needs_cluster else "sync"))
+    if is_annotated(array.dask) and (client := active_client()):  # `compute` would fuse the annotations away
+        part = part.rechunk(-1, method="tasks")
+        (key,) = flatten(part.__dask_keys__())
+        return as_numpy(client.get(part.dask.cull({key}), key))
+    # Persisted chunks live on a cluster; any others are computed in the calling task.
+    return as_numpy(part.compute(scheduler=None if _futures(array.dask) else "sync"))
 
 
 def _futures(graph: HighLevelGraph) -> dict[Key, TaskRef]:
@@ -123,7 +126,6 @@ def joint_graph(grids: Sequence[DaskGrid]) -> Graph:
     keys = list(flatten([array.__dask_keys__() for array in arrays]))
     merged = HighLevelGraph.merge(*(array.__dask_graph__() for array in arrays))
     if is_annotated(merged):  # fused or nested, a task would lose its own annotations
-        merged = merged.cull(set(keys))
         return Graph({**as_task_objects(merged), **_futures(merged), **carried(merged)})
     tasks = as_task_objects(da.Array.__dask_optimize__(merged, keys))
     tasks.update(_futures(merged))  # they keep persisted chunks alive, even if the caller drops the array

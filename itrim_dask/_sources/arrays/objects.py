@@ -12,10 +12,10 @@ import zarr
 from dask.array.utils import meta_from_array
 from dask.tokenize import tokenize
 
-from ..._internals import is_loaded
+from ..._internals import is_loaded, zarr_behind
 from ...errors import DTypeError, InputError
 from ..base import Schema, Source
-from ..libraries import has_labels, is_instance
+from ..libraries import has_labels, is_instance, meta_of
 from ..masks import as_numpy, has_mask
 from ..options import ReadOptions
 from ..order import require_same_order
@@ -152,9 +152,7 @@ def _without_frames(value: Any) -> Any:
     if is_instance(value, "pandas", "Series", "DataFrame", "Index"):
         return _series_values(value)
     if is_instance(value, "dask.dataframe", "Series", "DataFrame"):
-        from dask.dataframe.utils import make_meta
-
-        empty = _series_values(make_meta(value))
+        empty = _series_values(meta_of(value))
         return value.map_partitions(_series_values, meta=empty)
     return value
 
@@ -188,7 +186,7 @@ def _grid(name: str, value: Any) -> Grid:
     if isinstance(value, da.Array):
         if hasattr(meta_from_array(value), "nnz"):
             raise DTypeError(f"{name} has sparse chunks, which are not supported. Make them dense.")
-        stored = _zarr_behind(value)
+        stored = zarr_behind(value)
         return (
             DaskGrid(name, value) if stored is None else zarr_variable(name, stored, origin_of(stored)).grid
         )
@@ -210,16 +208,6 @@ def _grid(name: str, value: Any) -> Grid:
     if array.dtype.kind == "O" and array.ndim:
         array = objects_as_floats(name, unmasked(array))
     return MappedGrid.of(array) or MemoryGrid(array)
-
-
-def _zarr_behind(array: da.Array) -> Any:
-    """The Zarr array of an untouched `dask.array.from_zarr`, which is much cheaper to read directly."""
-    layers, key = getattr(array.dask, "layers", {}), f"original-{array.name}"
-    if not array.name.startswith("from-zarr-") or set(layers) != {array.name, key}:
-        return None
-    stored = layers[key].get(key)
-    is_same = isinstance(stored, zarr.Array) and (stored.shape, stored.dtype) == (array.shape, array.dtype)
-    return stored if is_same and not any(layer.annotations for layer in layers.values()) else None
 
 
 def _xarray_variable(name: str, variable: Any, is_coordinate: bool = False) -> Variable:

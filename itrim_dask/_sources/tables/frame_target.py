@@ -13,11 +13,12 @@ from dask.base import is_dask_collection
 from dask.core import flatten
 from dask.task_spec import DataNode, List, Task, TaskRef
 
+from ..._internals import are_co_aligned
 from ..._kernels.block import Block, Floats
 from ...errors import DTypeError, InputError
 from ..arrow_values import Kind, as_arrow, kind_of
 from ..base import Source
-from ..libraries import is_frame
+from ..libraries import is_frame, meta_of
 from .dataset import Companion
 from .encoder import numbers
 
@@ -34,9 +35,8 @@ class Target:
         if not (self.lazy and is_dask_collection(frame) and hasattr(self.values, "expr")):
             return False
         from dask.dataframe import Series
-        from dask.dataframe.dask_expr._expr import are_co_aligned
 
-        return isinstance(self.values, Series) and are_co_aligned(frame.expr, self.values.expr)
+        return isinstance(self.values, Series) and are_co_aligned(frame, self.values)
 
     def companion(self) -> Companion:
         if isinstance(self.values, Source):
@@ -81,7 +81,7 @@ class Target:
 
 def numeric_target(y: Any) -> Any:
     """Numbers or dates of an extension type as floats, read as they would be beside a data frame."""
-    meta = y._meta if is_dask_collection(y) else y
+    meta = meta_of(y) if is_dask_collection(y) else y
     column = meta.iloc[:0, 0] if y.ndim == 2 and len(y.columns) == 1 else meta.iloc[:0]
     if column.ndim == 2 or isinstance(column.dtype, np.dtype):
         return y

@@ -22,7 +22,7 @@ from ..._warning import warn
 from ...errors import InputError, SourceChangedError
 from ..arrow_values import Kind, as_arrow, kind_of
 from ..base import CHUNK_BYTES, Schema, Source
-from ..libraries import has_labels, is_frame, is_instance
+from ..libraries import has_labels, is_frame, is_instance, meta_of
 from ..names import distinct
 from ..options import ReadOptions
 from ..order import require_same_order
@@ -120,13 +120,13 @@ class FrameDataset(ArrowDataset):
     @property
     def _meta(self) -> pd.DataFrame:
         """The frame itself, or an empty one with its types."""
-        return self.frame._meta if self.lazy else self.frame
+        return meta_of(self.frame) if self.lazy else self.frame
 
     def add_target(self, features: Sequence[str], y: Any) -> None:
         """Keep these columns, and add a Dask series that has the same partitions."""
         frame = self.frame[list(features)]
         self.frame = frame.map_partitions(
-            _beside, y, meta=_beside(frame._meta, y._meta), enforce_metadata=False
+            _beside, y, meta=_beside(meta_of(frame), meta_of(y)), enforce_metadata=False
         )
         self.columns = {**self.columns, _TARGET: _describe(self._meta[_TARGET], self.lazy)}
 
@@ -255,7 +255,7 @@ def _relabelled(frame: Any, names: list[str]) -> Any:
     if list(frame.columns) == names:
         return frame
     if is_dask_collection(frame):
-        return frame.map_partitions(_relabelled, names, meta=_relabelled(frame._meta, names))
+        return frame.map_partitions(_relabelled, names, meta=_relabelled(meta_of(frame), names))
     return frame.set_axis(names, axis=1)
 
 

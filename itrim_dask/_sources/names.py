@@ -1,8 +1,10 @@
 """Find the columns that a user or a model names."""
 
 import difflib
+import re
 import unicodedata
 from collections.abc import Collection, Sequence
+from typing import Any
 
 from ..errors import InputError, NotFoundError
 
@@ -17,6 +19,11 @@ def folded(name: str) -> str:
 def listed(names: Sequence[str]) -> str:
     rest = len(names) - _MOST_LISTED
     return ", ".join(map(repr, names[:_MOST_LISTED])) + (f" and {rest:,} more" if rest > 0 else "")
+
+
+def natural(path: str) -> tuple[Sequence[Any], str]:
+    """A key that sorts part.2 before part.10."""
+    return [int(part) if at % 2 else part for at, part in enumerate(re.split(r"([0-9]+)", path))], path
 
 
 def distinct(names: Sequence[str]) -> list[str]:

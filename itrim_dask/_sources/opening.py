@@ -1,16 +1,23 @@
 """The two ways in: Python objects become a `Source`, and stored data becomes a `Dataset`."""
 
 import os
+from glob import has_magic
 from typing import Any
 
+from .._stores.locations import resolve, shown
+from ..errors import InputError, NotFoundError
 from . import tables
 from .arrays.dask_grid import has_unknown_chunks
+from .arrays.files import Origin
+from .arrays.netcdf import has_netcdf_content, has_netcdf_name, open_netcdf
 from .arrays.objects import array_source, open_object, target_source
-from .arrays.stored import open_location
+from .arrays.stored import UnknownFormatError, open_location
 from .base import CHUNK_BYTES, Dataset, Schema, Source
 from .libraries import is_frame, is_instance
 from .masks import as_numpy, has_mask
+from .names import natural
 from .options import ReadOptions
+from .tables.walking import find_files
 
 
 def as_source(X: Any, y: Any = None, *, like: Schema | None = None, chunk_bytes: int = CHUNK_BYTES) -> Source:
@@ -35,8 +42,32 @@ def as_source(X: Any, y: Any = None, *, like: Schema | None = None, chunk_bytes:
 
 def open_dataset(location: Any, options: ReadOptions) -> Dataset:
     """A path or fsspec URL, an open Zarr array or group, an xarray object, an array or a data frame."""
-    if tables.is_table(location, options):
-        return tables.open_table(location, options)
-    if isinstance(location, str | os.PathLike):
-        return open_location(os.fspath(location), options)
-    return open_object(location, options)
+    if not isinstance(location, str | os.PathLike):
+        is_table = tables.is_table(location, options)
+        return tables.open_table(location, options) if is_table else open_object(location, options)
+    text = os.fspath(location)
+    if has_netcdf_name(text.partition("::")[0]) and (found := _netcdf(text, options)):
+        return found
+    try:
+        if not tables.is_table(location, options):
+            return open_location(text, options)
+    except (NotFoundError, UnknownFormatError):
+        if found := _netcdf(text, options):
+            return found
+        raise
+    return tables.open_table(location, options)
+
+
+def _netcdf(location: str, options: ReadOptions) -> Dataset | None:
+    """The NetCDF files at a path, in a folder or matching a pattern. None if there is something else."""
+    fs, path = resolve(location, options.storage_options)
+    plain = shown(f"://{path}")[3:]  # without a URL's query
+    with Origin(location, options.storage_options).reading("the list of files", InputError):
+        files = find_files(fs, path, plain)[1]
+        if not files and has_magic(plain) and has_netcdf_name(path):
+            raise NotFoundError(f"No file matches {shown(location)}. Check the pattern.")
+        names = [file for file in files if has_netcdf_name(file)]
+        if not names and files and has_netcdf_content(fs, next(iter(files))):
+            names = list(files)
+    chosen = {name: files[name] for name in sorted(names, key=natural)}
+    return open_netcdf(fs, chosen, location, options) if chosen else None

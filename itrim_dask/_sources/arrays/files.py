@@ -1,5 +1,8 @@
 """What all stored arrays need: naming their place in messages without giving away credentials."""
 
+import copy
+import hashlib
+import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -7,6 +10,10 @@ from typing import Any
 from ..._stores.credentials import Redactor
 from ..._stores.locations import shown
 from ...errors import InputError, ItrimError, RunError
+
+
+def digest(value: object) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()
 
 
 def is_missing_package(error: BaseException) -> bool:
@@ -24,6 +31,12 @@ class Origin:
 
     def __repr__(self) -> str:
         return self._label
+
+    def beside(self, name: str) -> "Origin":
+        """One of the files that this place stands for."""
+        file = copy.copy(self)
+        file._label = f"{name} of {self}"
+        return file
 
     @contextmanager
     def reading(self, what: str, kind: type[ItrimError] = RunError) -> Iterator[None]:

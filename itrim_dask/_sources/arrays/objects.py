@@ -174,7 +174,7 @@ def _variable(name: str, value: Any) -> Variable:
     if isinstance(value, zarr.Array):
         variable = zarr_variable(name, value, origin_of(value))
     elif is_instance(value, "xarray", "DataArray", "Variable"):
-        variable = _xarray_variable(name, getattr(value, "variable", value))
+        variable = xarray_variable(name, getattr(value, "variable", value))
     else:
         variable = Variable.unnamed(name, _grid(name, value))
     if not variable.dims:
@@ -210,7 +210,7 @@ def _grid(name: str, value: Any) -> Grid:
     return MappedGrid.of(array) or MemoryGrid(array)
 
 
-def _xarray_variable(name: str, variable: Any, is_coordinate: bool = False) -> Variable:
+def xarray_variable(name: str, variable: Any, is_coordinate: bool = False) -> Variable:
     grid: Grid
     if variable.chunks is not None:
         grid = DaskGrid(name, variable.data)
@@ -218,11 +218,15 @@ def _xarray_variable(name: str, variable: Any, is_coordinate: bool = False) -> V
         values = as_numpy(variable.data) if has_mask(variable.data) else variable.to_numpy()
         grid = MappedGrid.of(values) or MemoryGrid(values)
     else:
-        stored = variable.encoding.get("preferred_chunks", {})
-        is_chunked = all(dim in stored for dim in variable.dims)
-        grid = SlicedGrid(variable, [stored[dim] for dim in variable.dims] if is_chunked else None)
+        grid = SlicedGrid(variable, stored_chunks(variable))
     dims = tuple(map(str, variable.dims))
     return Variable(name, grid, dims, variable.attrs, is_coordinate=is_coordinate, encoding=variable.encoding)
+
+
+def stored_chunks(variable: Any) -> list[Any] | None:
+    """The chunks in which a variable of xarray lies in its file, if it is chunked there."""
+    stored = variable.encoding.get("preferred_chunks", {})
+    return [stored[dim] for dim in variable.dims] if all(dim in stored for dim in variable.dims) else None
 
 
 def open_object(value: Any, options: ReadOptions) -> Arrays:
@@ -238,12 +242,12 @@ def open_object(value: Any, options: ReadOptions) -> Arrays:
         value = with_known_chunks([value])[0] if setup_passes else value
         variables = [_variable(LONE_NAME, value)]
     else:
-        variables = [_xarray_variable(str(name), array.variable) for name, array in value.data_vars.items()]
+        variables = [xarray_variable(str(name), array.variable) for name, array in value.data_vars.items()]
         attrs = value.attrs
     if is_instance(value, "xarray", "Dataset", "DataArray"):
         taken = {variable.name for variable in variables}
         coords = {str(name): array.variable for name, array in value.coords.items() if name not in taken}
-        variables += [_xarray_variable(name, variable, True) for name, variable in coords.items()]
+        variables += [xarray_variable(name, variable, True) for name, variable in coords.items()]
         auxiliary = " ".join(str(name) for name in value.coords if name not in value.dims)
         attrs = {**attrs, "coordinates": auxiliary} if auxiliary else attrs
     # The token of any other object may tell only how it is read, and not what it holds.

@@ -1,7 +1,5 @@
 """Open Zarr stores and `.npy` files. Only metadata is read."""
 
-import hashlib
-import json
 import os
 import posixpath
 import re
@@ -25,7 +23,7 @@ from ...errors import InputError, NotFoundError
 from ..options import ReadOptions
 from ..stamps import is_stamped, stamp
 from .dataset import LONE_NAME, MOST_NAMES_SHOWN, Arrays, Group
-from .files import Origin
+from .files import Origin, digest
 from .npy import NpyGrid
 from .variables import Variable, relate
 from .zarr_grid import ZarrGrid
@@ -34,6 +32,10 @@ from .zarr_stores import is_unlistable, listing
 _METADATA = ("zarr.json", ".zgroup", ".zarray")
 _DIMENSIONS = "_ARRAY_DIMENSIONS"
 _IN_ARCHIVE = "It has none. Unpack it, or choose files in it with a URL like 'zip://*.csv::data.zip'."
+
+
+class UnknownFormatError(InputError):
+    """Something is there, but it is neither Zarr nor `.npy`."""
 
 
 def open_location(location: str, options: ReadOptions) -> Arrays:
@@ -96,8 +98,8 @@ def _not_zarr(fs: Any, path: str, origin: Origin) -> InputError:
         )
     if isinstance(fs, LocalFileSystem) and not (os.path.isfile(path) or os.path.isdir(path)):
         return InputError(f"{origin} is a pipe or a device, which can be read only once. Save it to a file.")
-    return InputError(
-        f"{origin} is not a Zarr array or group, nor a .npy, Parquet or CSV file."
+    return UnknownFormatError(
+        f"{origin} is not a Zarr array or group, nor a .npy, NetCDF, Parquet or CSV file."
         f"{_neighbours(fs, path, 'In it') if fs.isdir(path) else ''}"
     )
 
@@ -118,7 +120,7 @@ def _open_npy(fs: Any, path: str, origin: Origin, options: ReadOptions) -> Array
     def identity() -> str:
         with origin.reading("the file's details"):
             fs.invalidate_cache(path)
-            return _digest([grid.shape, str(grid.dtype), stamp(fs.info(path))])
+            return digest([grid.shape, str(grid.dtype), stamp(fs.info(path))])
 
     group = Group({LONE_NAME: Variable.unnamed(LONE_NAME, grid)})
     return Arrays(
@@ -186,7 +188,7 @@ def open_node(
 
     def identity() -> str:
         with place.reading("the listing"):
-            return _digest([opened, listing(node.store, node.path)[0]])
+            return digest([opened, listing(node.store, node.path)[0]])
 
     @cache
     def proves_rows() -> bool:
@@ -194,10 +196,6 @@ def open_node(
             return listing(node.store, node.path)[1]
 
     return Arrays(str(place), root, identity, options, proves_rows=proves_rows, is_lone=is_lone, close=close)
-
-
-def _digest(value: object) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()
 
 
 def _read_group(node: Any, prefix: str, variable: Callable[[str, Any], Variable], origin: Origin) -> Group:

@@ -18,7 +18,7 @@ from .calendars import STANDARD_CALENDARS, as_microseconds, calendar_of, counts_
 
 Kind = Literal["number", "date", "duration", "text", "other"]
 
-_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 _DATE_UNITS = re.compile(r"\s*[A-Za-z]+\s+since\s+[-+]?\d")
 _KINDS: dict[str, Kind] = {"M": "date", "m": "duration"}
 _KINDS.update(dict.fromkeys("biuf", "number"))
@@ -104,7 +104,7 @@ class Decoder:
         require_numbers(name, dtype)
         if dtype.kind not in "iuf":
             return cls(name)
-        keys = _PACKING if kind_of(dtype, attrs) == "number" else (*_PACKING, "units", "calendar", "dtype")
+        keys = PACKING if kind_of(dtype, attrs) == "number" else (*PACKING, "units", "calendar", "dtype")
         packing = {key: attrs[key] for key in keys if attrs.get(key) is not None}
         for key in ("_FillValue", "missing_value"):
             if isinstance(packing.get(key), str):

@@ -6,7 +6,7 @@ import os
 import posixpath
 import re
 import zipfile
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 from urllib.parse import unquote
@@ -17,7 +17,7 @@ from fsspec.implementations.local import LocalFileSystem
 from ..._stores.locations import Location, resolve, shown
 from ..._warning import warn
 from ...errors import InputError, NotFoundError
-from ..names import listed
+from ..names import listed, natural
 from ..options import ReadOptions
 from ..stamps import stamp
 from .lakes import refuse_lake_tables
@@ -85,7 +85,7 @@ def list_table(location: Location, options: ReadOptions, *, required: bool = Fal
         if required:
             _warn_left_out(present.keys() - files.keys(), name)
             _warn_repeated(fs, files)
-        return Listing(fs, root, {file: files[file] for file in sorted(files, key=_natural)}, found, name)
+        return Listing(fs, root, {file: files[file] for file in sorted(files, key=natural)}, found, name)
     if len(formats) > 1:
         raise InputError(f"{name} holds both Parquet and CSV files. Choose with a glob, such as *.parquet.")
     if required or (not files and (named or glob.has_magic(plain)) and not fs.exists(path)):
@@ -155,11 +155,6 @@ def _is_zip_of_csv(fs: fsspec.AbstractFileSystem, path: str) -> bool:
     except (zipfile.BadZipFile, ValueError):
         return False
     return not set(names).intersection(ZARR_MARKERS) and any(map(_CSV_NAME.search, names))
-
-
-def _natural(path: str) -> tuple[Sequence[Any], str]:
-    """Sorts part.2 before part.10."""
-    return [int(part) if at % 2 else part for at, part in enumerate(re.split(r"([0-9]+)", path))], path
 
 
 def _neighbours(fs: fsspec.AbstractFileSystem, path: str) -> str:

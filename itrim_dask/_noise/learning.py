@@ -1,0 +1,123 @@
+"""Learn a `Screen` from a sample. Arrays of cells are (columns, rows), in row order."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from .._kernels.block import Floats
+from .law import Law, count_tests, learn_law
+from .relations import learn_relations
+from .residuals import learn_residual_law
+from .screen import Cells, Screen, TargetLaw
+from .strays import ATOM_SHARE, FEW_VALUES, count_distinct, without_strays
+from .tail import COLUMN_TAIL
+
+USUAL_RATE = 0.001
+"""The false alarm rate for decisions that are taken once, when the laws are learned."""
+ZERO_SHARE = 0.01
+# In a column with no negative value, this and anything lower is a sentinel.
+FIRST_SENTINEL = -99.0
+# What a residual adds to the number of tests. A relation's overlaps with its columns' own tests.
+RELATION_TESTS, TARGET_TESTS = 0.25, 0.75
+# A relation that fails in more rows than this describes only a part of the table, as that of departure
+# and arrival times does for flights that land before midnight. Then only its worst failures count.
+MOST_CONTRADICTIONS, FEW_CONTRADICTIONS = 0.018, 25
+LEAST_RUNNING_ROWS, LEAST_RESIDUALS = 30, 8
+# Seconds since 1970, from 1973 on.
+FIRST_DATE = 1e8
+# A running column may grow to this many times its size.
+COUNTER_GROWTH, DATE_GROWTH = 100.0, 3.0
+
+
+def learn_screen(cells: Cells, highest: Floats, *, has_target: bool = False) -> Screen:
+    """`highest` is each column's greatest value in all rows, sampled or not."""
+    with np.errstate(all="ignore"):
+        laws, atoms, running, tests, varied = zip(*map(_learn_column, cells, highest), strict=True)
+    screen = Screen(laws, np.array(atoms), np.array(running), np.array(tests), np.zeros(len(laws)))
+    z = screen.deviates(cells)
+    z[screen.running] = np.nan
+    relations = learn_relations(z, np.array(varied)[:, None] & (cells != screen.atoms[:, None]))
+    counts = screen.tests.copy()
+    if relations:
+        counts[relations.columns[relations.tested]] += RELATION_TESTS
+    if has_target:
+        counts[-1] += TARGET_TESTS
+    screen = replace(screen, relations=relations, tests=counts, bonus=_bonus(counts, has_target))
+    return replace(screen, leniency=_leniency(screen, cells)) if relations else screen
+
+
+def with_regression(screen: Screen, cells: Cells, fitted: Floats) -> Screen:
+    """The screen that also tests the target's residual from these predictions."""
+    with np.errstate(all="ignore"):
+        residuals = cells[-1] - fitted
+        strange = (screen.own_scores(screen.deviates(cells)) > screen.cutoff(USUAL_RATE))[:-1].any(axis=0)
+        rows = np.isfinite(residuals) & (cells[-1] != screen.atoms[-1]) & ~strange
+        if rows.sum() < LEAST_RESIDUALS:
+            return screen
+        levels = learn_law(np.sort(fitted[rows]))
+        rounding = max(1e-7 * float(np.ptp(np.quantile(fitted[rows], [0.1, 0.9]))), 1e-300)
+        rounding = max(rounding, 1e-13 * float(np.median(np.abs(fitted[rows]))))
+        law = learn_residual_law(residuals[rows], levels(fitted[rows]).astype(float), rounding, COLUMN_TAIL)
+    return replace(screen, target=TargetLaw(levels, law))
+
+
+def _learn_column(column: Floats, highest: float) -> tuple[Law, float, bool, float, bool]:
+    """Its law, its atom, whether it runs, its number of tests, and whether it has many values."""
+    present = column[np.isfinite(column)]
+    ordered, below, above = without_strays(np.sort(present))
+    law = learn_law(ordered)
+    if not len(ordered):
+        return law, np.nan, False, 0.0, False
+    growth = _growth(present, ordered) if highest < law.value(4.0) else 0.0
+    if growth:
+        law = _opened(law, ordered, growth)
+    if ordered[0] >= 0:
+        below = max(below, FIRST_SENTINEL)
+    varied = count_distinct(ordered) >= FEW_VALUES
+    return law.with_strays(below, above), _atom(ordered), bool(growth), count_tests(ordered), varied
+
+
+def _atom(ordered: Floats) -> float:
+    lag = int(ATOM_SHARE * len(ordered)) + 1
+    heaped = ordered[lag:][ordered[lag:] == ordered[:-lag]]
+    if len(heaped):
+        return float(heaped[len(heaped) // 2])
+    return 0.0 if np.mean(ordered == 0) > ZERO_SHARE else np.nan
+
+
+def _growth(present: Floats, ordered: Floats) -> float:
+    """How far later rows may go if the column is a counter or a date, and else 0. Both spread evenly."""
+    span = ordered[-1] - ordered[0]
+    if len(ordered) < max(len(present), LEAST_RUNNING_ROWS) or count_distinct(ordered) < FEW_VALUES:
+        return 0.0
+    unevenness = np.abs((ordered - ordered[0]) / span - np.linspace(0, 1, len(ordered))).max()
+    if not unevenness < 0.1 + 1 / np.sqrt(len(ordered)):
+        return 0.0
+    if ordered[0] > max(FIRST_DATE, span):
+        return DATE_GROWTH
+    return COUNTER_GROWTH if (present == ordered).all() else 0.0
+
+
+def _opened(law: Law, ordered: Floats, growth: float) -> Law:
+    """The law with its upper tail moved far out, since new rows will have later values."""
+    shift = (growth - 1) * max(abs(ordered[-1]), ordered[-1] - ordered[0])
+    values = np.where(law.values > ordered[-1], law.values + shift, law.values)
+    return Law(values, law.deviates) if np.isfinite(values).all() else law
+
+
+def _bonus(tests: Floats, has_target: bool) -> Floats:
+    bonus = np.zeros(len(tests))
+    if has_target and tests[:-1].sum() > tests[-1]:
+        features, target = special.ndtri(USUAL_RATE / 4 / np.array([tests[:-1].sum(), tests[-1]]))
+        bonus[-1] = target - features
+    return bonus
+
+
+def _leniency(screen: Screen, cells: Cells) -> float:
+    z, cutoff = screen.deviates(cells), screen.cutoff(USUAL_RATE)
+    plausible = ~(screen.own_scores(z) > cutoff).any(axis=0)
+    scores = np.fmax.reduce(screen.relation_scores(cells, z)[0], axis=0)
+    over = np.sort(scores[plausible & (scores > cutoff)])
+    allowed = max(int(MOST_CONTRADICTIONS * cells.shape[1]), FEW_CONTRADICTIONS)
+    return float(over[-allowed - 1]) - cutoff + 1e-4 if len(over) > allowed else 0.0

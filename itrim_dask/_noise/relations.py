@@ -1,0 +1,125 @@
+"""Judge each cell by what the other cells of its row predict, all as normal scores.
+
+This follows DetectDeviatingCells (Rousseeuw and Van den Bossche, 2018). Arrays are (columns, rows).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._kernels.block import Floats, Ints, Mask
+from .conditional import conditional, fill_gaps
+from .law import Deviates
+from .residuals import ResidualLaw, learn_residual_law
+from .tail import RELATION_TAIL
+
+LEAST_ROWS, ROWS_PER_COLUMN, MOST_COLUMNS = 50, 5, 100
+COVARIANCE_ROWS, COVARIANCE_VALUES, TRIMMING_ROUNDS = 8000, 150_000, 5
+# In each round, the worst cell of at most this share of the rows is trimmed, if it is this far off.
+TRIMMED_SHARE, TRIMMED_RESIDUAL = 0.12, 3.5
+# Added to each variance, as a share. It keeps exact relations invertible, and rounding unsuspicious.
+RIDGE = 0.002
+# A column is tested if the others explain this much of it, and takes part if it has such a correlation.
+LEAST_EXPLAINED, LEAST_CORRELATION = 0.1, 0.05
+# A cell beyond this is judged by its own law, and says no more of the others than one at this deviate.
+MOST_DEVIATE = 4.0
+# In deviations of the Gaussian model: no learned spread is under the first, and no surprise is over the
+# residual divided by the second. A row that lacks its best predictor would otherwise look strange.
+LEAST_SPREAD, LEAST_UNIT = 0.15, 0.5
+
+
+@dataclass(frozen=True)
+class Relations:
+    columns: Ints
+    """The cells that take part."""
+    mean: Floats
+    precision: Floats
+    tested: Ints
+    """Positions in `columns`."""
+    laws: tuple[ResidualLaw, ...]
+    """One for each tested column."""
+
+    def _centred(self, z: Deviates) -> Deviates:
+        return np.clip(z[self.columns], -MOST_DEVIATE, MOST_DEVIATE) - self.mean[:, None].astype(np.float32)
+
+    def surprises(self, z: Deviates) -> tuple[Deviates, Deviates]:
+        """For the tested columns: the size of each residual by its learned law, and by the Gaussian model."""
+        residuals, expected = conditional(self._centred(z), self.precision, self.tested)
+        sizes, surprises = np.abs(residuals), np.empty_like(residuals)
+        for at, law in enumerate(self.laws):
+            surprises[at] = np.minimum(np.abs(law(residuals[at], expected[at])), sizes[at] / LEAST_UNIT)
+        return surprises, sizes
+
+    def expected(self, z: Deviates) -> Floats:
+        """The deviate that the rest of its row predicts for each cell of `columns`."""
+        everything = np.arange(len(self.columns))
+        return conditional(self._centred(z), self.precision, everything)[1] + self.mean[:, None]
+
+
+def learn_relations(z: Deviates, testable: Mask) -> Relations | None:
+    """From normal scores, with NaN for a cell that is to play no part. None if no column can be tested.
+
+    `testable` marks the cells whose residuals will be judged.
+    """
+    z = np.where(np.abs(z) > MOST_DEVIATE, np.float32(np.nan), z)
+    few = z[:, :: max(1, z.shape[1] // COVARIANCE_ROWS)]
+    columns = _related_columns(few)
+    if len(columns) < 2:
+        return None
+    few = few[columns, :: max(1, round(few.shape[1] * len(columns) / COVARIANCE_VALUES))]
+    mean, covariance = _trimmed_covariance(few.astype(np.float64))
+    precision = np.linalg.inv(covariance)
+    explained = 1 - 1 / (np.diag(precision) * np.diag(covariance))
+    testable = testable[columns] & ~np.isnan(z[columns])
+    by_chance = len(columns) / few.shape[1]
+    tested = np.flatnonzero((explained > LEAST_EXPLAINED + by_chance) & (testable.sum(axis=1) > LEAST_ROWS))
+    if not len(tested):
+        return None
+    residuals, expected = conditional(z[columns] - mean[:, None].astype(np.float32), precision, tested)
+    laws = [
+        learn_residual_law(residual[rows].astype(np.float64), level[rows], LEAST_SPREAD, RELATION_TAIL)
+        for residual, level, rows in zip(residuals, expected, testable[tested], strict=True)
+    ]
+    return Relations(columns, mean, precision, tested, tuple(laws))
+
+
+def _moments(z: Floats | Deviates) -> tuple[Floats, Floats]:
+    """Mean and covariance with gaps at the mean, but each variance of the cells that are there."""
+    counts = np.maximum((~np.isnan(z)).sum(axis=1), 1)
+    mean = np.nansum(z, axis=1, dtype=np.float64) / counts
+    centred = np.nan_to_num(z - mean[:, None])
+    products = centred @ centred.T
+    covariance = products / z.shape[1]
+    np.fill_diagonal(covariance, np.diag(products) / counts)
+    return mean, covariance
+
+
+def _related_columns(z: Deviates) -> Ints:
+    """The columns that correlate with another, and of too many those that do so most."""
+    covariance = _moments(z)[1]
+    usable = np.flatnonzero((np.diag(covariance) > 1e-6) & ((~np.isnan(z)).sum(axis=1) > LEAST_ROWS))
+    spread = np.sqrt(np.diag(covariance)[usable])
+    correlation = np.abs(covariance[np.ix_(usable, usable)]) / np.outer(spread, spread)
+    strongest = (correlation - np.eye(len(usable))).max(axis=1, initial=0)
+    order = np.argsort(-strongest, kind="stable")[: min(MOST_COLUMNS, z.shape[1] // ROWS_PER_COLUMN)]
+    return np.sort(usable[order[strongest[order] > LEAST_CORRELATION]])
+
+
+def _trimmed_covariance(z: Floats) -> tuple[Floats, Floats]:
+    """Iterative trimming of cells: treat the worst ones as gaps, refit by a step of EM, and repeat.
+
+    Trimming whole rows, as `TrimmedCovariance` does, would need complete rows, and would trim every rare
+    value of a discrete column.
+    """
+    mean, covariance = _moments(z)
+    ridge, everything = np.diag(RIDGE * np.maximum(np.diag(covariance), 0.05)), np.arange(len(z))
+    for _ in range(TRIMMING_ROUNDS):
+        precision, centred = np.linalg.inv(covariance + ridge), z - mean[:, None]
+        sizes = np.nan_to_num(np.abs(conditional(centred, precision, everything)[0]))
+        worst = sizes.max(axis=0)
+        rows = np.flatnonzero(worst > max(TRIMMED_RESIDUAL, np.quantile(worst, 1 - TRIMMED_SHARE)))
+        centred[sizes[:, rows].argmax(axis=0), rows] = np.nan
+        filled, _, doubt = fill_gaps(centred, precision)
+        shift = filled.mean(axis=1)
+        mean, covariance = mean + shift, (filled @ filled.T + doubt) / z.shape[1] - np.outer(shift, shift)
+    return mean, covariance + ridge

@@ -1,0 +1,172 @@
+"""Score rows by their strangest cell, and find the cells to blame.
+
+A cell is tested by its column's law and, where the other cells predict it, by its residual. A target is
+also tested by its residual from the regression. Arrays of cells are (columns, rows), with the target last.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from .._kernels.block import Floats, Ints, Mask
+from .law import Deviates, Law
+from .relations import Relations
+from .residuals import ResidualLaw
+
+Cells = NDArray[Any]
+
+# A row with more cells that contradict each other than this is beyond repair.
+MOST_BLAMED = 4
+
+
+@dataclass(frozen=True)
+class Faults:
+    """Faulty cells in row order. The first of a row is its reason."""
+
+    row: Ints
+    column: Ints
+    value: Floats
+    expected: Floats
+
+    @classmethod
+    def of(cls, blame: NDArray[Any], cells: Cells, expected: Cells) -> "Faults":
+        """The cells whose `blame` is above 0, and in each row the one with most first."""
+        column, row = np.nonzero(blame > 0)
+        order = np.lexsort((-blame[column, row], row))
+        column, row = column[order], row[order]
+        return cls(row, column, cells[column, row], expected[column, row])
+
+    @classmethod
+    def joined(cls, parts: "list[Faults]") -> "Faults":
+        parts = [cls(np.empty(0, int), np.empty(0, int), np.empty(0), np.empty(0)), *parts]
+        fields = [
+            np.concatenate(arrays) for arrays in zip(*(vars(part).values() for part in parts), strict=True)
+        ]
+        return cls(*fields).take(np.argsort(fields[0], kind="stable"))
+
+    def take(self, which: Ints | Mask) -> "Faults":
+        return Faults(*(array[which] for array in vars(self).values()))
+
+    def reasons(self) -> "Faults":
+        return self.take(np.diff(self.row, prepend=-1) > 0)
+
+
+@dataclass(frozen=True)
+class TargetLaw:
+    fitted: Law
+    """Of the regression's predictions, whose deviates are the residuals' levels."""
+    residual: ResidualLaw
+
+
+@dataclass(frozen=True)
+class Screen:
+    laws: tuple[Law, ...]
+    atoms: Floats
+    """For each column, a value that is right whatever the other cells say (often 0), or NaN."""
+    running: Mask
+    """Columns that count up, as row numbers and dates do. They predict nothing."""
+    tests: Floats
+    """How many tests each column amounts to, for Bonferroni's bound."""
+    bonus: Floats
+    """Added to each column's scores. The target has one, so that it gets half of the false alarms."""
+    relations: Relations | None = None
+    leniency: float = 0.0
+    """Taken off the relations' scores, where they fail in too many rows to be believed."""
+    target: TargetLaw | None = None
+
+    def cutoff(self, rate: float) -> float:
+        """The score that a share `rate` of sound rows exceeds, at most."""
+        low, high = 0.0, 50.0
+        for _ in range(50):
+            middle = (low + high) / 2
+            alarms = 2 * self.tests @ special.ndtr(self.bonus - middle)
+            low, high = (middle, high) if alarms > rate else (low, middle)
+        return max(high, float(-special.ndtri(rate / 2)))
+
+    def deviates(self, cells: Cells) -> Deviates:
+        z = np.empty(cells.shape, np.float32)
+        for at, law in enumerate(self.laws):
+            z[at] = law(cells[at])
+        return z
+
+    def scores(self, cells: Cells, fitted: Floats | None = None) -> Floats:
+        """Each row's score; NaN if it has no cell. `fitted` are the regression's predictions."""
+        z = self.deviates(cells)
+        scores = np.fmax.reduce(self.own_scores(z), axis=0)
+        if self.relations:
+            np.fmax(scores, np.fmax.reduce(self.relation_scores(cells, z)[0], axis=0), out=scores)
+        if self.target and fitted is not None:
+            np.fmax(scores, self._residual_scores(cells, fitted), out=scores)
+        return scores.astype(np.float64)
+
+    def own_scores(self, z: Deviates) -> Deviates:
+        scores = np.abs(z)
+        scores[-1] += np.float32(self.bonus[-1])
+        return scores
+
+    def relation_scores(self, cells: Cells, z: Deviates) -> tuple[Deviates, Deviates]:
+        """For the tested columns: the scores, and the residuals' sizes in the Gaussian model."""
+        assert self.relations
+        tested = self.relations.columns[self.relations.tested]
+        scores, sizes = self.relations.surprises(z)
+        scores += (self.bonus[tested, None] - self.leniency).astype(np.float32)
+        for at in np.flatnonzero(~np.isnan(self.atoms[tested])):
+            scores[at, cells[tested[at]] == self.atoms[tested[at]]] = np.nan
+        return scores, sizes
+
+    def _residual_scores(self, cells: Cells, fitted: Floats) -> Deviates:
+        assert self.target
+        with np.errstate(all="ignore"):
+            residuals = np.where(cells[-1] == self.atoms[-1], np.nan, cells[-1] - fitted)
+        return np.abs(self.target.residual(residuals, self.target.fitted(fitted))) + np.float32(
+            self.bonus[-1]
+        )
+
+    def faults(self, cells: Cells, fitted: Floats | None, cutoff: float) -> Faults:
+        """The cells to blame. Every row whose score is over `cutoff` has one."""
+        z = self.deviates(cells)
+        own = self.own_scores(z).astype(np.float64)
+        blame = np.where(own > cutoff, MOST_BLAMED + own, 0.0)
+        z[blame > 0] = np.nan
+        if self.relations:
+            self._blame_contradictions(cells, z, blame, cutoff)
+        expected = self._expected(z)
+        if self.target and fitted is not None:
+            sound = ~blame[:-1].any(axis=0) & np.isfinite(fitted)
+            blame[-1, sound & (self._residual_scores(cells, fitted).astype(np.float64) > cutoff)] += 1
+            if not self.relations or len(cells) - 1 not in self.relations.columns or self._fit_is_sharper():
+                levels = self.target.fitted(fitted[sound])
+                expected[-1, sound] = fitted[sound] + self.target.residual.centre_at(levels)
+        return Faults.of(blame, cells, expected)
+
+    def _fit_is_sharper(self) -> bool:
+        """Whether the regression predicts a typical target about as closely as the normal scores do."""
+        assert self.relations and self.target
+        middle, law = len(self.target.residual.centre) // 2, self.target.residual
+        spread = self.relations.precision[-1, -1] ** -0.5
+        return bool(
+            law.below[middle] + law.above[middle] < 1.2 * np.ptp(self.laws[-1].value([-spread, spread]))
+        )
+
+    def _blame_contradictions(self, cells: Cells, z: Deviates, blame: Floats, cutoff: float) -> None:
+        """One fault makes several residuals large. Blame the cell without which its row is most plausible,
+        make it a gap in `z`, and look again."""
+        assert self.relations
+        tested, rows = self.relations.columns[self.relations.tested], np.arange(z.shape[1])
+        for weight in range(MOST_BLAMED, 0, -1):
+            scores, sizes = self.relation_scores(cells[:, rows], z[:, rows])
+            failing = (scores.astype(np.float64) > cutoff).any(axis=0)
+            worst = tested[np.where(np.isnan(scores), -1, sizes)[:, failing].argmax(axis=0)]
+            rows = rows[failing]
+            blame[worst, rows], z[worst, rows] = weight, np.nan
+
+    def _expected(self, z: Deviates) -> Floats:
+        deviates = np.zeros(z.shape)
+        if self.relations:
+            deviates[self.relations.columns] = self.relations.expected(z)
+        return np.array(
+            [np.interp(row, law.deviates, law.values) for row, law in zip(deviates, self.laws, strict=True)]
+        )

@@ -42,7 +42,7 @@ class FittedLaw:
 
     def comparable(self, losses: Floats) -> Floats:
         """A kept row pulled the mean towards itself, and the others did not. With many columns and few
-        rows that gap dwarfs the spread of the losses, so it is closed."""
+        rows that difference dwarfs the spread of the losses, so it is closed."""
         ratio = max(self.n_kept - 1, 1) / (self.n_kept + 1)
         return np.minimum(losses, np.maximum(self.threshold, ratio * losses))
 

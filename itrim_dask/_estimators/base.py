@@ -196,6 +196,11 @@ class TrimmedEstimator(BaseEstimator, ABC):
         self.converged_ = result.raw.converged and (result.reweighted or result.raw).converged
         self._restore(source.schema, self._adopt(result, source.schema), result.checksum)
         self._far_fraction, self._checksum_version = result.excess_outliers, result.checksum_version
+        self._warn_about(result, plan, to_the_end)
+        return self
+
+    def _warn_about(self, result: Fit, plan: Plan, to_the_end: bool) -> None:
+        raw = result.raw.trim
         if to_the_end and self.alpha < 1 and raw.count == result.n > plan.loss.least_rows + 1:
             warn(
                 f"alpha={self.alpha} keeps all {result.n:,} rows, as its share is rounded up. The fit is "
@@ -203,9 +208,10 @@ class TrimmedEstimator(BaseEstimator, ABC):
                 f"alpha={result.n - 1}/{result.n} or less."
             )
         if result.excess_outliers:
+            far, trimmed = f"{result.excess_outliers:.0%}", f"{1 - raw.count / result.n:.0%}"
             warn(
-                f"About {result.excess_outliers:.0%} of the rows lie far from the rest, but alpha trims only "
-                f"{1 - raw.count / result.n:.0%}. Outliers then bias the fit and are not flagged. "
+                f"{'Just over' if far == trimmed else 'About'} {far} of the rows lie far from the rest, but "
+                f"alpha trims only {trimmed}. Outliers then bias the fit and are not flagged. "
                 "Lower alpha, down to 0.5."
             )
         if to_the_end and not result.raw.converged:
@@ -214,7 +220,6 @@ class TrimmedEstimator(BaseEstimator, ABC):
         elif to_the_end and not self.converged_:
             message = "The reweighting has not converged. Compare the raw fit, or use reweight=False."
             warn(message, NotConvergedWarning)
-        return self
 
     def _plan(self, schema: Schema) -> Plan:
         return Plan(

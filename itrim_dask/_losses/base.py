@@ -35,9 +35,9 @@ class Estimate(ABC):
         losses[np.isnan(losses)] = np.inf
         return losses
 
-    @abstractmethod
     def beyond(self, earlier: Self, factor: float) -> Self | None:
-        """This estimate moved on by `factor` times the way from `earlier`, if that is an estimate."""
+        """This estimate moved on by `factor` times the way from `earlier`, or None for no line search."""
+        return None
 
     @property
     def needs_refining(self) -> bool:

@@ -60,7 +60,7 @@ class Band:
         if estimate.same(self.anchor):
             return last <= threshold and (threshold < first or first == AFTER_ALL)
         drift = self.loss.drift(self.anchor, estimate, self.window.leverage)
-        if not drift.shift < self.margin:
+        if not drift.shift < self.margin * (drift.shrink if self.window.leverage else 1):
             return last == BEFORE_ALL and first == AFTER_ALL  # no row is outside
         highest_kept = drift.stretch * (np.sqrt(self.window.low) - self.margin) + drift.shift
         lowest_trimmed = drift.shrink * (np.sqrt(self.window.high) + self.margin) - drift.shift

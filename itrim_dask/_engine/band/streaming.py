@@ -32,6 +32,9 @@ MOST_ZOOMS = 24
 # The bins of a sketch give the cutoff's distance to within this share.
 SKETCH_ERROR = 5e-4
 
+Forecasts = tuple[Forecast, Forecast | None]
+"""For the next band, and for one to prefetch beside it."""
+
 
 class StreamingTrimmer(Trimmer):
     """Holds one band at a time, and gets the next from `run`.
@@ -46,7 +49,8 @@ class StreamingTrimmer(Trimmer):
         self._bands: list[Band] = []
         """The current band, and the prefetched one if there is any."""
         self._previous: Trim | None = None
-        self._first_pass: tuple[Forecast, Forecast | None] | None = None
+        """What `trim` gave last."""
+        self._first_pass: Forecasts | None = None
         self._failed_steps = 0
 
     @property
@@ -59,10 +63,8 @@ class StreamingTrimmer(Trimmer):
         if trim is None or not trim.proved:
             forecast, m = self._forecast(estimate, rule, trim or self._previous), len(self.subsample)
             # Where memory allows a needlessly wide band, rounds on the subsample show how wide it must be.
-            if (
-                context.capacity * (self.loss.width + 4) >= 10 * CHEAP_VALUES
-                and m >= 50 * self.loss.least_rows
-            ):
+            roomy = context.capacity * (self.loss.width + 4) >= 10 * CHEAP_VALUES
+            if roomy and m >= 50 * self.loss.least_rows:
                 forecast = with_end(forecast, self.loss, self.subsample, max(1, m * context.h // self.n))
             self._collect(plan_pass(context, forecast))
             trim = self._prove_at_anchor(rule, may_grow=self._previous is None)
@@ -70,20 +72,18 @@ class StreamingTrimmer(Trimmer):
         return trim
 
     def start_from(self, found: Trim, sample: HeldRows) -> Estimate:
-        """Also forecasts the first pass, while the whole sample is at hand."""
+        """The start, with its rare levels refitted. The first pass is forecast while the sample is here."""
         context, loss, n, share = self._context, self.loss, self.n, self._context.h / self.n
         error = sampling_error(loss, sample.losses(found.estimate), share, len(sample))
         forecast = from_sample(found.estimate, sample, share, context.capacity / n).with_error(loss, error)
-        if (
-            context.capacity * RANGE_SHARE < n / len(sample) ** 0.5
-        ):  # the threshold's doubt needs covering too
+        # If the threshold is less certain than the window is wide, thinned rows must cover that too.
+        if context.capacity * RANGE_SHARE < n / len(sample) ** 0.5:
             forecast = replace(forecast, typical=max(forecast.typical, error))
         start = refit_unsampled_levels(
             loss, found.estimate, forecast.guess, sample, context.ranges > 0, self._run, context.capacity
         )
-        ahead = (
-            reweighting_end(loss, sample, replace(found, estimate=start), error) if self._prefetch else None
-        )
+        found = replace(found, estimate=start)
+        ahead = reweighting_end(loss, sample, found, error) if self._prefetch else None
         self._first_pass = replace(forecast, anchor=start), ahead
         return start
 
@@ -91,7 +91,7 @@ class StreamingTrimmer(Trimmer):
         descent = Descent(self.loss, start, rule, rounds, on_round)
         forecast, ahead = self._first_pass or (self._first_forecast(start, rule), None)
         self._first_pass, self._failed_steps = None, 0
-        if len(self._bands) > 1:
+        if len(self._bands) > 1:  # the band for this rule was prefetched
             del self._bands[0]
             trim = self._band.trim(start, rule)
         else:
@@ -122,7 +122,7 @@ class StreamingTrimmer(Trimmer):
         return from_sample(anchor, self.subsample, self._context.h / self.n, self._context.capacity / self.n)
 
     def _first_forecast(self, start: Estimate, rule: Rule) -> Forecast:
-        """Reweighting moves the raw estimate by about its sampling error."""
+        """The forecast at a start. Reweighting moves a raw estimate by about its sampling error."""
         forecast = self._forecast(start, rule)
         if isinstance(rule, Smallest):
             return forecast
@@ -134,10 +134,8 @@ class StreamingTrimmer(Trimmer):
         allowed = self._failed_steps < MOST_FAILED_STEPS and descent.rounds_left > 0
         return allowed and needs_newton_step(self._band, trim)
 
-    def _advance(
-        self, descent: Descent, trim: Trim | None, old: Forecast
-    ) -> tuple[Forecast, Forecast | None]:
-        """The next pass's forecast and prefetch, after a Newton step if the estimate has left the band."""
+    def _advance(self, descent: Descent, trim: Trim | None, old: Forecast) -> Forecasts:
+        """The forecasts for the next pass, after a Newton step if the estimate has left the band."""
         step = None
         if not descent.estimate.needs_refining and self._may_step(descent, trim):
             step = newton_step(self._band, descent.estimate, descent.rule)
@@ -146,9 +144,8 @@ class StreamingTrimmer(Trimmer):
                 descent.jump(*step[:2])
         moved = self._band.movement(descent.estimate)
         # A step far longer than expected may have been cut short where the thinned rows end.
-        typical, most = (
-            (moved, max(old.most, moved)) if moved > 2 * old.typical else (moved * LEFT_AFTER_STEP, moved)
-        )
+        cut_short = moved > 2 * old.typical
+        typical, most = (moved, max(old.most, moved)) if cut_short else (moved * LEFT_AFTER_STEP, moved)
         if step and isinstance(descent.rule, Smallest):
             return Forecast.at(descent.estimate, step[2], typical), None
         # With no step, the estimate is a fixed point or nearly so, and the pass is mostly its proof.
@@ -156,9 +153,8 @@ class StreamingTrimmer(Trimmer):
         if trim and self._prefetch and isinstance(trim.rule, Smallest):
             rule = self.reweighting_rule(trim)
             ahead = self._first_forecast(trim.estimate, rule) if rule.cutoff else None
-        return replace(
-            self._forecast(descent.estimate, descent.rule, trim), typical=typical, most=most
-        ), ahead
+        forecast = self._forecast(descent.estimate, descent.rule, trim)
+        return replace(forecast, typical=typical, most=most), ahead
 
     def _reanchor(self, descent: Descent, forecast: Forecast, ahead: Forecast | None) -> Trim | None:
         """The trim on a new band at the descent's estimate, or before its jump if that did harm."""
@@ -175,7 +171,7 @@ class StreamingTrimmer(Trimmer):
         return trim
 
     def _collect(self, request: BandPass | JointPass, sketch: Sketch | None = None) -> Sketch | None:
-        """Make the pass, and give its sketch. The band keeps `sketch` instead, if there is one."""
+        """Make the pass, and give its sketch. A zoom sketches only a bracket, so its band gets `sketch`."""
         self._bands.clear()  # the next band needs the memory
         requests = request.requests if isinstance(request, JointPass) else [request]
         results = self._run(request) if isinstance(request, JointPass) else [self._run(request)]

@@ -89,9 +89,7 @@ class _Checked:
 def _array_bytes(value: Any) -> int:
     if isinstance(value, list):
         return sum(map(_array_bytes, value))
-    return (
-        sum(map(_array_bytes, vars(value).values())) if is_dataclass(value) else getattr(value, "nbytes", 0)
-    )
+    return _array_bytes([*vars(value).values()]) if is_dataclass(value) else getattr(value, "nbytes", 0)
 
 
 def _read_chunk(
@@ -251,6 +249,5 @@ def run_held(held: Sequence[Rows], request: RowPass[R]) -> R:
     get = dask.local.get_sync if get_scheduler() is dask.local.get_sync else dask.threaded.get
     step = -(-len(held) // HELD_TASKS)
     groups = [(partial(iter, held[at : at + step]),) for at in range(0, len(held), step)]
-    return reduce_tasks(
-        partial(_read_held, request), groups, partial(_merge_checked, request), get=get
-    ).result
+    read, merge = partial(_read_held, request), partial(_merge_checked, request)
+    return reduce_tasks(read, groups, merge, get=get).result

@@ -56,7 +56,7 @@ def check_kept(h: int, n: int, loss: AnyLoss) -> None:
 
 
 def check_units(sample: Rows, survey: Survey, schema: Schema) -> None:
-    """Outliers may be of any size, but the bulk's squares must neither overflow nor vanish."""
+    """Refuse a column whose typical squares overflow or vanish. Outliers may be of any size."""
     extent = np.maximum(np.abs(survey.low), np.abs(survey.high))
     for column in np.flatnonzero((extent > LARGEST_UNIT) | ((extent < SMALLEST_UNIT) & (extent > 0))):
         values = sample.x[:, column] if column < sample.x.shape[1] else sample.target

@@ -22,7 +22,7 @@ FRAME_ROWS, FRAME_VALUES = 4000, 2_000_000
 
 
 class InMemoryTrimmer(Trimmer):
-    """`subsample` only serves to place the frame. It defaults to all rows."""
+    """The trimmer that looks at all `rows`. A `subsample` of them makes placing the frame quicker."""
 
     def __init__(self, loss: AnyLoss, rows: HeldRows, subsample: HeldRows | None = None) -> None:
         super().__init__(loss, subsample or rows, len(rows))
@@ -87,7 +87,8 @@ class Selector:
         return Trim(estimate, rule, threshold, moments, print_, objective)
 
     def _sum(self, kept: Mask, losses: Floats) -> tuple[Moments, int]:
-        """Moments are only ever added: taking a huge row out of a sum would cancel the others' digits."""
+        """The moments and fingerprint of the base and the `kept` rows."""
+        # Moments are only ever added: taking a huge row out of a sum would cancel the others' digits.
         if len(self._rows) * self._rows.width < REUSE_VALUES:
             return self._added(kept, *self._base)
         if self._reused is None or (self._reused[0] & ~kept).any():

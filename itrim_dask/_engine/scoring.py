@@ -41,8 +41,8 @@ class FittedLaw:
     shift: float = 0.0
 
     def comparable(self, losses: Floats) -> Floats:
-        """A kept row pulled the mean towards itself, and the others did not. With many columns and few
-        rows that difference dwarfs the spread of the losses, so it is closed."""
+        """The losses as if every row had been kept. A kept row pulled the mean towards itself, and with
+        many columns and few rows that dwarfs the spread of the losses."""
         ratio = max(self.n_kept - 1, 1) / (self.n_kept + 1)
         return np.minimum(losses, np.maximum(self.threshold, ratio * losses))
 

@@ -193,7 +193,7 @@ class TrimmedRegression(RegressorMixin, TrimmedEstimator):
 
 
 def _clean_variance(loss: AnyLoss, result: Fit, final: Trim) -> float:
-    """Without reweighting, the scale is still iterated, on the raw fit's residuals."""
+    """The clean rows' variance. Without reweighting it is still iterated, on the raw fit's residuals."""
     if isinstance(final.rule, Plausible):
         return final.rule.variance(final.count, loss.total(final.moments, final.estimate))
     first, (losses, counts) = first_rule(loss, final, result.n), result.sketch.as_losses()

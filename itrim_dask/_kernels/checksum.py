@@ -21,19 +21,17 @@ def tile_checksum(start: int, x: Floats, y: Floats | None, version: int = CHECKS
     if version == 1:
         return _version_1(start, x, y)
     keys = scramble(np.arange(x.shape[1] + 1)) | np.uint64(1)
-    hashes = np.arange(start, start + len(x), dtype=np.uint64) * _ODD
-    hashes += np.einsum("ij,j->i", _folded(x), keys[1:])
-    if y is not None:
-        hashes += _folded(y) * keys[0]
-    # Were the hash linear in the row number, rows could trade places and keep the sum.
-    hashes ^= hashes >> _HALF
+    hashes = np.arange(start, start + len(x), dtype=np.uint64)
     hashes *= _ODD
-    hashes ^= hashes >> _HALF
-    return int(hashes.sum())
+    hashes += np.einsum("ij,j->i", _folded(x), keys[1:], out=scratch("hashes", hashes.shape, np.uint64))
+    if y is not None:
+        hashes += np.multiply(folded := _folded(y), keys[0], out=folded)
+    # Were the hash linear in the row number, rows could trade places and keep the sum.
+    return int(_folded(np.multiply(_folded(hashes), _ODD, out=hashes)).sum())
 
 
-def _folded(values: Floats) -> np.ndarray:
-    """The bits, with the high half copied down: a product would carry signs and exponents off the top."""
+def _folded(values: np.ndarray) -> np.ndarray:
+    """The bits, with the high half mixed into the low, lest a product lose it. Valid until the next call."""
     bits = values.view(np.uint64)
     folded = np.right_shift(bits, _HALF, out=scratch("product", values.shape, np.uint64))
     folded ^= bits

@@ -114,7 +114,7 @@ def _least_squares(z: Floats, residuals: Floats) -> Floats:
 
 
 def _least_absolute(z: Floats, residuals: Floats) -> Floats:
-    """By reweighted least squares. For indicators it gives each level about its median."""
+    """The fit of least absolute residuals. For indicators it gives each level about its median."""
     steps = _least_squares(z, residuals)
     for _ in range(ABSOLUTE_STEPS):
         sizes = np.abs(residuals - z @ steps)
@@ -132,7 +132,7 @@ def _polished(z: Floats, residuals: Floats, steps: Floats, cap: float) -> Floats
 
 
 def _best_step(z: Floats, residuals: Floats, cap: float) -> float:
-    """For one column: none if most rows fit already, else to where the most do."""
+    """The step for one column: none if most rows fit already, else to where the most do."""
     if 2 * np.count_nonzero(residuals**2 <= cap) > len(z):
         return 0.0
     ratios = np.sort(residuals / z)

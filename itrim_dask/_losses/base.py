@@ -56,9 +56,8 @@ class Estimate(ABC):
 
 
 class Drift(NamedTuple):
-    """The bound on which every proof rests. Between two estimates,
-    a row's distance (the root of its loss) stays between `shrink * distance - shift * leverage`
-    and `stretch * distance + shift * leverage`."""
+    """The bound on which every proof rests. From the anchor to an estimate, any row's distance stays
+    between `shrink * distance - shift * leverage` and `stretch * distance + shift * leverage`."""
 
     shrink: float
     stretch: float
@@ -106,7 +105,7 @@ class Loss(ABC, Generic[E]):
     @property
     def dimensions(self) -> int:
         """Degrees of freedom of one row's loss on Gaussian data."""
-        return self.width
+        return 1 if self.has_target else self.width
 
     @property
     @abstractmethod
@@ -154,7 +153,7 @@ class Loss(ABC, Generic[E]):
         return 1.0, self.least_rows**0.5 + SPARE_DEVIATIONS
 
     def batch(self, rows: Rows) -> Batch:
-        """Fits to many subsets of `rows`, for the start. Override it for speed, or with `objective`."""
+        """Fits to many subsets of `rows`, for the start. A loss with its own `objective` needs its own."""
         return _OneByOne(self, rows)
 
     def contrasts(self, estimate: E, threshold: SortKey, draw: Callable[[int], Rows]) -> Contrasts | None:
@@ -176,6 +175,8 @@ AnyLoss = Loss[Any]
 
 
 class _OneByOne(Batch):
+    """The batch that serves any loss: it fits one subset after another."""
+
     def __init__(self, loss: AnyLoss, rows: Rows) -> None:
         self._loss, self._rows, x = loss, rows, standardise(rows.x)
         self.z = x if rows.y is None else np.column_stack([x, standardise(rows.y[:, None])])
@@ -188,6 +189,5 @@ class _OneByOne(Batch):
     def losses(self, subsets: Mask) -> tuple[Floats, Floats]:
         rows, overflow = self._rows, np.full(len(self._rows), np.inf)
         fits = (self._loss.fit(rows.take(subset)) for subset in subsets)
-        return np.array([fit.losses(rows.x, rows.y) if fit else overflow for fit in fits]), np.zeros(
-            len(subsets)
-        )
+        losses = [fit.losses(rows.x, rows.y) if fit else overflow for fit in fits]
+        return np.array(losses), np.zeros(len(subsets))

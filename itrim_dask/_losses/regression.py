@@ -71,10 +71,6 @@ class RegressionLoss(Loss[Plane]):
     has_target = True
 
     @property
-    def dimensions(self) -> int:
-        return 1
-
-    @property
     def least_rows(self) -> int:
         return self.width + self.fit_intercept
 

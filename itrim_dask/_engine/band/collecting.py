@@ -120,10 +120,8 @@ class BandPass(RowPass[Collected]):
         )
 
     def sums(self, rows: Rows, which: Mask) -> Outside:
-        inside = rows.borrow(np.flatnonzero(which))
-        return Outside(
-            self.loss.moments(inside, self.frame), fingerprint(inside.number), BEFORE_ALL, AFTER_ALL
-        )
+        kept = rows.borrow(np.flatnonzero(which))
+        return Outside(self.loss.moments(kept, self.frame), fingerprint(kept.number), BEFORE_ALL, AFTER_ALL)
 
     def sides(self, piece: BandRows, stay: Mask) -> tuple[Mask, Mask]:
         """Of the rows that do not stay in the band, the kept and the trimmed."""
@@ -131,6 +129,7 @@ class BandPass(RowPass[Collected]):
         return kept & ~stay, ~(kept | stay)
 
     def split(self, piece: BandRows, stay: Mask) -> tuple[Outside, BandRows]:
+        """The summary of the rows that leave the band, and the rows that stay."""
         kept, trimmed = self.sides(piece, stay)
         return self.sums(piece.rows, kept).between(*_edges(piece, kept, trimmed)), piece.take(stay)
 
@@ -160,11 +159,11 @@ class _Collector:
         self.held: list[BandRows] = []
         self.keys: list[Ints] = []
 
-    def add(self, rows: Rows, leverage: Floats | None) -> Mask:
+    def add(self, rows: Rows, leverages: Floats | None) -> Mask:
         """Hold the rows near the threshold. Gives the kept ones among the others, which are still to sum."""
         request = self.request
         losses = request.anchor.losses(rows.x, rows.y)
-        gaps = request.window.gaps(losses, leverage)
+        gaps = request.window.gaps(losses, leverages)
         tile = BandRows(rows, losses, gaps, request.window.priorities(gaps, losses, rows.number))
         stay = tile.priorities < request.margin
         kept, trimmed = request.sides(tile, stay)
@@ -180,10 +179,8 @@ class _Collector:
         self.summed = [Outside.merged([*self.summed, sums])]
 
     def result(self) -> Collected:
-        sketch = sketch_of(np.concatenate(self.keys)) if self.keys else None
-        return self.request.capped(
-            self.summed[0].between(*self.edges), self.held, self.request.margin, sketch
-        )
+        request, sketch = self.request, sketch_of(np.concatenate(self.keys)) if self.keys else None
+        return request.capped(self.summed[0].between(*self.edges), self.held, request.margin, sketch)
 
 
 @stored_as("Together", "requests")
@@ -197,8 +194,8 @@ class JointPass(RowPass[list[Collected]]):
         collectors = [_Collector(request) for request in self.requests]
         leader = self.requests[0]
         for rows in tiles:
-            leverage = leader.window.leverages(rows)
-            kept = [collector.add(rows, leverage) for collector in collectors]
+            leverages = leader.window.leverages(rows)
+            kept = [collector.add(rows, leverages) for collector in collectors]
             common = np.logical_and.reduce(kept)
             shared = leader.sums(rows, common)
             for collector, which in zip(collectors, kept, strict=True):

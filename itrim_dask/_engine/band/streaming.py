@@ -37,7 +37,7 @@ Forecasts = tuple[Forecast, Forecast | None]
 
 
 class StreamingTrimmer(Trimmer):
-    """Holds one band at a time, and gets the next from `run`.
+    """The trimmer that holds one band at a time, and gets the next from `run`.
 
     The kept count may miss `h` by `tolerance` rows where that saves a pass. With `prefetch`, the band for
     reweighting is collected early, beside one for trimming, if there is room.

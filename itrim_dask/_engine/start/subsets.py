@@ -76,7 +76,7 @@ def _directional_views(z: Floats) -> list[Floats]:
 
 
 def _skew_views(z: Floats) -> list[Floats]:
-    """A tight cluster masks itself: once whitened it is a spike, which power iteration on the skew finds."""
+    """Distances along the direction of most skew, in which a tight cluster cannot mask itself."""
     centred = z - z.mean(axis=0)
     values, vectors = np.linalg.eigh(centred.T @ centred / len(z))
     real = values > 1e-10 * values[-1]

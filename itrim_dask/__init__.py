@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from ._estimators.loading import load_model
     from ._estimators.mean import TrimmedMean, itm
     from ._estimators.regression import TrimmedRegression, itsm
+    from ._many.cubes.along import fit_along
 
 __all__ = [
     "TrimmedCovariance",
@@ -18,6 +19,7 @@ __all__ = [
     "TrimmedRegression",
     "__version__",
     "clean",
+    "fit_along",
     "itm",
     "itsm",
     "load_model",
@@ -29,6 +31,7 @@ _HOMES = {
     "TrimmedMean": "._estimators.mean",
     "TrimmedRegression": "._estimators.regression",
     "clean": "._cleaning.job",
+    "fit_along": "._many.cubes.along",
     "itm": "._estimators.mean",
     "itsm": "._estimators.regression",
     "load_model": "._estimators.loading",

@@ -26,7 +26,8 @@ class TrimmedMean(TrimmedEstimator):
     """The mean of the `ceil(alpha * n)` rows that lie nearest to it.
 
     Distances are Euclidean, so the columns should share a unit; if they do not, use
-    `TrimmedCovariance`. Axes after the first are one sample, such as an image.
+    `TrimmedCovariance`. Axes after the first are one sample, which is kept or trimmed whole: for a
+    stack of images with bad pixels, use `fit_along`.
 
     Parameters
     ----------

@@ -1,0 +1,161 @@
+"""What `fit_along` is given, as labelled arrays that broadcast against each other."""
+
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+import zarr
+
+from ..._internals import is_loaded
+from ..._sources.arrays.dask_grid import has_unknown_chunks, with_known_chunks
+from ..._sources.arrays.values import require_numbers, unmasked
+from ...errors import DTypeError, InputError, NotFoundError
+
+
+def labelled(data: Any, dim: Any, memory: int) -> tuple[xr.DataArray, str]:
+    """The cube, in memory or as a Dask array, and the name of the fitted dimension."""
+    if isinstance(data, xr.Dataset):
+        if len(data.data_vars) != 1:
+            found = ", ".join(map(repr, data.data_vars))
+            raise InputError(
+                f"fit_along fits one variable, but the Dataset has: {found}. Pass dataset[name]."
+            )
+        (data,) = data.data_vars.values()
+    if isinstance(data, pd.Series | pd.DataFrame | xr.Variable):
+        data = xr.DataArray(data)
+    if isinstance(data, xr.DataArray):
+        cube = data.copy(deep=False, data=_values("The data", data.variable, memory))
+    else:
+        attrs, names = _zarr_labels(data) if isinstance(data, zarr.Array) else ({}, ())
+        is_named = isinstance(dim, str) and all(names) and dim in names
+        cube = xr.DataArray(_values("The data", data, memory), dims=names if is_named else None, attrs=attrs)
+    if cube.dtype.kind in "mM":
+        raise DTypeError(f"The data holds {cube.dtype}. Convert dates and durations to numbers.")
+    return cube, _dimension(cube, dim)
+
+
+def named_features(features: Any, cube: xr.DataArray) -> dict[str, Any]:
+    """A mapping of names to arrays, a named array, or names of the cube's coordinates."""
+    if features is None:
+        return {}
+    if isinstance(features, Mapping | pd.DataFrame):
+        return {str(name): values for name, values in features.items()}
+    items = features if isinstance(features, list | tuple) else [features]
+    named = {}
+    for item in items:
+        if isinstance(item, str) and item in cube.coords:
+            named[item] = cube.coords[item]
+        elif isinstance(item, xr.DataArray | pd.Series) and item.name is not None:
+            named[str(item.name)] = item
+        else:
+            what = (
+                f"{item!r} is no coordinate" if isinstance(item, str) else f"a {type(item).__name__} has none"
+            )
+            raise InputError(f'Each feature needs a name, and {what}. Pass features={{"name": array}}.')
+    return named
+
+
+def broadcasting(what: str, given: Any, cube: xr.DataArray, dim: str, memory: int) -> xr.Variable:
+    """`given` with the cube's dimensions, those that it lacks of length 1."""
+    if isinstance(given, pd.Series) and isinstance(given.index, pd.DatetimeIndex):
+        given = xr.DataArray(given.to_numpy(), {dim: given.index})
+    if isinstance(given, xr.DataArray):
+        given = _aligned(what, given, cube).variable
+    values = _values(what, given, memory)
+    if isinstance(given, xr.Variable) and not _is_unnamed(given, cube):
+        dims = given.dims
+    elif values.shape == (cube.sizes[dim],):
+        dims = (dim,)
+    else:
+        dims = cube.dims[max(cube.ndim - values.ndim, 0) :]
+    sizes = dict(zip(dims, values.shape, strict=False))
+    if len(sizes) < values.ndim or any(
+        d not in cube.dims or n not in (1, cube.sizes[d]) for d, n in sizes.items()
+    ):
+        found = dict(given.sizes) if isinstance(given, xr.Variable) else values.shape
+        raise InputError(
+            f"{what} has the shape {found}, but the data has {dict(cube.sizes)}. "
+            f"Give it the data's shape, or one value for each step of {dim!r}."
+        )
+    attrs = _zarr_labels(given)[0] if isinstance(given, zarr.Array) else getattr(given, "attrs", {})
+    variable = xr.Variable(dims, values, attrs)
+    return variable.set_dims({name: sizes.get(name, 1) for name in cube.dims})
+
+
+def _is_unnamed(given: xr.Variable, cube: xr.DataArray) -> bool:
+    """Names on one side alone say nothing."""
+
+    def is_plain(dims: Any) -> bool:
+        return all(str(dim).startswith("dim_") for dim in dims)
+
+    return is_plain(given.dims) != is_plain(cube.dims)
+
+
+def _aligned(what: str, given: xr.DataArray, cube: xr.DataArray) -> xr.DataArray:
+    """Its values at the cube's labels. It may have more of them, or have them in another order."""
+    for dim in given.dims:
+        own, wanted = given.indexes.get(dim), cube.indexes.get(dim)
+        if own is not None and wanted is not None and not own.equals(wanted):
+            try:
+                positions = own.get_indexer(wanted)
+            except (pd.errors.InvalidIndexError, TypeError, ValueError):
+                positions = np.full(len(wanted), -1)
+            if (positions < 0).any():
+                raise InputError(
+                    f"{what} has no single value for {dim}={wanted[positions.argmin()]}. Match it to "
+                    "the data with reindex_like or interp_like, or pass its plain values."
+                )
+            given = given.isel({dim: positions})
+    return given
+
+
+def _dimension(cube: xr.DataArray, dim: Any) -> str:
+    if isinstance(dim, Integral) and not isinstance(dim, bool) and -cube.ndim <= int(dim) < cube.ndim:
+        dim = cube.dims[int(dim)]
+    if not isinstance(dim, str) or dim not in cube.dims:
+        raise NotFoundError(
+            f"There is no dimension {dim!r} to fit along. The data has {dict(cube.sizes)}: "
+            "give one of those names, or its axis."
+        )
+    return dim
+
+
+def _zarr_labels(array: zarr.Array) -> tuple[dict[str, Any], Any]:
+    attrs: dict[str, Any] = dict(array.attrs)
+    names = attrs.pop("_ARRAY_DIMENSIONS", None)
+    if names is not None and array.metadata.zarr_format == 2 and array.fill_value is not None:
+        attrs["_FillValue"] = array.fill_value  # format 2 has one field for both, in xarray's convention
+    return attrs, getattr(array.metadata, "dimension_names", None) or names or ()
+
+
+def _values(what: str, given: Any, memory: int) -> Any:
+    """A Dask array of known shape, or a NumPy array."""
+    if isinstance(given, xr.Variable):
+        if given.chunks is None and not is_loaded(given) and given.nbytes > memory:
+            stored = given.encoding.get("preferred_chunks", {})
+            given = given.chunk(
+                {dim: stored.get(dim, "auto" if at == 0 else -1) for at, dim in enumerate(given.dims)}
+            )
+        given = given.data
+    if isinstance(given, str) or hasattr(given, "__fspath__"):
+        raise DTypeError(
+            f"{what} is a path or a name, but must be an array. Open it, as with xarray.open_zarr."
+        )
+    if isinstance(given, zarr.Array):
+        given = da.from_zarr(given)
+    elif hasattr(given, "chunks") and hasattr(given, "read_direct"):  # HDF5
+        given = da.from_array(given, given.chunks or "auto")
+    if isinstance(given, da.Array):
+        values = with_known_chunks([given])[0] if has_unknown_chunks(given) else given
+    else:
+        try:
+            is_masked = isinstance(given, list | tuple) and any(map(np.ma.isMaskedArray, given))
+            values = unmasked(np.ma.asanyarray(given) if is_masked else np.asanyarray(given))
+        except ValueError as error:
+            raise InputError(f"{what} cannot be made an array: {error}") from None
+    require_numbers(what, values.dtype)
+    return values

@@ -1,0 +1,159 @@
+"""The terms of a cube's fit: a polynomial and seasons in the coordinate of the fitted dimension."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..._kernels.block import Floats
+from ...errors import InputError
+
+# Plain powers of a higher degree are too nearly collinear to be told apart.
+MOST_DEGREE = 6
+# So are the powers of numbers that lie this many times their span from 0, as years do.
+FAR_FROM_ZERO = 4
+STANDARD = "proleptic_gregorian"
+_CALENDARS = {"standard": STANDARD, "gregorian": STANDARD, "365_day": "noleap", "366_day": "all_leap"}
+
+
+@dataclass(frozen=True)
+class Terms:
+    degree: int = 0
+    periods: tuple[float, ...] = ()
+    features: tuple[str, ...] = ()
+    origin: str | float | None = None
+    """Where time is 0: a date, or a value of the coordinate. Set by `anchored`."""
+    calendar: str | None = None
+
+    @classmethod
+    def checked(cls, degree: Any, periods: Any, features: Sequence[str]) -> Self:
+        if isinstance(degree, bool) or not (isinstance(degree, Integral) and 0 <= int(degree) <= MOST_DEGREE):
+            raise InputError(f"degree must be a whole number from 0 to {MOST_DEGREE}, not {degree!r}.")
+        terms = cls(int(degree), _periods(periods), tuple(features))
+        if twice := [name for name in features if terms.names.count(name) > 1]:
+            raise InputError(f"There is already a term named {twice[0]!r}. Give the feature another name.")
+        return terms
+
+    @property
+    def uses_time(self) -> bool:
+        return bool(self.degree or self.periods)
+
+    @property
+    def is_mean(self) -> bool:
+        return not (self.uses_time or self.features)
+
+    @property
+    def names(self) -> list[str]:
+        powers = ["time" if power == 1 else f"time^{power}" for power in range(1, self.degree + 1)]
+        waves = [f"{wave}({period:.10g})" for period in self.periods for wave in ("cos", "sin")]
+        return ["intercept", *powers, *waves, *self.features]
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """What a reader needs to evaluate the terms of time."""
+        if self.calendar is None:
+            return {} if self.origin is None else {"origin": self.origin}
+        return {"origin": self.origin, "calendar": self.calendar, "time_units": f"days since {self.origin}"}
+
+    def anchored(self, coordinate: xr.Variable) -> Self:
+        """With the origin for this coordinate: its first date, or for numbers 0."""
+        if not self.uses_time:
+            return self
+        values, calendar = _decoded(coordinate)
+        known = values[~pd.isna(values)]
+        if not len(known):
+            raise InputError(f"The coordinate {coordinate.dims[0]!r} has no valid value. Correct it.")
+        first, last = known.min(), known.max()
+        if calendar is not None:
+            date = pd.Timestamp(first) if values.dtype.kind == "M" else first
+            return replace(self, origin=date.isoformat(), calendar=calendar)
+        is_far = self.degree > 1 and min(abs(first), abs(last)) > FAR_FROM_ZERO * (last - first)
+        return replace(self, origin=float(first) if is_far else 0.0)
+
+    def times(self, coordinate: xr.Variable) -> Floats:
+        """The coordinate as numbers from the origin. Dates and durations count in days."""
+        values, calendar = _decoded(coordinate)
+        if calendar != self.calendar:
+            raise InputError(
+                f"The fits count time in {_described(self.calendar)}, but the coordinate "
+                f"{coordinate.dims[0]!r} holds {_described(calendar)}. Convert it, or fit again."
+            )
+        if calendar is None:
+            return values - float(self.origin or 0)
+        if values.dtype.kind == "M":
+            return (values.astype("M8[us]") - np.datetime64(str(self.origin), "us")) / np.timedelta64(1, "D")
+        import cftime
+
+        days, known = np.full(len(values), np.nan), ~pd.isna(values)
+        days[known] = cftime.date2num(values[known], f"days since {self.origin}")
+        return days
+
+    def of_time(self, times: Floats) -> Floats:
+        """A row for each term of time."""
+        rows = [times**power for power in range(1, self.degree + 1)]
+        for period in self.periods:
+            angles = 2 * np.pi * (times % period / period)
+            # A wave that is sampled at its zeros must be zero, and not a rounding error that can be fitted.
+            rows += [np.where(abs(wave) < 1e-12, 0.0, wave) for wave in (np.cos(angles), np.sin(angles))]
+        return np.array(rows).reshape(len(rows), len(times))
+
+
+def _periods(given: Any) -> tuple[float, ...]:
+    items = given.split(",") if isinstance(given, str) else () if given is None else given
+    try:
+        periods = tuple(map(_period, items if isinstance(items, Iterable) else [items]))
+    except (TypeError, ValueError):
+        periods = (math.nan,)
+    if not all(0 < period < math.inf for period in periods) or len(set(periods)) < len(periods):
+        raise InputError(
+            "periods must be different numbers above 0, in days for dates and otherwise in the coordinate's "
+            f"unit, such as [365.25]; not {given!r}."
+        )
+    return periods
+
+
+def _period(value: Any) -> float:
+    is_number = isinstance(value, Real | str) and not isinstance(value, np.timedelta64)
+    return float(value) if is_number else pd.Timedelta(value) / pd.Timedelta(days=1)
+
+
+def _decoded(coordinate: xr.Variable) -> tuple[Any, str | None]:
+    """Floats, NumPy's dates or cftime's, and the calendar of dates."""
+    name = str(coordinate.dims[0])
+    try:
+        if isinstance(coordinate.dtype, np.dtype) and coordinate.dtype.kind in "iuf":
+            coordinate = xr.decode_cf(xr.Dataset({"_": coordinate.to_base_variable()}))["_"].variable
+        values = np.asarray(coordinate.data)
+    except (ValueError, OverflowError, ImportError) as error:
+        if coordinate.dtype.kind in "iuf" and str(coordinate.attrs.get("units")).startswith(
+            ("month", "year")
+        ):
+            return coordinate.to_numpy().astype(float), None  # such units have no fixed number of days
+        raise InputError(f"Cannot decode the coordinate {name!r} by its attributes: {error}") from None
+    if values.dtype.kind == "O":
+        sample = next((value for value in values if not pd.isna(value)), None)
+        if hasattr(sample, "calendar"):
+            return values, _CALENDARS.get(sample.calendar, sample.calendar)  # type: ignore[union-attr]
+        if isinstance(sample, pd.Period):
+            values = pd.PeriodIndex(values).to_timestamp().to_numpy()
+        elif hasattr(sample, "toordinal"):
+            values = pd.to_datetime(values, utc=True).tz_localize(None).to_numpy()
+    if values.dtype.kind == "M":
+        return values, STANDARD
+    if values.dtype.kind == "m":
+        return values / np.timedelta64(1, "D"), None
+    if values.dtype.kind not in "iuf":
+        raise InputError(
+            f"A trend or a season needs numbers or dates, but the coordinate {name!r} holds {values.dtype}. "
+            "Convert it, or drop it to count the steps from 0."
+        )
+    return np.where(np.isfinite(values), values, np.nan).astype(float), None
+
+
+def _described(calendar: str | None) -> str:
+    return "numbers" if calendar is None else f"dates of the {calendar} calendar"

@@ -1,0 +1,68 @@
+"""Importing this module gives xarray's objects the accessor `itrim`."""
+
+from typing import Any
+
+import xarray as xr
+
+from ._many.cubes.along import fit_along
+from .errors import InputError, NotFoundError
+
+# Of the stored form, these would turn a NaN or a mean back into a packed integer.
+_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+
+
+@xr.register_dataarray_accessor("itrim")
+class DataArrayAccessor:
+    """A robust fit for each position in the other dimensions. The options are those of `fit_along`."""
+
+    def __init__(self, array: xr.DataArray) -> None:
+        self._array = array
+
+    def fit(self, dim: str, **options: Any) -> xr.Dataset:
+        """The fits along `dim`."""
+        return fit_along(self._array, dim, **options)
+
+    def mean(self, dim: str, **options: Any) -> xr.DataArray:
+        """The robust mean along `dim`."""
+        fit = self.fit(dim, **options)
+        if "location" not in fit:
+            raise InputError("A mean has no degree, periods or features. Leave them out, or use itrim.fit.")
+        attrs = {key: value for key, value in self._array.attrs.items() if key not in _PACKING}
+        return fit["location"].rename(self._array.name).assign_attrs(attrs)
+
+    def mask(self, dim: str, **options: Any) -> xr.DataArray:
+        """The array, with NaN in place of its outliers."""
+        return self._array.where(~self.fit(dim, **options)["outlier"]).assign_attrs(self._array.attrs)
+
+
+@xr.register_dataset_accessor("itrim")
+class DatasetAccessor:
+    """`mean` and `mask` of each numeric variable that has the dimension."""
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self._dataset = dataset
+
+    def mean(self, dim: str, **options: Any) -> xr.Dataset:
+        """The robust means along `dim`. Other variables along it are dropped."""
+        means = {name: one.mean(dim, **options) for name, one in self._fitted(dim).items()}
+        return self._dataset.drop_dims(dim).assign(means)
+
+    def mask(self, dim: str, **options: Any) -> xr.Dataset:
+        """The dataset, with NaN in place of its outliers."""
+        return self._dataset.assign(
+            {name: one.mask(dim, **options) for name, one in self._fitted(dim).items()}
+        )
+
+    def _fitted(self, dim: str) -> dict[Any, DataArrayAccessor]:
+        dataset = self._dataset
+        bounds = {one.attrs.get("bounds") for one in dataset.variables.values()}
+        found = {
+            name: DataArrayAccessor(array)
+            for name, array in dataset.data_vars.items()
+            if dim in array.dims and array.dtype.kind in "iuf" and name not in bounds
+        }
+        if not found:
+            raise NotFoundError(
+                f"No numeric variable has the dimension {dim!r}. The dataset has {dict(dataset.sizes)}."
+            )
+        return found

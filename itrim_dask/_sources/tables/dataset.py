@@ -98,8 +98,12 @@ class ArrowDataset(TableDataset):
     @abstractmethod
     def _arrow_schema(self) -> pa.Schema: ...
 
+    def _copied_keys(self, encoder: Encoder) -> Sequence[str] | None:
+        """What must be read to copy the columns and to encode the rows. None is everything."""
+        return None
+
     def _restorer(self, schema: pa.Schema) -> Callable[[pa.Table], pa.Table]:
-        """Turns a table of `_parts(None)` into the original columns."""
+        """Turns a table of `_copied_keys` into the original columns."""
         return partial(conform, schema=schema)
 
     def _label(self, column: str) -> str:
@@ -148,7 +152,7 @@ class ArrowDataset(TableDataset):
 
     def tables(self, source: Source) -> tuple[pa.Schema, Sequence[Task], Mapping[Key, Any]]:
         assert isinstance(source, TableSource)
-        schema, parts = self._arrow_schema(), self._parts(None)
+        schema, parts = self._arrow_schema(), self._parts(self._copied_keys(source.encoder))
         check_storable(schema)
         work = partial(table_and_block, self._restorer(schema), source.encoder)
         pairs = zip(source.chunks, source.spans, strict=True)

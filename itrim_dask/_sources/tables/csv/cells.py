@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import numpy as np
@@ -115,30 +115,55 @@ def _mask(array: pa.Array) -> Mask:
     return array.to_numpy(zero_copy_only=False)
 
 
-def _matching(text: pa.Array, pattern: str) -> Mask:
-    return _mask(matches(text, pattern))
+def _matching(text: pa.Array, pattern: str, among: Mask | None = None) -> Mask:
+    """Which cells match, `among` some. Compiling a pattern takes longer than a thousand matches."""
+    found = np.zeros(len(text), bool)
+    if among is None or among.any():
+        found = _mask(matches(text, pattern))
+    return found if among is None else found & among
 
 
 def _among(text: pa.Array, words: tuple[str, ...]) -> Mask:
     return _mask(pc.is_in(text, pa.array(words, text.type)))
 
 
-def level_text(gaps: tuple[str, ...], text: pa.Array, *, lower: bool) -> pa.Array:
+def per_cell(function: Callable[[pa.Array], pa.Array], cells: pa.Array) -> pa.Array:
+    """`function` of each cell. Where the column is a dictionary, each distinct cell is worked out once."""
+    if pa.types.is_dictionary(cells.type):
+        return function(cells.dictionary).take(cells.indices)
+    return function(cells)
+
+
+def level_text(gaps: tuple[str, ...], cells: pa.Array, *, lower: bool) -> pa.Array:
     """Cells as the levels of a category, with null for these spellings."""
-    text = pc.utf8_trim_whitespace(pc.ascii_rtrim(text, "\0"))  # fixed-width exports pad with zero bytes
-    return pc.if_else(_among(text, gaps), None, pc.ascii_lower(text) if lower else text)
+    if pa.types.is_dictionary(cells.type):
+        levels = level_text(gaps, cells.dictionary, lower=lower)
+        return pa.DictionaryArray.from_arrays(levels.indices.take(cells.indices), levels.dictionary)
+    text = pc.utf8_trim_whitespace(pc.ascii_rtrim(cells, "\0"))  # fixed-width exports pad with zero bytes
+    return pc.if_else(_among(text, gaps), None, pc.ascii_lower(text) if lower else text).dictionary_encode()
 
 
-def parse_column(cells: pa.Array, lines: Ints, name: str, spelling: Spelling) -> tuple[Floats, Summary]:
-    """The cells' values, NaN where there is none, and their summary."""
+def parse_column(cells: pa.Array, lines: Ints, name: str, spelling: Spelling) -> tuple[pa.Array, Summary]:
+    """The cells' values, NaN where there is none, and their summary.
 
-    def place(row: int) -> Place:
-        return name, int(lines[row]), cells[row].as_py().strip()
+    `cells` is text, or a dictionary of it in order of first appearance, of which each entry is parsed once.
+    """
+    codes = cells.indices.to_numpy() if pa.types.is_dictionary(cells.type) else None
+    text = cells if codes is None else cells.dictionary
+    repeats = np.ones(len(text), np.int64) if codes is None else np.bincount(codes, minlength=len(text))
 
-    values, summary = _parse_plain(cells, spelling, place) or _parse_any(cells, spelling, place)
-    if summary.counts["number"] and (codes := _numeric_gaps(spelling)):
-        values = np.where(is_sentinel(values, codes), np.nan, values)
-    return values, summary
+    def place(at: int) -> Place:
+        return name, int(lines[at if codes is None else np.argmax(codes == at)]), text[at].as_py().strip()
+
+    values, summary = _parse_plain(text, repeats, spelling, place) or _parse_any(
+        text, repeats, spelling, place
+    )
+    if summary.counts["number"] and (gaps := _numeric_gaps(spelling)):
+        values = np.where(is_sentinel(values, gaps), np.nan, values)
+    with np.errstate(over="ignore"):
+        narrow = values.astype(np.float32)
+    found = pa.array(narrow if np.array_equal(narrow, values, equal_nan=True) else values)  # less to spill
+    return found if codes is None else pc.take(found, cells.indices, boundscheck=False), summary
 
 
 @cache
@@ -148,7 +173,7 @@ def _numeric_gaps(spelling: Spelling) -> list[float]:
 
 
 def _parse_plain(
-    cells: pa.Array, spelling: Spelling, place: Callable[[int], Place]
+    cells: pa.Array, repeats: Ints, spelling: Spelling, place: Callable[[int], Place]
 ) -> tuple[Floats, Summary] | None:
     """The quick way, for cells that are all bare numbers or empty. It agrees with `_parse_any`."""
     gap = _among(cells, ("", "NA", *spelling.na_values))
@@ -171,7 +196,8 @@ def _parse_plain(
         return None
     if not len(numbers) or np.isnan(numbers).any():
         return None
-    summary = Summary(len(text), Counter(number=len(text)), mix=Mix.of(text, text[:0]))
+    count = int(repeats.sum() - repeats[gap].sum())
+    summary = Summary(count, Counter(number=count), mix=replace(Mix.of(text, text[:0]), n_numbers=count))
     summary.traits = _traits(text, numbers)
     if "fraction" in summary.traits:
         if all(map(re.compile(number_pattern(OTHER_MARK[spelling.decimal])).fullmatch, probe)):
@@ -180,12 +206,21 @@ def _parse_plain(
     summary.first_not = dict.fromkeys(("boolean", "date", *READINGS), place(int(np.argmin(gap))))
     if not gap.any():
         return numbers, summary
-    summary.gaps = Counter(
-        {one["values"]: one["counts"] for one in cells.filter(gap).value_counts().tolist()}
-    )
+    summary.gaps = _counted(*_distinct(cells.filter(gap), repeats[gap])[:2])
     values = np.full(len(cells), np.nan)
     values[~gap] = numbers
     return values, summary
+
+
+def _distinct(cells: pa.Array, repeats: Ints) -> tuple[pa.Array, Ints, Ints]:
+    """The distinct cells in order of first appearance, their repeats, and each cell's place among them."""
+    encoded = cells.dictionary_encode()
+    codes = encoded.indices.to_numpy()
+    return encoded.dictionary, np.bincount(codes, repeats).astype(np.int64), codes
+
+
+def _counted(cells: pa.Array, repeats: Ints) -> Counter[str]:
+    return Counter(dict(zip(cells.to_pylist(), repeats.tolist(), strict=True)))
 
 
 def _traits(text: pa.Array, numbers: Floats) -> set[str]:
@@ -224,7 +259,7 @@ def _date_readings(text: pa.Array, iso: Floats, local: Mask, date_format: str | 
 
 def date_seconds(reading: str, date_format: str | None, gaps: tuple[str, ...], cells: pa.Array) -> pa.Array:
     """A column of dates, once the whole of it has shown how to read them."""
-    encoded = level_text(gaps, cells, lower=False).dictionary_encode()
+    encoded = level_text(gaps, cells, lower=False)
     text = encoded.dictionary
     iso, is_iso = np.full(len(text), np.nan), _matching(text, ISO_DATE)
     if is_iso.any():
@@ -233,51 +268,63 @@ def date_seconds(reading: str, date_format: str | None, gaps: tuple[str, ...], c
     return pa.array(_date_readings(text, iso, local, date_format)[reading]).take(encoded.indices)
 
 
-def _parse_any(cells: pa.Array, spelling: Spelling, place: Callable[[int], Place]) -> tuple[Floats, Summary]:
-    """Works on the distinct cells, which are in order of first appearance."""
-    encoded = pc.utf8_trim_whitespace(cells).dictionary_encode()
-    text, codes = encoded.dictionary, encoded.indices.to_numpy()
-    repeats = np.bincount(codes, minlength=len(text))
-    lower = pc.ascii_lower(text)
-    filled = ~(_among(lower, NOT_A_NUMBER) | _among(text, spelling.na_values))
-    gaps = dict(zip(text.filter(~filled).to_pylist(), repeats[~filled].tolist(), strict=True))
-    summary = Summary(int(repeats[filled].sum()), gaps=Counter(gaps))
+def _parse_any(
+    cells: pa.Array, repeats: Ints, spelling: Spelling, place: Callable[[int], Place]
+) -> tuple[Floats, Summary]:
+    text, repeats, codes = _distinct(pc.utf8_trim_whitespace(cells), repeats)
+    filled = ~(_among(pc.ascii_lower(text), NOT_A_NUMBER) | _among(text, spelling.na_values))
+    summary = Summary(int(repeats[filled].sum()), gaps=_counted(text.filter(~filled), repeats[~filled]))
 
     def first(mask: Mask) -> Place:
         return place(int(np.argmax(codes == np.argmax(mask))))
 
-    values = np.full(len(text), np.nan)
-    number = filled & _matching(text, number_pattern(spelling.decimal, spelling.thousands))
-    bare = bare_numbers(text.filter(number), spelling.decimal)
-    values[number] = as_floats(bare)
-    summary.traits = _traits(bare, values[number])
-    boolean = filled & _among(lower, ("true", "false"))
-    values[boolean] = _among(lower.filter(boolean), ("true",))
-    date = filled & _matching(text, ISO_DATE)
-    if date.any():
-        values[date] = iso_seconds(text.filter(date))
-        date &= ~np.isnan(values)
-    local_date = filled & ~number & ~date & _matching(text, LOCAL_DATE)
-    readings = _date_readings(text, np.where(date, values, np.nan), local_date, spelling.date_format)
-    forms = {"number": number, "boolean": boolean, "date": date}
-    forms |= {reading: filled & ~np.isnan(seconds) for reading, seconds in readings.items()}
-    forms["like a date"] = date | local_date | (forms[GIVEN] & ~number)
-    ordered = [readings[order] for order in ORDERS]
-    if (ambiguous := np.fmin.reduce(ordered) < np.fmax.reduce(ordered)).any():
-        summary.ambiguous_date = first(ambiguous)
+    values, forms, readings = _values_and_forms(text, filled, spelling)
+    if (number := forms["number"]).any():
+        summary.traits = _traits(bare_numbers(text.filter(number), spelling.decimal), values[number])
     for form, mask in forms.items():
         summary.counts[form] = int(repeats[mask].sum())
         if (filled & ~mask).any():
             summary.first_not[form] = first(filled & ~mask)
+    ordered = [readings[order] for order in ORDERS]
+    if (ambiguous := np.fmin.reduce(ordered) < np.fmax.reduce(ordered)).any():
+        summary.ambiguous_date = first(ambiguous)
 
-    fits = {mark: filled & _matching(text, number_pattern(mark)) for mark in OTHER_MARK}
+    numeric = _may_be_number(text, filled & ~forms["like a date"])
+    fits = {mark: _matching(text, number_pattern(mark), numeric) for mark in OTHER_MARK}
     for mark, other in OTHER_MARK.items():
         if (fits[mark] & ~fits[other]).any():
             summary.proves.add(mark)
         if (doubtful := fits[mark] & fits[other] & _mask(pc.match_substring(text, mark))).any():
             summary.doubtful[mark] = first(doubtful)
-    loose = number | fits["."] | fits[","] | (filled & ~local_date & _matching(text, DECORATED))
-    mix = Mix.of(text.filter(loose), text.filter(filled & ~loose))
-    n_loose = int(repeats[loose].sum())
-    summary.mix = Mix(n_loose, summary.n_cells - n_loose, mix.numbers, mix.words)
+    loose = number | fits["."] | fits[","] | _matching(text, DECORATED, numeric)
+    mix, n_loose = Mix.of(text.filter(loose), text.filter(filled & ~loose)), int(repeats[loose].sum())
+    summary.mix = replace(mix, n_numbers=n_loose, n_words=summary.n_cells - n_loose)
     return values[codes], summary
+
+
+def _may_be_number(text: pa.Array, among: Mask) -> Mask:
+    """A quick test that spares most columns of words the patterns. Only "inf" begins with a letter."""
+    initial = pc.utf8_slice_codeunits(text, 0, 1)
+    return among & (~_mask(pc.ascii_is_alpha(initial)) | _mask(pc.starts_with(pc.ascii_lower(text), "inf")))
+
+
+def _values_and_forms(
+    text: pa.Array, filled: Mask, spelling: Spelling
+) -> tuple[Floats, dict[str, Mask], dict[str, Floats]]:
+    """Each cell's value, which cells have each form of `Summary.counts`, and their dates in each reading."""
+    values, lower = np.full(len(text), np.nan), pc.ascii_lower(text)
+    numeric = _may_be_number(text, filled)
+    date = _matching(text, ISO_DATE, numeric)
+    number = _matching(text, number_pattern(spelling.decimal, spelling.thousands), numeric & ~date)
+    if date.any():
+        values[date] = iso_seconds(text.filter(date))
+        date &= ~np.isnan(values)
+    long = _mask(pc.binary_length(text)) >= len("1.2.24")
+    local = _matching(text, LOCAL_DATE, filled & long & ~number & ~date)
+    readings = _date_readings(text, values, local, spelling.date_format)
+    values[number] = as_floats(bare_numbers(text.filter(number), spelling.decimal))
+    boolean = filled & _among(lower, ("true", "false"))
+    values[boolean] = _among(lower.filter(boolean), ("true",))
+    forms = {"number": number, "boolean": boolean, "date": date}
+    forms |= {reading: filled & ~np.isnan(seconds) for reading, seconds in readings.items()}
+    return values, forms | {"like a date": date | local | (forms[GIVEN] & ~number)}, readings

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -18,7 +19,7 @@ from ...names import distinct, find_columns, folded, listed
 from ...options import ReadOptions
 from ...stamps import is_stamped
 from ..dataset import ArrowDataset, Column, Parts, model_columns
-from ..encoder import Field
+from ..encoder import Encoder, Field
 from ..listing import Listing
 from ..partitions import merge_as_numbers, partition_values
 from ..row_groups import RowGroup, row_group_parts, shown_file
@@ -29,6 +30,7 @@ from .cells import (
     Summary,
     date_seconds,
     level_text,
+    per_cell,
 )
 from .columns import check_numbers, date_reading, describe, stored_type
 from .dates import GIVEN, check_format
@@ -253,6 +255,14 @@ class CsvDataset(ArrowDataset):
     def _parts(self, keys: Sequence[str] | None) -> Parts:
         return row_group_parts(self._groups, keys)
 
+    def _copied_keys(self, encoder: Encoder) -> Sequence[str]:
+        keys = [*encoder.keys, *map(_partition_key, self._partitions)]
+        for name in self.columns.keys() & self._summaries.keys():
+            as_text = self._arrow_type(name) == pa.string()
+            keys += [text_key(self._numbers[name])] * (as_text or "long" in self._summaries[name].traits)
+            keys += [number_key(self._numbers[name])] * (not as_text)
+        return sorted(set(keys))
+
     def _arrow_schema(self) -> pa.Schema:
         return pa.schema((name, self._arrow_type(name)) for name in self.columns)
 
@@ -280,22 +290,35 @@ def _partition_key(column: str) -> str:
 def _restore(
     schema: pa.Schema, numbers: Mapping[str, int], gaps: Mapping[str, Sequence[str]], table: pa.Table
 ) -> pa.Table:
-    present, columns = set(table.column_names), []
+    """Spilled rows as the columns of the output."""
+    spilled, columns = dict(zip(table.column_names, map(as_arrow, table.columns), strict=True)), []
     for name, dtype in zip(schema.names, schema.types, strict=True):
         if name not in numbers:
-            columns.append(table[_partition_key(name)])
-        elif text_key(numbers[name]) not in present:
+            columns.append(spilled[_partition_key(name)])
+            continue
+        text, values = (spilled.get(key(numbers[name])) for key in (text_key, number_key))
+        if text is None and values is None:  # a column of other files
             columns.append(pa.nulls(len(table), dtype))
+        elif dtype == pa.string():
+            columns.append(per_cell(partial(_as_written, gaps[name]), text))
         else:
-            text, values = (as_arrow(table[key(numbers[name])]) for key in (text_key, number_key))
-            columns.append(_restore_column(text, values, dtype, gaps[name]))
+            columns.append(_as_numbers(values, text, dtype))
     return pa.Table.from_arrays(columns, schema=schema)
 
 
-def _restore_column(text: pa.Array, values: pa.Array, dtype: pa.DataType, gaps: Sequence[str]) -> pa.Array:
-    if dtype == pa.string():
-        return pc.if_else(pc.is_in(pc.utf8_trim_whitespace(text), pa.array(gaps, dtype)), None, text)
-    missing = pc.is_nan(values)
-    if dtype == pa.int64() and pc.any(pc.greater_equal(pc.abs(values), 2.0**53)).as_py():
-        values = pc.replace_substring_regex(pc.replace_substring(text, "−", "-"), "[^-0-9]", "")
-    return pc.if_else(missing, None, values).cast(dtype)
+def _as_written(gaps: Sequence[str], text: pa.Array) -> pa.Array:
+    return pc.if_else(pc.is_in(pc.utf8_trim_whitespace(text), pa.array(gaps, text.type)), None, text)
+
+
+def _as_numbers(values: pa.Array, text: pa.Array, dtype: pa.DataType) -> pa.Array:
+    floats = values.to_numpy()
+    missing = np.isnan(floats)
+    if dtype == pa.int64() and text is not None and (np.abs(floats) >= 2.0**53).any():  # not exact as floats
+        digits = pc.replace_substring_regex(
+            pc.replace_substring(text.cast(pa.string()), "−", "-"), "[^-0-9]", ""
+        )
+        return pc.if_else(missing, None, digits).cast(dtype)
+    valid = pa.array(~missing).buffers()[1] if missing.any() else None
+    return pa.Array.from_buffers(values.type, len(floats), [valid, pa.py_buffer(floats)]).cast(
+        dtype, safe=False
+    )

@@ -1,10 +1,10 @@
 """Parse one CSV file into spilled Parquet files, a few batches of records at a time."""
 
 import re
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import islice
 
 import dask.threaded
 import pyarrow as pa
@@ -21,12 +21,14 @@ from .rows import Remarks, cell_columns
 from .spill import Spill
 from .text import Text
 
-BATCH_BYTES = 4 * 2**20
+BATCH_BYTES = 8 * 2**20
 # A column costs a fixed time per batch, so a wide table gets larger batches.
 BATCH_BYTES_PER_COLUMN = 2**14
 MOST_BATCH_BYTES = 64 * 2**20
-# Batches parsed at once. One thread reads and cuts them, and cannot feed many more.
+# Batches parsed at once. One thread at a time reads and cuts them, and cannot feed many more.
 MOST_AT_ONCE = 8
+# Batches for each thread before their summaries are added up. A thread idles only at the end of these.
+BATCHES_IN_TURN = 8
 # Holds a header and a row of the greatest length.
 HEAD_BYTES = 2 * MOST_LINE_BYTES + 2
 
@@ -140,13 +142,15 @@ class CsvFile:
         )
         work = partial(_parse_batch, self.layout, self._text.name, columns, spelling, spill.write)
         total = Parsed([Summary() for _ in columns])
-        pending = self._batches(self.layout)
-        while wave := [(partial(work, *batch),) for batch in islice(pending, min(CPU_COUNT, MOST_AT_ONCE))]:
-            # On this machine's threads, whichever scheduler fits: the text is here.
-            for result in reduce_tasks(_outcome, wave, _joined, get=dask.threaded.get):
-                if isinstance(result, InputError):
-                    raise result
-                total.add(result)
+        feed, threads = _Feed(self._batches(self.layout), work), min(CPU_COUNT, MOST_AT_ONCE)
+        # On this machine's threads, whichever scheduler fits: the text is here.
+        get = partial(dask.threaded.get, num_workers=threads)
+        while not feed.ended:
+            outcomes = reduce_tasks(feed.parse_next, [()] * (threads * BATCHES_IN_TURN), _joined, get=get)
+            for _, outcome in sorted(outcomes, key=lambda pair: pair[0]):
+                if isinstance(outcome, InputError):
+                    raise outcome
+                total.add(outcome)
         return total
 
     def _batches(self, layout: Layout) -> Iterator[tuple[Records, bool]]:
@@ -159,15 +163,34 @@ def given_decimal(options: ReadOptions) -> str | None:
     return options.decimal or OTHER_MARK.get(options.thousands or "")
 
 
-def _outcome(work: Callable[[], Parsed]) -> list[Parsed | InputError]:
-    """An error is returned, so that the one reported is the first in the file and no task outlives it."""
-    try:
-        return [work()]
-    except InputError as error:
-        return [error]
+_Outcomes = list[tuple[int, Parsed | InputError]]
 
 
-def _joined(parts: list[list[Parsed | InputError]]) -> list[Parsed | InputError]:
+class _Feed:
+    """Hands the batches of a file to tasks, so that one reads while the others parse."""
+
+    def __init__(
+        self, batches: Iterator[tuple[Records, bool]], parse: Callable[[Records, bool], Parsed]
+    ) -> None:
+        self.ended = False
+        self._batches, self._parse = batches, parse
+        self._lock, self._count = threading.Lock(), 0
+
+    def parse_next(self) -> _Outcomes:
+        """The next batch with its number, if any. Errors are returned, so that the first is reported."""
+        try:
+            with self._lock:
+                number, self._count = self._count, self._count + 1
+                if self.ended or not (batch := next(self._batches, None)):
+                    self.ended = True
+                    return []
+            return [(number, self._parse(*batch))]
+        except InputError as error:
+            self.ended = True
+            return [(number, error)]
+
+
+def _joined(parts: list[_Outcomes]) -> _Outcomes:
     return [outcome for part in parts for outcome in part]
 
 
@@ -187,6 +210,6 @@ def _parse_batch(
     arrays, summaries = {}, []
     for column, cells in zip(columns, texts, strict=True):
         values, summary = parse_column(cells, lines, name, spelling)
-        arrays[text_key(column)], arrays[number_key(column)] = cells, pa.array(values)
+        arrays[text_key(column)], arrays[number_key(column)] = cells, values
         summaries.append(summary)
     return Parsed(summaries, [write(pa.table(arrays))], remarks, len(records.data))

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 from ....errors import InputError
@@ -18,6 +19,8 @@ SAMPLE_RECORDS = 500
 SAMPLE_CELLS = 50_000
 # In order of preference: a comma also occurs inside numbers and text.
 DELIMITERS = ("\t", ";", "|", ",")
+# Two repeats in a hundred, among 500 cells, point to some ten thousand values: fewer than a batch has rows.
+_MOST_DISTINCT = 0.98
 _YEARS = range(1800, 2200)
 
 
@@ -35,6 +38,12 @@ class Layout:
     line: int
     sample: Sequence[Sequence[str]]
     """The first rows of data."""
+
+    @cached_property
+    def repetitive(self) -> set[int]:
+        """The columns whose first cells repeat, so that it pays to parse only the distinct ones."""
+        columns = enumerate(zip(*self.sample, strict=True))
+        return {at for at, cells in columns if len(set(cells)) < _MOST_DISTINCT * len(cells)}
 
 
 @dataclass(frozen=True)

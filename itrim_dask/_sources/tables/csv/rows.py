@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -11,11 +12,12 @@ import pyarrow.csv
 from ...._kernels.block import Ints
 from ....errors import InputError
 from ...arrow_values import NOT_A_NUMBER, as_arrow, excerpt
-from .cells import is_value
+from .cells import is_value, per_cell
 from .layout import Layout
 from .records import SPACES, Records, split_cells
 
 MOST_FOOTER_LINES = 50
+_DICTIONARY = pa.dictionary(pa.int32(), pa.string())
 _TOTAL = re.compile(r"(grand )?totals?:?|sum(me)?:?|gesamt:?", re.IGNORECASE)
 
 
@@ -55,7 +57,7 @@ def cell_columns(
     columns, lines = _split_regular(records, layout) or _split_any(records, layout, name, remarks)
     keep = ~(_empty_rows(columns) | _header_rows(columns, layout))
     if not keep.all():
-        columns, lines = [column.filter(keep) for column in columns], lines[keep]
+        columns, lines = [column.filter(keep).cast(pa.string()) for column in columns], lines[keep]
     return columns, lines, remarks
 
 
@@ -66,13 +68,13 @@ def _split_regular(records: Records, layout: Layout) -> tuple[list[pa.Array], In
         return None
     if layout.delimiter == SPACES and re.search(rb"(?:^|[ \r\n]) | [\r\n]|\t", data):
         return None
-    names = [str(at) for at in range(layout.width)]
+    types = {str(at): _DICTIONARY if at in layout.repetitive else pa.string() for at in range(layout.width)}
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(data),
-            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
-            pyarrow.csv.ParseOptions(delimiter=layout.delimiter, newlines_in_values=True),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
+            pyarrow.csv.ReadOptions(column_names=list(types), use_threads=False, block_size=len(data) + 1),
+            pyarrow.csv.ParseOptions(delimiter=layout.delimiter, newlines_in_values=b'"' in data),
+            pyarrow.csv.ConvertOptions(column_types=types, check_utf8=False),
         )
     except pa.ArrowInvalid:
         return None
@@ -125,7 +127,7 @@ def _is_comment(row: list[str], layout: Layout) -> bool:
 def _empty_rows(columns: list[pa.Array]) -> np.ndarray:
     """Rows of delimiters only. In a table of one column, a quoted empty cell is a missing value."""
     if len(columns) == 1:
-        return pc.utf8_is_space(columns[0]).to_numpy(zero_copy_only=False)
+        return per_cell(pc.utf8_is_space, columns[0]).to_numpy(zero_copy_only=False)
     return _rows_equal(columns, [""] * len(columns))
 
 
@@ -139,10 +141,14 @@ def _header_rows(columns: list[pa.Array], layout: Layout) -> np.ndarray:
 def _rows_equal(columns: list[pa.Array], cells: list[str]) -> np.ndarray:
     equal = np.ones(len(columns[0]), dtype=bool)
     for column, cell in zip(columns, cells, strict=True):
-        equal &= pc.equal(pc.utf8_trim(column, " \t\u00a0\ufeff"), cell).to_numpy(zero_copy_only=False)
+        equal &= per_cell(partial(_equals, cell), column).to_numpy(zero_copy_only=False)
         if not equal.any():
             break
     return equal
+
+
+def _equals(cell: str, text: pa.Array) -> pa.Array:
+    return pc.equal(pc.utf8_trim(text, " \t\u00a0\ufeff"), cell)
 
 
 def _without_footer(records: Records, layout: Layout, remarks: Remarks) -> Records:

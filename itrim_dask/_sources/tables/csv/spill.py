@@ -57,10 +57,19 @@ class Spill:
 
     def write(self, table: pa.Table) -> File:
         path = f"{self._folder}/{uuid.uuid4().hex}.parquet"
+        table = pa.table(table.columns, pa.schema(field.with_nullable(False) for field in table.schema))
         try:
             with self._fs.open(path, "wb") as file:
                 pq.write_table(
-                    table, file, len(table), compression="lz4", use_dictionary=False, write_statistics=False
+                    table,
+                    file,
+                    len(table),
+                    compression={
+                        one.name: "lz4" if one.type == pa.string() else "none" for one in table.schema
+                    },
+                    use_dictionary=[one.name for one in table.schema if pa.types.is_dictionary(one.type)],
+                    write_statistics=False,
+                    write_batch_size=2**14,
                 )
         except OSError as error:
             raise RunError(self._cannot_write(error)) from None

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import dask.config
 from dask.base import get_scheduler
 from dask.utils import parse_bytes
 
@@ -46,6 +47,14 @@ class ClusterOptions:
                 raise InputError("--connect-timeout needs --scheduler or --scheduler-file.")
             if not 0 < self.connect_timeout < math.inf:
                 raise InputError(f"--connect-timeout must be above 0 seconds, not {self.connect_timeout}.")
+
+
+def active_scheduler() -> Any:
+    """The function that Dask would run tasks with, or None for its default."""
+    # Dask imports `distributed` to look for a client, which takes longer than a small fit.
+    if "distributed" in sys.modules or dask.config.get("scheduler", None):
+        return get_scheduler()
+    return None
 
 
 def active_client() -> Any:

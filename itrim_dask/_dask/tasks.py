@@ -10,13 +10,12 @@ from typing import Any, TypeVar
 import dask.local
 import dask.multiprocessing
 import dask.threaded
-from dask.base import get_scheduler
 from dask.task_spec import List, Task, TaskRef
 from dask.typing import Key
 from threadpoolctl import ThreadpoolController
 
 from .annotations import with_annotations
-from .cluster import is_in_task
+from .cluster import active_scheduler, is_in_task
 
 T = TypeVar("T")
 Get = Callable[..., Any]
@@ -121,7 +120,7 @@ def reduce_tasks(
     tasks: dict[Key, Any] = dict(graph or {})
     levels = _add_tree(tasks, work, arguments, merge, fan_in)
     tops = list(levels[-1])
-    get = get or get_scheduler() or dask.threaded.get
+    get = get or active_scheduler() or dask.threaded.get
     client = getattr(get, "__self__", None)
     with one_blas_thread():
         if hasattr(client, "cancel"):

@@ -4,9 +4,8 @@ import uuid
 from collections.abc import Callable
 from functools import partial
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import dask.array as da
 import numpy as np
 from dask.task_spec import Task
 from numpy.typing import DTypeLike, NDArray
@@ -16,8 +15,12 @@ from .._dask.tasks import one_blas_thread
 from .._kernels.block import Block
 from .._sources.base import Schema, Source
 from .._sources.categories import merge_unseen, warn_unseen
+from .._sources.libraries import is_instance
 from .._sources.opening import as_source
 from .._sources.order import require_same_order
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 PerRow = Callable[[Block, int], NDArray[Any]]
 
@@ -41,7 +44,7 @@ def _has_unknown_blocks(X: Any, y: Any) -> bool:
     """As after filtering by a mask. Dask then combines arrays only if their blocks correspond."""
     arrays = [X] if y is None else [X, y]
     return all(
-        isinstance(array, da.Array)
+        is_instance(array, "dask.array", "Array")
         and np.isnan(array.shape[0])
         and array.numblocks == (X.numblocks[0], *[1] * (array.ndim - 1))
         and not np.isnan(array.shape[1:]).any()
@@ -50,8 +53,10 @@ def _has_unknown_blocks(X: Any, y: Any) -> bool:
 
 
 def _by_block(
-    X: da.Array, y: da.Array | None, schema: Schema, function: PerRow, dtype: DTypeLike
-) -> da.Array:
+    X: "da.Array", y: "da.Array | None", schema: Schema, function: PerRow, dtype: DTypeLike
+) -> "da.Array":
+    import dask.array as da
+
     arrays = [X] if y is None else [X, y]
     if y is not None:
         require_same_order(X, y)
@@ -69,6 +74,8 @@ def _of_block(schema: Schema, function: PerRow, dtype: DTypeLike, *arrays: Any) 
 def _by_chunk(source: Source, function: PerRow, dtype: DTypeLike) -> Any:
     if not source.lazy and not source.graph:
         return _in_memory(source, function, dtype)
+    import dask.array as da
+
     if not source.chunks:
         return da.empty(0, dtype=dtype)
     name = f"itrim-rows-{uuid.uuid4().hex}"

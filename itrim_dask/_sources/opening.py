@@ -1,4 +1,7 @@
-"""The two ways in: Python objects become a `Source`, and stored data becomes a `Dataset`."""
+"""The two ways in: Python objects become a `Source`, and stored data becomes a `Dataset`.
+
+Each reader is imported when it is needed: Zarr and Dask's arrays take longer to load than a small fit takes.
+"""
 
 import os
 from glob import has_magic
@@ -7,21 +10,20 @@ from typing import Any
 from .._stores.locations import resolve, shown
 from ..errors import InputError, NotFoundError
 from . import tables
-from .arrays.dask_grid import has_unknown_chunks
-from .arrays.files import Origin
-from .arrays.netcdf import has_netcdf_content, has_netcdf_name, open_netcdf
-from .arrays.objects import array_source, open_object, target_source
-from .arrays.stored import UnknownFormatError, open_location
 from .base import CHUNK_BYTES, Dataset, Schema, Source
 from .libraries import is_frame, is_instance
 from .masks import as_numpy, has_mask
 from .names import natural
 from .options import ReadOptions
+from .tables.listing import has_table_name
 from .tables.walking import find_files
 
 
 def as_source(X: Any, y: Any = None, *, like: Schema | None = None, chunk_bytes: int = CHUNK_BYTES) -> Source:
     """Any array or data frame, with its target. `like` is the schema of the model that will be applied."""
+    from .arrays.dask_grid import has_unknown_chunks
+    from .arrays.objects import array_source, target_source
+
     X, y = tables.with_arrow_as_pandas(X), tables.with_arrow_as_pandas(y)
     if is_frame(X):
         from .tables.frames import frame_source
@@ -43,9 +45,16 @@ def as_source(X: Any, y: Any = None, *, like: Schema | None = None, chunk_bytes:
 def open_dataset(location: Any, options: ReadOptions) -> Dataset:
     """A path or fsspec URL, an open Zarr array or group, an xarray object, an array or a data frame."""
     if not isinstance(location, str | os.PathLike):
+        from .arrays.objects import open_object
+
         is_table = tables.is_table(location, options)
         return tables.open_table(location, options) if is_table else open_object(location, options)
     text = os.fspath(location)
+    if has_table_name(text) and tables.is_table(text, options):
+        return tables.open_table(location, options)
+    from .arrays.netcdf import has_netcdf_name
+    from .arrays.stored import UnknownFormatError, open_location
+
     if has_netcdf_name(text.partition("::")[0]) and (found := _netcdf(text, options)):
         return found
     try:
@@ -60,6 +69,9 @@ def open_dataset(location: Any, options: ReadOptions) -> Dataset:
 
 def _netcdf(location: str, options: ReadOptions) -> Dataset | None:
     """The NetCDF files at a path, in a folder or matching a pattern. None if there is something else."""
+    from .arrays.files import Origin
+    from .arrays.netcdf import has_netcdf_content, has_netcdf_name, open_netcdf
+
     fs, path = resolve(location, options.storage_options)
     plain = shown(f"://{path}")[3:]  # without a URL's query
     with Origin(location, options.storage_options).reading("the list of files", InputError):

@@ -9,8 +9,8 @@ from typing import Any, Generic, Protocol, TypeVar
 import dask.local
 import dask.threaded
 import numpy as np
-from dask.base import get_scheduler
 
+from ..._dask.cluster import active_scheduler
 from ..._dask.tasks import FAN_IN, reduce_tasks
 from ..._kernels.block import WORD, Block, Floats
 from ..._kernels.checksum import CHECKSUM_VERSION, tile_checksum
@@ -246,7 +246,7 @@ class Passes:
 
 def run_held(held: Sequence[Rows], request: RowPass[R]) -> R:
     """The result of a pass over rows on the client, where threads reach them without a copy."""
-    get = dask.local.get_sync if get_scheduler() is dask.local.get_sync else dask.threaded.get
+    get = dask.local.get_sync if active_scheduler() is dask.local.get_sync else dask.threaded.get
     step = -(-len(held) // HELD_TASKS)
     groups = [(partial(iter, held[at : at + step]),) for at in range(0, len(held), step)]
     read, merge = partial(_read_held, request), partial(_merge_checked, request)

@@ -128,6 +128,10 @@ def _warn_repeated(fs: fsspec.AbstractFileSystem, paths: Iterable[str]) -> None:
             return
 
 
+def has_table_name(path: str) -> bool:
+    return _format_by_name(path) is not None
+
+
 def _format_by_name(path: str) -> Format | None:
     return "parquet" if _PARQUET_NAME.search(path) else "csv" if _CSV_NAME.search(path) else None
 

@@ -18,13 +18,10 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
-import zarr
 from dask.base import is_dask_collection
 from fsspec import AbstractFileSystem, FSMap
 from fsspec.implementations.dirfs import DirFileSystem
 from fsspec.implementations.local import LocalFileSystem
-from zarr.abc.store import Store
-from zarr.storage import FsspecStore, LocalStore, MemoryStore, ObjectStore, StorePath, ZipStore
 
 from .._internals import unwrapped
 from .folder import Folder
@@ -80,8 +77,10 @@ class Whereabouts:
         else:
             self.places.append(Folder(fs, path if "://" in path else posixpath.normpath(path)))
 
-    def add_store(self, outer: Store, path: str) -> None:
+    def add_store(self, outer: Any, path: str) -> None:
         """Note the node at `path` in a Zarr store."""
+        from zarr.storage import FsspecStore, LocalStore, MemoryStore, ObjectStore, ZipStore
+
         store, known = unwrapped(outer), len(self.places)
         if isinstance(store, LocalStore):
             self.places.append(Folder.at(os.path.join(store.root, path)))
@@ -114,6 +113,8 @@ class Whereabouts:
 
     def add_source(self, source: Any) -> None:
         """Note all that an object reads from."""
+        from zarr.abc.store import Store
+
         is_lazy = is_dask_collection(source) or any(hasattr(type(source), n) for n in ("collect", "scanner"))
         is_stored = isinstance(source, Store | np.ndarray) or _library(type(source)) in _STORAGE_LIBRARIES
         if is_lazy or is_stored:  # anything else is read into memory whole
@@ -153,6 +154,10 @@ class _Walker(cloudpickle.Pickler):
 
     def _note(self, value: Any) -> bool:
         """Note an object of a known kind. Returns whether there is no more to find in it."""
+        import zarr
+        from zarr.abc.store import Store
+        from zarr.storage import ObjectStore, StorePath
+
         found, library = self._found, _library(type(value))
         if isinstance(value, zarr.Array | zarr.Group | zarr.AsyncArray | zarr.AsyncGroup | StorePath):
             found.add_store(value.store, value.path)

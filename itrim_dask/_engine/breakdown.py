@@ -36,8 +36,9 @@ def excess_outliers(loss: AnyLoss, trim: Trim, sample: HeldRows, n: int, *, half
         return None
     needed = ROWS_PER_UNKNOWN * loss.least_rows
     rows = sample.at_most(max(needed, min(ENOUGH_ROWS, ENOUGH_VALUES // loss.width)))
-    far = gross_rows(rows)
-    keeps_far = (far & trim.threshold.covers(trim.estimate.losses(rows.x, rows.y), rows.number)).any()
+    losses = trim.estimate.losses(rows.x, rows.y)
+    far = gross_rows(rows, losses)
+    keeps_far = (far & trim.threshold.covers(losses, rows.number)).any()
     enough = len(rows) >= max(needed, LEAST_ROWS) and trimmed < 0.45
     if half_fit and enough and (half := _half_fit(loss, trim, rows)):
         limit = FAR_LOSS * half.threshold.loss
@@ -63,10 +64,11 @@ def _half_fit(loss: AnyLoss, raw: Trim, rows: Rows) -> Trim | None:
     return half if half.estimate.rank >= raw.estimate.rank else None
 
 
-def gross_rows(rows: Rows) -> Mask:
+def gross_rows(rows: Rows, losses: Floats | None = None) -> Mask:
     """The rows with a cell that lies beyond a wide empty stretch of its column, as a fill value does.
 
-    No residual need show these: a regression can give such a feature the coefficient zero.
+    No residual need show these: a regression can give such a feature the coefficient zero. But a target
+    is not gross if its `losses` show that the features account for it, as a category may.
     """
     cells: Floats = rows.x if rows.y is None else np.column_stack([rows.x, rows.y])
     n, step = len(cells), max(1, len(cells) // 100)
@@ -80,6 +82,9 @@ def gross_rows(rows: Rows) -> Mask:
         first = np.maximum(n // 2, ties + max(step, LEAST_CELLS))
         limits = GROSS_JUMP * ordered[:-step]
     jumps = (ordered[step:] > limits) & (np.arange(n - step)[:, None] >= first)
-    gross = distances > np.where(jumps, limits, np.inf).min(axis=0)
+    limit = np.where(jumps, limits, np.inf).min(axis=0)
+    gross = distances > limit
+    if rows.y is not None and losses is not None:
+        gross[:, -1] &= np.sqrt(losses) > limit[-1] / 2
     # Among very many columns, as in images, nearly every row has a stray cell.
     return gross[:, gross.sum(axis=0) > max(step, 2)].any(axis=1)

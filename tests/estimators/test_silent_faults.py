@@ -71,6 +71,13 @@ def test_fill_values_show_in_a_column_that_is_mostly_zero(rng):
     assert TrimmedMean().fit(np.r_[np.zeros(1200), rng.exponential(5, 800)])._far_fraction is None
 
 
+def test_targets_that_a_category_sets_far_apart_are_not_far(rng):
+    member = np.arange(1000) < 300
+    assert (
+        TrimmedRegression().fit(member * 1.0, 1e6 * member + rng.standard_normal(1000))._far_fraction is None
+    )
+
+
 def test_an_alpha_that_trims_nothing_is_a_warning():
     with pytest.warns(ItrimWarning, match="keeps all 4 rows.*alpha=3/4"):
         TrimmedMean().fit([10, 10.1, 9.9, 1e4])

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from ._estimators.mean import TrimmedMean, itm
     from ._estimators.regression import TrimmedRegression, itsm
     from ._many.cubes.along import fit_along
+    from ._many.groups.by import fit_groups
 
 __all__ = [
     "TrimmedCovariance",
@@ -20,6 +21,7 @@ __all__ = [
     "__version__",
     "clean",
     "fit_along",
+    "fit_groups",
     "itm",
     "itsm",
     "load_model",
@@ -32,6 +34,7 @@ _HOMES = {
     "TrimmedRegression": "._estimators.regression",
     "clean": "._cleaning.job",
     "fit_along": "._many.cubes.along",
+    "fit_groups": "._many.groups.by",
     "itm": "._estimators.mean",
     "itsm": "._estimators.regression",
     "load_model": "._estimators.loading",

@@ -90,16 +90,17 @@ class Fitter:
         )
         return records
 
-    def judge(self, series: Series, records: Floats) -> tuple[Floats, Floats]:
+    def judge(self, series: Series, records: Floats, tests: int = 1) -> tuple[Floats, Floats]:
         """Each row's fitted value, and its score with the sign of its residual. NaN where there is none.
 
         The score is the residual over its standard deviation, shrunk in a short series as far as
         Student's t lies beyond the normal law at this rate. So one cutoff serves series of any length.
+        It is shrunk further if a row's score will be the largest of several `tests`.
         """
         from .kernel.judging import judge_series
 
         fitted, deviates = np.empty(len(series.y)), np.empty(len(series.y))
-        shrinkage = self.cutoff / students((self.false_alarm_rate,))[0]
+        shrinkage = self.cutoff / students((self.false_alarm_rate / tests,))[0]
         judge_series(
             *series, np.ascontiguousarray(records), shrinkage, np.empty(series.longest), fitted, deviates
         )

@@ -1,16 +1,26 @@
-"""Files that hold the data between the pass that regroups it and the fits."""
+"""Where regrouped data waits for its fits, and where a job that can resume notes its finished tasks."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import dask
 
+from .._dask.cluster import check_visible
+from .._dask.tasks import reduce_tasks
+from .._progress import Listener, ProgressEvent
+from .._sources.options import ReadOptions
 from .._stores.folder import Folder
 from .._stores.locations import Location, shown
 from .._stores.temporary import TemporaryFolder
 from ..errors import InputError, RunError
 
+Entry = Sequence[Any]
+Graph = Mapping[Any, Any]
+# The stages of progress events, and the pass that each counts as.
+PASSES = {"regroup": 1, "fit": 1, "write": 2, "assemble": 2}
 _REMEDY = (
     "Choose a folder with room that every worker sees: spill_dir, or Dask's setting temporary-directory."
 )
@@ -41,6 +51,74 @@ def write_temporary(temporary: TemporaryFolder, name: str, content: Any) -> None
             folder.write(name, bytes(content))
     except OSError as error:
         raise RunError(f"Cannot regroup the data in {folder.path}: {_reason(error)}. {_REMEDY}") from None
+
+
+class Shelf(Protocol):
+    """Picklable. `TemporaryShelf` is one, and the work folder of `clean` is the other."""
+
+    @property
+    def folder(self) -> Folder: ...
+
+    def write(self, name: str, content: Any) -> None:
+        """Write bytes, or a buffer of them."""
+
+    def run(
+        self, stage: str, work: Callable[..., bytes], entries: Sequence[Entry], graph: Graph
+    ) -> list[bytes]:
+        """The result of `work(*entry)` for each entry, from Dask's tasks or from an interrupted job's."""
+
+
+@dataclass(frozen=True)
+class TemporaryShelf:
+    temporary: TemporaryFolder
+    listener: Listener | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"temporary": self.temporary, "listener": None}
+
+    @property
+    def folder(self) -> Folder:
+        return self.temporary.folder
+
+    def write(self, name: str, content: Any) -> None:
+        write_temporary(self.temporary, name, content)
+
+    def run(
+        self, stage: str, work: Callable[..., bytes], entries: Sequence[Entry], graph: Graph
+    ) -> list[bytes]:
+        return run_all(stage, [(work, *entry) for entry in entries], graph, self.listener)
+
+
+@contextmanager
+def temporary_shelf(read: ReadOptions, listener: Listener | None) -> Iterator[TemporaryShelf]:
+    temporary = temporary_folder(read.spill_dir, read.storage_options)
+    try:
+        if temporary.folder.is_local:
+            check_visible({"the folder for regrouped data, which spill_dir chooses": temporary.folder.path})
+        yield TemporaryShelf(temporary, listener)
+    finally:
+        temporary.close()
+
+
+def run_all(stage: str, calls: Sequence[Entry], graph: Graph, listener: Listener | None) -> list[Any]:
+    """The results of these calls, each a function and its arguments, from a task each."""
+
+    def tick(done: int) -> None:
+        if listener:
+            listener(ProgressEvent(stage, PASSES[stage], done, len(calls)))
+
+    if not calls:
+        return []
+    tick(0)
+    return reduce_tasks(_listed, calls, _joined, graph=graph, on_done=tick if listener else None)
+
+
+def _listed(function: Callable[..., Any], *arguments: Any) -> list[Any]:
+    return [function(*arguments)]
+
+
+def _joined(parts: list[list[Any]]) -> list[Any]:
+    return [result for part in parts for result in part]
 
 
 def read_ranges(

@@ -3,6 +3,7 @@
 from itertools import combinations
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import stats
 
@@ -64,3 +65,13 @@ def spiky_cube(steps=60, shape=(6, 7), seed=0):
     coords = {"time": xr.date_range("2020-01-01", periods=steps), "y": np.arange(shape[0]) * 2.0}
     cube = xr.DataArray(values, coords, ("time", "y", "x"), name="sst", attrs={"units": "K"})
     return cube, spikes & np.isfinite(values)
+
+
+def fleet(devices=40, rows=3000, seed=0):
+    """Shuffled readings whose slope is the device's number, with noise to match. Also the faults."""
+    rng = np.random.default_rng(seed)
+    device, load = rng.integers(devices, size=rows), rng.normal(size=rows)
+    faults = rng.random(rows) < 0.08
+    heat = device * load + (1 + device / 20) * (rng.normal(size=rows) + 30 * faults)
+    heat[rng.random(rows) < 0.02] = np.nan
+    return pd.DataFrame({"device": device, "load": load, "heat": heat}), faults & np.isfinite(heat)

@@ -8,6 +8,7 @@ import pytest
 
 from itrim_dask._sources.options import ReadOptions
 from itrim_dask._sources.tables.csv import spill
+from itrim_dask._stores import temporary
 
 from .reading import read
 
@@ -25,7 +26,7 @@ def leave(parent, pid, monkeypatch):
     before = set(parent.glob("*"))
     with monkeypatch.context() as patch:
         patch.setattr(os, "getpid", lambda: pid)
-        patch.setattr(spill, "_in_use", set())
+        patch.setattr(temporary, "_in_use", set())
         patch.setattr(spill, "_clear_abandoned", lambda *_: None)
         made = spill.Spill(ReadOptions(spill_dir=str(parent)))
         made.close.detach()
@@ -39,7 +40,7 @@ def test_only_spills_of_dead_processes_are_cleared(write, tmp_path, monkeypatch,
     own = spill.Spill(ReadOptions(spill_dir=str(parent)))
     kept = {*parent.iterdir(), leave(parent, os.getppid(), monkeypatch)}
     with monkeypatch.context() as patch:
-        patch.setattr(spill.socket, "gethostname", lambda: "elsewhere")
+        patch.setattr(temporary.socket, "gethostname", lambda: "elsewhere")
         kept.add(leave(parent, dead_pid, monkeypatch))
     link, shared = leave(parent, dead_pid, monkeypatch), leave(parent, dead_pid, monkeypatch)
     link.symlink_to(link.rename(tmp_path / "linked"))

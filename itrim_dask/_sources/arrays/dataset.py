@@ -77,6 +77,15 @@ class Arrays(ArrayDataset):
             setup_passes=self._setup_passes,
         )
 
+    def with_labels(
+        self, source: Source, by: Sequence[str], sigma: str | None, as_text: Sequence[str] = ()
+    ) -> Source:
+        from .labelled import with_labels
+
+        rows = self.choose(self._columns(source.schema), source.schema.target)[2]
+        own = None if sigma is None else self.find(sigma)
+        return with_labels(source, rows, list(map(self.find, by)), own, self._na_values)
+
     def layout(self, schema: Schema, *, copying: bool = False) -> RowLayout:
         features, target, rows = self.choose(self._columns(schema), schema.target)
         chosen = [choice.variable for choice in (*features, *([target] if target else []))]

@@ -162,6 +162,19 @@ class ArrowDataset(TableDataset):
             parts.graph,
         )
 
+    def with_labels(
+        self, source: Source, by: Sequence[str], sigma: str | None, as_text: Sequence[str] = ()
+    ) -> Source:
+        from .labelled import with_labels
+
+        assert isinstance(source, TableSource)
+        return with_labels(self, source, self.find(by), sigma and self.find([sigma])[0], self.find(as_text))
+
+    def _types(self, names: Sequence[str]) -> list[pa.DataType]:
+        """One for each of these columns that holds its values in every part."""
+        schema = self._arrow_schema()
+        return [schema.field(name).type for name in names]
+
     def find(self, names: Sequence[str]) -> list[str]:
         return find_columns(names, list(self.columns), self.repeated, self.name, self.name_hint)
 

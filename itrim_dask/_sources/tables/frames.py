@@ -183,6 +183,9 @@ class FrameDataset(ArrowDataset):
             frame, whole = frame.optimize(), self.frame.optimize()
         return frame if frame.npartitions == whole.npartitions else whole
 
+    def _types(self, names: Sequence[str]) -> list[pa.DataType]:
+        return ArrowDataset._types(FrameDataset(self.frame[list(names)], self.options), names)
+
     def _arrow_schema(self) -> pa.Schema:
         meta = _with_index(self._meta)
         types = {name: as_arrow(meta[name]).type for name in meta.columns}

@@ -1,0 +1,164 @@
+"""Bring each group's rows together: one pass deals them into buckets by a hash of their keys.
+
+Each chunk of the source becomes one file, which holds an Arrow batch for each bucket. A task then reads
+one bucket's batches from all files, and fits its groups.
+"""
+
+import json
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from ..._kernels.block import Floats, Ints
+from ..._sources.labels import LabelledBlock
+from ..._stores.folder import Folder
+from ..spilling import Shelf, read_ranges
+from .keys import by_code, factorize, has_key, hashes
+from .rows import GroupFitter
+
+RECORDS = "records"
+# An oversized bucket is read this many batches at a time.
+BATCHES_AT_ONCE = 4
+
+
+class Dealt(NamedTuple):
+    """What became of one chunk."""
+
+    offsets: list[int]
+    """In its file: the end of the schema, and then of each bucket's batch."""
+    rows: list[int]
+    """For each bucket."""
+    checksum: int
+
+
+def file_name(chunk: int) -> str:
+    return f"rows-{chunk}.spill"
+
+
+def deal(
+    shelf: Shelf,
+    fitter: GroupFitter,
+    count: int,
+    checksum: Callable[[LabelledBlock, int], int] | None,
+    index: int,
+    start: int,
+    block: LabelledBlock,
+) -> bytes:
+    """Write a chunk's file, for `count` buckets. Returns its `Dealt` as JSON."""
+    values, valid = fitter.values(block, start)
+    rows, keys = np.flatnonzero(has_key(block.keys)), block.keys
+    marks = hashes(keys if len(rows) == len(keys) else keys.take(rows))
+    if not valid.all():  # one invalid row is enough to give its group a status
+        wanted, invalid = valid[rows], np.flatnonzero(~valid[rows])
+        wanted[invalid[np.unique(marks[invalid], return_index=True)[1]]] = True
+        rows, marks = rows[wanted], marks[wanted]
+    order, borders = by_code((marks % np.uint64(count)).astype(np.int64), count)
+    rows = rows[order]
+    columns = [*(key.combine_chunks() for key in keys.take(rows).columns), *values.take(rows, axis=1)]
+    batch = pa.record_batch(columns, names=[str(at) for at in range(len(columns))])
+    parts = [
+        batch.schema.serialize(),
+        *(batch[a:b].serialize() if a < b else b"" for a, b in _pairs(borders)),
+    ]
+    shelf.write(file_name(index), b"".join(parts))
+    offsets = np.cumsum([len(part) for part in parts]).tolist()
+    return json.dumps(
+        Dealt(offsets, np.diff(borders).tolist(), checksum(block, start) if checksum else 0)
+    ).encode()
+
+
+def _pairs(borders: Ints) -> Iterator[tuple[int, int]]:
+    return zip(borders[:-1].tolist(), borders[1:].tolist(), strict=True)
+
+
+@dataclass(frozen=True)
+class Bucket:
+    """Picklable."""
+
+    folder: Folder
+    fitter: GroupFitter
+    schema: pa.Schema
+    """The keys, then the fitter's values."""
+    batches: Ints
+    """A row for each: its chunk, its first and last byte, and its number of rows."""
+
+    @classmethod
+    def all(cls, folder: Folder, fitter: GroupFitter, dealt: Sequence[Dealt]) -> list["Bucket"]:
+        """Those that have rows."""
+        (head,) = read_ranges(folder, [file_name(0)], [0], [dealt[0].offsets[0]])
+        offsets, rows = np.array([one.offsets for one in dealt]), np.array([one.rows for one in dealt])
+        chunks = np.broadcast_to(np.arange(len(dealt))[:, None], rows.shape)
+        batches = np.stack([chunks, offsets[:, :-1], offsets[:, 1:], rows], axis=-1).swapaxes(0, 1)
+        schema = pa.ipc.read_schema(pa.py_buffer(head))
+        return [cls(folder, fitter, schema, own[own[:, 3] > 0]) for own in batches if own[:, 3].any()]
+
+    def read(self, which: slice = slice(None)) -> pa.Table:
+        chunks, starts, stops, _ = self.batches[which].T.tolist()
+        contents = read_ranges(self.folder, list(map(file_name, chunks)), starts, stops)
+        batches = [pa.ipc.read_record_batch(pa.py_buffer(content), self.schema) for content in contents]
+        return pa.Table.from_batches(batches, self.schema)
+
+    def parts(self) -> list[slice]:
+        return [slice(at, at + BATCHES_AT_ONCE) for at in range(0, len(self.batches), BATCHES_AT_ONCE)]
+
+    def keys(self, table: pa.Table) -> pa.Table:
+        return table.select(range(len(self.schema) - self.fitter.n_columns))
+
+    def values(self, table: pa.Table) -> Floats:
+        return np.array([column.to_numpy() for column in table.columns[-self.fitter.n_columns :]])
+
+    def select(self, marks: NDArray[np.uint64], part: slice) -> pa.Table:
+        """The rows of the groups with these hashes."""
+        table = self.read(part)
+        return table.filter(np.isin(hashes(self.keys(table)), marks))
+
+    def fit(self, most_rows: int) -> bytes:
+        """A table of each group's keys and records. Those of a group of over `most_rows` rows are NaN."""
+        if self.batches[:, 3].sum() <= most_rows:
+            return serialized(self._fit(self.read()))
+        marks, counts, keys = self._census()
+        is_large = counts > most_rows
+        unfitted = np.full((int(is_large.sum()), *self.fitter.record_shape), np.nan)
+        tables = [with_records(keys.filter(is_large), unfitted)]
+        # Each round holds at most twice `most_rows`.
+        rounds = np.cumsum(counts[~is_large]) // most_rows
+        for wanted in np.split(marks[~is_large], np.flatnonzero(np.diff(rounds)) + 1) if len(rounds) else ():
+            tables.append(self._fit(pa.concat_tables(map(partial(self.select, wanted), self.parts()))))
+        return serialized(pa.concat_tables(tables))
+
+    def _fit(self, table: pa.Table) -> pa.Table:
+        codes, keys = factorize(self.keys(table))
+        order, borders = by_code(codes, len(keys))
+        return with_records(keys, self.fitter.fit(self.values(table).take(order, axis=1), borders))
+
+    def _census(self) -> tuple[NDArray[np.uint64], NDArray[Any], pa.Table]:
+        """Each group's hash, valid rows and keys, without holding the rows."""
+        found: list[Any] = []
+        for table in map(self.read, self.parts()):
+            codes, keys = factorize(self.keys(table))
+            found.append((keys, np.bincount(codes, np.isfinite(table.columns[-1].to_numpy()))))
+        codes, keys = factorize(pa.concat_tables(keys for keys, _ in found))
+        return hashes(keys), np.bincount(codes, np.concatenate([counts for _, counts in found])), keys
+
+
+def with_records(keys: pa.Table, records: Floats) -> pa.Table:
+    width = records.shape[1] * records.shape[2]
+    return keys.append_column(RECORDS, pa.FixedSizeListArray.from_arrays(records.ravel(), width))
+
+
+def split_records(table: pa.Table, fitter: GroupFitter) -> tuple[pa.Table, Floats]:
+    """The inverse of `with_records`."""
+    flat = table.columns[-1].combine_chunks().flatten().to_numpy(zero_copy_only=False, writable=True)
+    return table.remove_column(table.num_columns - 1), flat.reshape(len(table), *fitter.record_shape)
+
+
+def serialized(table: pa.Table) -> bytes:
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+    return bytes(sink.getvalue())

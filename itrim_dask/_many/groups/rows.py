@@ -1,0 +1,99 @@
+"""Fit and judge groups whose rows are in memory."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._kernels.block import Floats, Ints, Mask
+from ..._sources.labels import LabelledBlock
+from ...errors import InputError
+from .. import record
+from ..fitter import NO_SIGMA, Fitter, Series
+
+# Rows are judged in batches of this many, each row with a copy of its group's record.
+BATCH_ROWS = 2**14
+
+
+@dataclass(frozen=True)
+class GroupFitter:
+    """All that is the same for every group. Picklable.
+
+    `values` is (columns, rows): the features, then the target and the sigmas if there are any. Without a
+    target, each feature gets a mean of its own. So records are (groups, targets, fields).
+    """
+
+    fitter: Fitter
+    n_features: int
+    has_target: bool
+    has_sigma: bool
+
+    @property
+    def n_columns(self) -> int:
+        return self.n_features + self.has_target + self.has_sigma
+
+    @property
+    def terms(self) -> int:
+        return 1 + self.n_features * self.has_target
+
+    @property
+    def targets(self) -> range:
+        """The columns that are fitted."""
+        return range(self.n_features, self.n_features + 1) if self.has_target else range(self.n_features)
+
+    @property
+    def record_shape(self) -> tuple[int, int]:
+        return len(self.targets), record.width(self.terms)
+
+    def values(self, block: LabelledBlock, start: int) -> tuple[Floats, Mask]:
+        """Also tells which rows are valid. The others are NaN throughout."""
+        values = np.empty((self.n_columns, len(block)))
+        values[: self.n_features] = block.x.T
+        for at, column in enumerate(one for one in (block.y, block.sigma) if one is not None):
+            values[self.n_features + at] = column
+        valid = np.logical_and.reduce(np.isfinite(values))
+        if self.has_sigma and (wrong := valid & (values[-1] <= 0)).any():
+            row = int(wrong.argmax())
+            raise InputError(
+                f"sigma must be above 0, but is {values[-1, row]:g} in row {start + row:,}. "
+                "Correct it, or make it missing to leave the row out."
+            )
+        if not valid.all():
+            values[:, ~valid] = np.nan
+        return values, valid
+
+    def fit(self, values: Floats, borders: Ints) -> Floats:
+        """The records of the groups `values[:, borders[g] : borders[g + 1]]`, none of which is empty."""
+        records = np.stack([self.fitter.fit(series) for series in self._series(values, borders)], axis=1)
+        outlying = self.outlying(values, borders, records)
+        records[:, :, record.N_OUTLIERS] = np.add.reduceat(outlying, borders[:-1], dtype=np.int64)[:, None]
+        return records
+
+    def outlying(self, values: Floats, borders: Ints, records: Floats) -> Mask:
+        return np.logical_or.reduce(np.abs(self.judge(values, borders, records)[1]) > self.fitter.cutoff)
+
+    def judge(self, values: Floats, borders: Ints, records: Floats) -> tuple[Floats, Floats]:
+        """The fitted values and the signed scores, each as (targets, rows)."""
+        pairs = [
+            self.fitter.judge(series, records[:, at], tests=len(self.targets))
+            for at, series in enumerate(self._series(values, borders))
+        ]
+        return np.array([fitted for fitted, _ in pairs]), np.array([deviates for _, deviates in pairs])
+
+    def judge_rows(self, values: Floats, groups: NDArray[Any], records: Floats) -> tuple[Floats, Floats]:
+        """`judge` for rows in any order, each by `records[groups[row]]`. The group -1 has no fit."""
+        fitted, deviates = np.full((2, len(self.targets), len(groups)), np.nan)
+        known = np.flatnonzero(groups >= 0)
+        for start in range(0, len(known), BATCH_ROWS):
+            rows = known[start : start + BATCH_ROWS]
+            own = np.ascontiguousarray(values[:, rows])
+            fitted[:, rows], deviates[:, rows] = self.judge(
+                own, np.arange(len(rows) + 1), records[groups[rows]]
+            )
+        return fitted, deviates
+
+    def _series(self, values: Floats, borders: Ints) -> Iterator[Series]:
+        sigma = values[-1] if self.has_sigma else NO_SIGMA
+        return (Series(values[: self.terms - 1], values[at], sigma, borders) for at in self.targets)

@@ -1,0 +1,78 @@
+"""A table's rows with the keys of their groups."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+from dask.task_spec import Task
+
+from ...errors import DTypeError
+from ..arrow_values import Kind, as_arrow
+from ..labels import LabelledBlock, labelled, plain_key
+from .dataset import ArrowDataset, TableSource
+from .encoder import Encoder, Field, numbers
+from .schemas import conform
+
+
+@dataclass(frozen=True)
+class LabellingEncoder(Encoder):
+    by: tuple[Field, ...]
+    types: pa.Schema
+    """Of the keys, which may differ from part to part."""
+    sigma: Field | None
+
+    @property
+    def keys(self) -> list[str]:
+        own = [field.key for field in (*self.by, self.sigma) if field]
+        return list(dict.fromkeys([*super().keys, *own]))
+
+    def __call__(self, tables: Sequence[pa.Table], start: int) -> LabelledBlock:
+        names = self.types.names
+        parts = [
+            pa.table([plain_key(field.cells(table)) for field in self.by], names=names) for table in tables
+        ]
+        keys = pa.concat_tables(conform(part, self.types) for part in parts)
+        sigma = None
+        if self.sigma:
+            starts = np.cumsum([start, *map(len, tables)]).tolist()
+            cells = zip(map(self.sigma.cells, tables), starts, strict=False)
+            sigma = np.concatenate([numbers(self.sigma.name, *pair) for pair in cells])
+        return labelled(super().__call__(tables, start), names, list(map(as_arrow, keys.columns)), sigma)
+
+
+def with_labels(
+    dataset: ArrowDataset, source: TableSource, by: Sequence[str], sigma: str | None, as_text: Sequence[str]
+) -> TableSource:
+    """The same source, whose blocks have these keys and sigmas."""
+    keys = [
+        _key(dataset, name, dtype, name in as_text)
+        for name, dtype in zip(by, dataset._types(by), strict=True)
+    ]
+    encoder = LabellingEncoder(
+        source.encoder.features,
+        source.encoder.target,
+        tuple(field for field, _ in keys),
+        pa.schema((field.name, dtype) for field, dtype in keys),
+        None if sigma is None else dataset._number(sigma),
+    )
+    parts = dataset._parts(encoder.keys)
+    chunks = [
+        replace(chunk, read=Task(None, encoder, parts.read(spans), chunk.start))
+        for chunk, spans in zip(source.chunks, source.spans, strict=True)
+    ]
+    return replace(source, chunks=chunks, graph=parts.graph, encoder=encoder)
+
+
+def _key(dataset: ArrowDataset, name: str, dtype: pa.DataType, as_text: bool) -> tuple[Field, pa.DataType]:
+    """How a key is read, and the type that it gets."""
+    if pa.types.is_nested(dtype):
+        raise DTypeError(f"Column {name!r} holds {dtype}, which cannot be a key. Use text, numbers or dates.")
+    if dataset.columns[name].kind is Kind.OTHER:  # such as a UUID
+        field = Field(name, name)
+    elif as_text:
+        field = dataset._category(name, ())
+        dtype = dataset._types([name])[0]  # CSV now keeps the column as it is written
+    else:
+        field = dataset._number(name) if pa.types.is_floating(dtype) else dataset._category(name, None)
+    return field, plain_key(pa.nulls(0, dtype)).type

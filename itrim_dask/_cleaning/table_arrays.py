@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     from .._engine.scoring import Flags
 
 _UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
-_LONGEST_NAME = 255  # bytes, in the name of a file
 _NO_INTEGER = int(np.iinfo(np.int64).min)
 
 
@@ -43,12 +42,7 @@ class ColumnPlan:
 def plan_column(column: pa.Field, *, nullable: bool) -> ColumnPlan:
     """Zarr has no null, so nulls take the forms that xarray reads as missing."""
     name = column.name
-    if (
-        {*"/\\\0"} & {*name}
-        or not name.strip(".")
-        or name == "zarr.json"
-        or len(name.encode()) > _LONGEST_NAME
-    ):
+    if {*"/\\\0"} & {*name} or not name.strip(".") or name == "zarr.json":
         raise _refusal(column, "has a name that a Zarr array cannot have")
     kind, types = column.type, pa.types
     if types.is_dictionary(kind):

@@ -18,7 +18,7 @@ app = typer.Typer(
 )
 
 Source = Annotated[
-    str, typer.Argument(metavar="SOURCE", help="Path or URL of a Zarr array or group, Parquet, CSV or .npy.")
+    str, typer.Argument(metavar="SOURCE", help="Path or URL of Zarr, NetCDF, Parquet, CSV or .npy data.")
 ]
 
 

@@ -14,6 +14,8 @@ from dask.typing import Key
 
 
 class _Layers:
+    """The layers of an annotated graph, as a value among tasks."""
+
     def __init__(self, graph: HighLevelGraph) -> None:
         self.graph = graph
 

@@ -49,7 +49,7 @@ class _SharedChanges:
         self._changes = ExitStack()
 
     def hold(self, stack: ExitStack, change: Callable[[], AbstractContextManager[Any] | None]) -> None:
-        """Until `stack` closes. `change` may find nothing to do, perhaps thanks to another job's."""
+        """Make a change that lasts until `stack` closes. Another job's may leave it nothing to do."""
         with self._lock:
             if made := change():
                 self._changes.enter_context(made)
@@ -144,7 +144,7 @@ def _start(stack: ExitStack, workers: int, memory: str | int | None) -> None:
 
 
 def _stop(cluster: Any) -> None:
-    """Dask may wait for ever for a worker that it is restarting, so the processes are then killed."""
+    """Close a local cluster, and kill what is left: Dask may wait for ever for a restarting worker."""
     nannies = list(getattr(cluster, "workers", {}).values())
     processes = []
     for pid in filter(None, (nanny.pid for nanny in nannies)):
@@ -160,7 +160,7 @@ def _stop(cluster: Any) -> None:
 
 @contextmanager
 def _restoring_variables() -> Iterator[None]:
-    """Dask sets its workers' variables in this process, whose later children would all get one thread."""
+    """Undo the variables that Dask sets here for its workers, which would limit later children too."""
     names = {*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED"}
     before = {name: os.environ[name] for name in names if name in os.environ}
     try:
@@ -260,7 +260,7 @@ def _connect(address: Any, seconds: float) -> Any:
 
 
 def _close(client_or_cluster: Any) -> None:
-    """Never fails, as the job's own outcome matters more."""
+    """Close it, and never fail, as the job's own outcome matters more."""
     with suppress(Exception):
         client_or_cluster.close(timeout=CLOSE_SECONDS)
     with suppress(Exception):

@@ -34,7 +34,7 @@ _held: set[str] = set()
 
 @dataclass(frozen=True)
 class Claim:
-    """Picklable, so that a task can check that its job still owns the output."""
+    """A job's hold on an output. Picklable, so that a task can check that it still stands."""
 
     folder: Folder
     file: str
@@ -177,7 +177,7 @@ def _is_beating(claim: Claim, record: Mapping[str, Any], file: str, period: floa
 
 
 def _has_expired(claim: Claim, file: str, period: float) -> bool:
-    """Judged by when our own claim was written. Both times are the store's, so clocks need not agree."""
+    """Whether a claim is stale, by when ours was written. Both times are the store's own."""
     return _modified(claim.folder, claim.file) - _modified(claim.folder, file) >= period * MISSED_HEARTBEATS
 
 

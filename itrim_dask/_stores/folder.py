@@ -19,7 +19,7 @@ from .locations import MOST_NAME_BYTES, Location, resolve, write_whole
 
 @dataclass(frozen=True)
 class Folder:
-    """Picklable. Names are relative to the folder, and no answer comes from a cached listing."""
+    """A picklable folder. Names are relative to it, and no answer comes from a cached listing."""
 
     fs: fsspec.AbstractFileSystem = field(repr=False)
     path: str
@@ -67,7 +67,7 @@ class Folder:
         return self.fs.cat_file(self.of(name), start=start, end=stop)
 
     def read_json(self, name: str) -> dict[str, Any] | None:
-        """None if there is no such file. Raises ValueError unless it holds a JSON object."""
+        """The JSON object in a file, or None if there is no file. Anything else is a ValueError."""
         try:
             document = json.loads(self.read(name))
         except (FileNotFoundError, NotADirectoryError):

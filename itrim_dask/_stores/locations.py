@@ -69,7 +69,7 @@ def resolve(
 
 
 def _absolute(path: str) -> str:
-    """As the system reads it: `link/..` is above the link's target. Later names stay: they tell formats."""
+    """The absolute path, with `link/..` above the link's target. Later links stay: names tell formats."""
     above, dots, below = f"{Path(path).absolute()}/".rpartition("/../")
     return os.path.abspath(f"{os.path.realpath(above + dots).rstrip('/')}/{below}" if dots else path)
 

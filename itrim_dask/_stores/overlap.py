@@ -85,7 +85,9 @@ def _lies_in(text: str, place: Folder, storage_options: Mapping[str, Any] | None
 def _serves(own: Folder, metadata: Mapping[str, Any]) -> bool:
     """Whether a remote place is that output by another way, such as a web server or a mounted bucket."""
     path = own.path.rstrip("/")
-    for _ in range(0 if own.is_local else _OUTPUT_DEPTH + 1):
+    for _ in range(_OUTPUT_DEPTH + 1):
+        if own.is_local or "?" in path or not path.strip("/") or path.endswith(":"):
+            break
         with suppress(Exception):  # whatever cannot be read there is not our output
             if read_metadata(Folder(_synchronous(own.fs), path), "") == metadata:
                 return True
@@ -94,7 +96,7 @@ def _serves(own: Folder, metadata: Mapping[str, Any]) -> bool:
 
 
 def _synchronous(fs: Any) -> Any:
-    """Zarr's file systems can be called only from its event loop."""
+    """A file system that any thread can call. Zarr's serve only its event loop."""
     if not getattr(fs, "asynchronous", False):
         return fs
     return type(fs)(*fs.storage_args, **{**fs.storage_options, "asynchronous": False})

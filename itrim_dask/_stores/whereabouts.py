@@ -7,6 +7,7 @@ notes the stores, files and paths that it meets. That needs no knowledge of how 
 import io
 import os
 import posixpath
+import re
 import sys
 import threading
 import types
@@ -32,7 +33,7 @@ _PLAIN_LIBRARIES = {
     *("cloudpickle", "toolz", "cytoolz", "dask", "distributed", "zarr", "numcodecs", "fsspec", "itrim_dask"),
     *("numpy", "scipy", "pandas", "pyarrow", "xarray", "cftime", "netCDF4", "h5netcdf", "h5py", "obstore"),
 }
-_STORAGE_LIBRARIES = ("xarray", "zarr", "h5py", "fsspec", "obstore")
+_STORAGE_LIBRARIES = ("xarray", "zarr", "h5py", "fsspec", "obstore", "pyarrow")
 _LOCKS = (type(threading.Lock()), type(threading.RLock()))
 _MOST_PATH_CHARACTERS = 4096
 _BUCKET_PROTOCOLS = {"S3Store": "s3", "GCSStore": "gs", "AzureStore": "az"}
@@ -115,10 +116,25 @@ class Whereabouts:
         """Note all that an object reads from."""
         from zarr.abc.store import Store
 
-        is_lazy = is_dask_collection(source) or any(hasattr(type(source), n) for n in ("collect", "scanner"))
-        is_stored = isinstance(source, Store | np.ndarray) or _library(type(source)) in _STORAGE_LIBRARIES
-        if is_lazy or is_stored:  # anything else is read into memory whole
+        kind, library = type(source), _library(type(source))
+        if library == "polars" and hasattr(kind, "explain"):
+            self._add_plan(source.explain(optimized=False))
+        elif (
+            is_dask_collection(source)
+            or isinstance(source, Store | np.ndarray)
+            or library in _STORAGE_LIBRARIES
+            or (hasattr(kind, "__arrow_c_stream__") and library not in ("pandas", "polars"))
+        ):
             self.walk(source)
+        # Anything else holds its rows in memory.
+
+    def _add_plan(self, plan: str) -> None:
+        """Note the files of a query of polars. Of many, its plan shows only the first."""
+        self.mentions.update(
+            path for paths in re.findall(r"SCAN \[(.*)\]", plan) for path in paths.split(", ")
+        )
+        if "PYTHON" in plan or "other source" in plan:
+            self.unknown_code = "LazyFrame"
 
     def walk(self, value: Any, *, is_leaf: bool = True) -> None:
         """Note all that `value` holds. Only a leaf of a Dask graph is taken to read files by itself."""
@@ -129,11 +145,15 @@ class Whereabouts:
 
 
 class _Discard(io.RawIOBase):
+    """A file that keeps nothing."""
+
     def write(self, data: Any) -> int:
         return 0
 
 
 class _Walker(cloudpickle.Pickler):
+    """A pickler that writes nothing, and notes what it meets in `found`."""
+
     def __init__(self, found: Whereabouts, is_leaf: bool) -> None:
         super().__init__(_Discard())
         self._found, self._is_leaf = found, is_leaf

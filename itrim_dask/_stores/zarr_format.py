@@ -85,7 +85,7 @@ def check_names(names: Iterable[str], folder: Folder, remedy: str) -> None:
             raise InputError(f"{name!r} is a name that a Zarr array cannot have. {remedy}")
         if len(name.encode()) > (MOST_NAME_BYTES if folder.is_local else MOST_KEY_BYTES - len(folder.path)):
             raise InputError(
-                f"The name {name[:60] + '...'!r} is too long for a Zarr array's folder. {remedy}"
+                f"The name {name[:60] + '...'!r} is too long: a Zarr array cannot have it. {remedy}"
             )
 
 

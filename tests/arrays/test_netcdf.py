@@ -86,6 +86,13 @@ def test_what_differs_between_files_is_not_taken_from_the_first(tmp_path):
     assert_rows(opened(tmp_path).select(None, "y"), [10, 10, 20, 20, 20], [0, 1, 0, 1, 2])
 
 
+def test_files_are_joined_along_the_data_and_not_along_a_larger_grid(tmp_path):
+    grid = {"lat": ("x", [1.0, 2.0], {"bounds": "corners"}), "corners": (("x", "n"), np.ones((2, 4)))}
+    for at in (0, 1):
+        xr.Dataset({"y": (("t", "x"), [[at, at + 0.5]])}, grid).to_netcdf(tmp_path / f"{at}.nc")
+    assert_rows(opened(tmp_path).select(None, None), [[0, 0.5], [1, 1.5]])
+
+
 def test_files_that_overlap_or_differ_in_units_get_a_warning(tmp_path):
     for units in ("K", "degC"):
         data = weather()

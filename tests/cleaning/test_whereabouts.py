@@ -5,9 +5,12 @@ import json
 import dask
 import dask.array as da
 import dask.dataframe as dd
+import duckdb
 import fsspec
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow.dataset
 import pytest
 import xarray as xr
 import zarr
@@ -15,6 +18,7 @@ from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, LoggingStore, MemoryStore, ObjectStore, WrapperStore
 
 from itrim_dask import TrimmedMean, clean
+from itrim_dask._cleaning.fitting import fit
 from itrim_dask._stores.locations import extended, shown
 from itrim_dask._stores.overlap import footprint
 from itrim_dask.errors import InputError, ItrimWarning
@@ -80,9 +84,21 @@ def test_overwrite_spares_the_source(out, way):
     assert (out / "data/X/zarr.json").exists()
 
 
+@pytest.mark.parametrize(
+    "read", [pl.scan_parquet, pyarrow.dataset.dataset, duckdb.read_parquet, dd.read_parquet]
+)
+def test_overwrite_spares_the_files_of_a_lazy_table(tmp_path, read):
+    out = tmp_path / "out.parquet"
+    clean(pd.DataFrame(X, columns=["a", "b"]), out, drop=True)
+    with pytest.raises(InputError, match=r"stay untouched|no telling where"):
+        clean(read(str(out / "part-00000.parquet")), out, overwrite=True)
+
+
 def test_overwrite_spares_a_source_that_is_read_over_http(out):
-    with served(out.parent) as url, pytest.raises(InputError, match="stay untouched"):
-        clean(f"{url}/out/data", out, overwrite=True)
+    with served(out.parent) as url:
+        for source in (f"{url}/out/data", zarr.open_array(f"{url}/out/data/X", mode="r")):
+            with pytest.raises(InputError, match="stay untouched"):
+                clean(source, out, overwrite=True)
 
 
 @pytest.mark.parametrize("way", sorted(WAYS_IN.keys() - {"opaque", "store alone"}))
@@ -147,6 +163,21 @@ def test_rows_are_flagged_again_without_proof_that_they_are_the_same(tmp_path, w
         clean(source, tmp_path / "out", **keywords)
     assert zarr.open_array(tmp_path / "out/outlier")[:40].all()
     assert fitted or "starts afresh" in str(recwarn.pop(ItrimWarning).message)
+
+
+def test_a_checkpoint_of_other_rows_is_not_resumed(tmp_path):
+    def stop(event):
+        if event.pass_number > 1:
+            raise KeyboardInterrupt
+
+    array = zarr.create_array(tmp_path / "in", data=np.tile(X, (10, 1)), chunks=(500, 2), compressors=None)
+    options = {"checkpoint": tmp_path / "checkpoint", "memory": "8kB"}
+    with pytest.raises(KeyboardInterrupt):
+        fit(opaque_store(tmp_path / "in"), progress=stop, **options)
+    array[:] += 100
+    with pytest.warns(ItrimWarning, match="starts afresh"):
+        model = fit(opaque_store(tmp_path / "in"), **options)
+    np.testing.assert_allclose(model.location_, 100, atol=0.3)
 
 
 @pytest.mark.parametrize("keyword", ["out", "save", "checkpoint"])

@@ -28,6 +28,8 @@ from .values import unmasked
 
 
 class DaskGrid(Grid):
+    """A Dask array whose chunk sizes are known."""
+
     cuts_freely = True
     edges: tuple[NDArray[np.int64], ...]
 

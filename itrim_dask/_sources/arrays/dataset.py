@@ -29,6 +29,8 @@ class Group:
 
 
 class Arrays(ArrayDataset):
+    """Named arrays in nested groups. With `is_lone`, a single array that is named `LONE_NAME`."""
+
     def __init__(
         self,
         label: str,
@@ -250,7 +252,7 @@ def _parent(path: str) -> str:
 
 
 def _with_rows(found: Sequence[Variable], target: Variable | None, dims: Sequence[str]) -> list[Variable]:
-    """Without dimension names, only its length tells whether an array holds rows."""
+    """The arrays that have the row dimensions. Without dimension names, only their lengths tell."""
     found = [variable for variable in found if set(dims) <= set(variable.dims)]
     if not found:
         return []

@@ -27,6 +27,8 @@ def as_labels(na_values: Sequence[str], values: NDArray[Any]) -> NDArray[Any]:
 
 @dataclass(frozen=True)
 class Indicators(Pick):
+    """The indicator columns of one categorical column."""
+
     name: str = ""
     levels: tuple[str, ...] = ()
     column: int = 0

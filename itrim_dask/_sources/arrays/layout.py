@@ -21,7 +21,7 @@ from .zarr_grid import report_absent_chunks
 def layout_of(
     variables: Sequence[Variable], rows: Mapping[str, int], attrs: Mapping[str, Any], *, copying: bool
 ) -> RowLayout:
-    """Without `copying`, only the coordinates of the rows will be read."""
+    """The arrays, sorted by how they relate to the rows. Without `copying`, only coordinates are read."""
     stems = [variable.name.rpartition("/")[2] for variable in variables]
     variables = [
         replace(variable, name=stem if stems.count(stem) == 1 else variable.name.replace("/", "_"))
@@ -122,6 +122,8 @@ def _as_stored(variable: Variable, view: RowView | None = None) -> StoredArray:
 
 @dataclass(frozen=True)
 class _Scalar:
+    """A reader of rows for an array that has no axes."""
+
     read: ReadBox
 
     def __call__(self, start: int, stop: int) -> NDArray[Any]:

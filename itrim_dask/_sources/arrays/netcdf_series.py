@@ -88,7 +88,7 @@ def _dataset(file: Group, unlike: Collection[str], constants: dict[str, Any], op
     """A file as a dataset of xarray, with the variables decoded that other files store differently."""
     import xarray as xr
 
-    largest = max(file.variables.values(), key=lambda variable: variable.size)
+    largest = max(file.variables.values(), key=lambda variable: (not variable.is_coordinate, variable.size))
     arrays: dict[Any, Any] = {}
     times: set[Any] = set()
     for name, variable in file.variables.items():
@@ -137,7 +137,7 @@ def _chunks(grid: Grid) -> tuple[int, ...]:
 
 
 def _with_time_axis(datasets: list[Any]) -> list[Any]:
-    """Files that each hold one moment, named by a single `time`, gain that dimension."""
+    """The datasets, with a dimension `time` if each holds one moment of its own."""
     if not all("time" in one.variables and not one.variables["time"].dims for one in datasets):
         return datasets
     if all(one.variables["time"].equals(datasets[0].variables["time"]) for one in datasets):
@@ -151,7 +151,7 @@ def _end_to_end(datasets: Sequence[Any], unlimited: Collection[str], sample_dim:
     first = datasets[0]
     if uneven := {name for one in datasets for name in {*one.variables} ^ {*first.variables}}:
         raise ValueError(f"only some have {', '.join(sorted(uneven))}")
-    dims = max(first.variables.values(), key=lambda variable: variable.size).dims
+    dims = max((first.data_vars or first.variables).values(), key=lambda array: array.size).dims
     varying = [dim for dim in dims if any(one.sizes[dim] != first.sizes[dim] for one in datasets)]
     choices = [dim for dim in (*varying, *sorted(unlimited), sample_dim, *dims) if dim in dims]
     if not choices:

@@ -109,7 +109,7 @@ class MappedGrid(Grid):
 
     @classmethod
     def of(cls, array: NDArray[Any]) -> "MappedGrid | None":
-        """None unless the values are those of a file that another process can open."""
+        """The grid of an array that maps a file which another process can open, else None."""
         whole: Any = array
         while isinstance(whole.base, np.ndarray):
             whole = whole.base
@@ -142,6 +142,8 @@ class MappedGrid(Grid):
 
 @dataclass(frozen=True)
 class _MappedFile:
+    """A `MappedGrid` as it arrives on a worker."""
+
     path: str
     offset: int
     size: int

@@ -88,7 +88,7 @@ def span_tasks(
 
 
 def _merged(picks: Sequence[Pick]) -> tuple[Pick, ...]:
-    """Neighbouring columns of one array are taken in one sweep."""
+    """The picks, with neighbouring columns of one array joined, to be taken in one sweep."""
     merged: list[Pick] = []
     for pick in picks:
         if merged and merged[-1].array == pick.array and merged[-1].columns and pick.columns:
@@ -101,7 +101,7 @@ def _merged(picks: Sequence[Pick]) -> tuple[Pick, ...]:
 def _cuts(
     arrays: Sequence[RowArray], borders: Sequence[Ints | None], row_bytes: int, chunk_bytes: int
 ) -> Ints:
-    """Follow the widest array's stored chunks, at borders that all arrays share if there are enough."""
+    """The chunks' borders: the widest array's, and of those, the ones that all share if enough do."""
     n_rows, wanted = len(arrays[0]), max(1, chunk_bytes // row_bytes)
     stored = [(rows, found) for rows, found in zip(arrays, borders, strict=True) if found is not None]
     widest = max(rows.width for rows in arrays)
@@ -132,7 +132,7 @@ def _split(cuts: Ints, most_rows: int) -> Ints:
 def _readers(
     arrays: Sequence[RowArray], borders: Sequence[Ints | None], cuts: Ints, graph: Graph
 ) -> list["_SpanReader"]:
-    """Stored chunks that a cut splits are shared between tasks if memory allows, else read again."""
+    """A reader for each array. Split stored chunks are shared if memory allows, else read again."""
     split = {
         rows: found
         for rows, found in zip(arrays, borders, strict=True)

@@ -114,7 +114,7 @@ class RowArray:
         return np.unique(np.concatenate([group(inner[a : b + 1], most_rows // 2) for a, b in spans]))
 
     def _borders(self, edges: Edges) -> Ints:
-        """Cuts go along the first row axis on which a stored chunk is more than one cell long."""
+        """The rows at chunk borders of the first row axis on which a chunk is over one cell long."""
         shape = self.view.row_shape
         along = [np.unique(edges[axis]) for axis in self.view.row_axes if axis is not None]
         depth = next((at for at, cuts in enumerate(along) if len(cuts) <= shape[at]), len(shape) - 1)

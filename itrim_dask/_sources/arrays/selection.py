@@ -62,7 +62,7 @@ def select(
     na_values: Sequence[str] = (),
     setup_passes: int = 0,
 ) -> Source:
-    """`rows` gives the row dimensions and their lengths.
+    """The source of these features and target. `rows` gives the row dimensions and their lengths.
 
     Without `named` the schema has no names. Text is an error unless it is among the `categories`.
     """
@@ -153,7 +153,7 @@ def _schema(
 
 
 def _conform(found: Schema, like: Schema, features: Sequence[Choice]) -> Schema:
-    """Check new data against the schema of a model."""
+    """The schema of new data, once it is known to agree with a model's."""
     width, wanted = math.prod(found.sample_shape), math.prod(like.sample_shape)
     if width != wanted:
         hint = ""

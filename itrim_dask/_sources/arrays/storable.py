@@ -35,7 +35,7 @@ class Storable:
 
 
 def storable(variable: Variable) -> Storable | None:
-    """None if the array can be stored as it is."""
+    """The stored form of an array, or None if it can be stored as it is."""
     dtype, read = variable.grid.dtype, variable.grid.reader()
     if variable.grid.is_masked and dtype.kind in "biuf":
         return Storable(read, np.asarray, dtype if dtype.kind == "f" else np.dtype("f8"))
@@ -54,7 +54,7 @@ def storable(variable: Variable) -> Storable | None:
 
 
 def _times(read: ReadBox, dtype: np.dtype[Any]) -> Storable:
-    """Dates and durations become CF's integers."""
+    """The stored form of dates or durations: CF's integers."""
     unit = np.datetime_data(dtype)[0]
     unit = unit if unit in _TIME_UNITS else "ns" if unit in ("ps", "fs", "as") else "s"
     time, units = np.dtype(f"{dtype.kind}8[{unit}]"), _TIME_UNITS[unit]

@@ -62,7 +62,7 @@ def open_location(location: str, options: ReadOptions) -> Arrays:
 
 
 def node_at(store: Store, path: str) -> Any:
-    """Consolidated metadata may be stale, so it is used only where a group cannot be listed."""
+    """The group or array at a path, or None. Consolidated metadata is not used: it may be stale."""
     try:
         return zarr.open_group(store, path=path, mode="r", use_consolidated=False)
     except (FileNotFoundError, zarr.errors.ContainsArrayError, zarr.errors.NodeTypeValidationError):

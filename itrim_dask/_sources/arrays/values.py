@@ -169,7 +169,7 @@ def _parse_fill(name: str, key: str, text: str) -> float:
 
 
 def _as_stored(name: str, key: str, value: Any, dtype: np.dtype[Any]) -> Any:
-    """JSON holds a double, and -999.9 as a double equals no float32."""
+    """A fill value at the array's precision: JSON holds a double, and no float32 equals -999.9."""
     try:
         with np.errstate(over="ignore"):
             return np.asarray(value, np.float64).astype(dtype).tolist()

@@ -21,6 +21,8 @@ OBJECTS_SEEN = 1000
 
 @dataclass(frozen=True, eq=False)
 class Variable:
+    """A grid with a name, named dimensions and attributes, as in xarray's data model."""
+
     name: str
     grid: Grid
     dims: tuple[str, ...]

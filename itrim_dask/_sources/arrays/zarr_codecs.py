@@ -179,7 +179,7 @@ def _is_big_endian(codec: dict[str, Any]) -> bool:
 
 
 def _shard_index(chain: Any) -> ShardIndex | None:
-    """None also for shards under further codecs, which can only be read whole."""
+    """The format of the index, or None unless the chain is just a shard that can be read in parts."""
     if [codec["name"] for codec in chain] != [_SHARDING]:
         return None
     config = chain[0]["configuration"]

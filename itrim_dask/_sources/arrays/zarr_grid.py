@@ -26,6 +26,8 @@ from .zarr_stores import LocalBytes, bytes_of
 
 @dataclass(frozen=True)
 class _AnyBox:
+    """A reader of any box, which knows the keys that were absent at the start."""
+
     reader: ChunkReader
     absent: Mask | None
 
@@ -35,6 +37,8 @@ class _AnyBox:
 
 
 class ZarrGrid(Grid):
+    """A Zarr array, with its shape and its absent keys as they are now."""
+
     def __init__(
         self, name: str, array: Any, origin: Origin, absent_chunks: str = "fill", *, peek: bool = False
     ) -> None:

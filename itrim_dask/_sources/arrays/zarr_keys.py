@@ -27,7 +27,7 @@ class Overlap(NamedTuple):
 
 @dataclass(frozen=True)
 class ChunkGrid:
-    """Regular or rectilinear. A chunk at the end of an axis is stored whole, even beyond the array."""
+    """A regular or rectilinear grid. The last chunk of an axis is stored whole, even beyond the array."""
 
     axes: tuple[Axis, ...]
 
@@ -80,7 +80,7 @@ def _border(axis: Axis, index: int) -> int:
 
 
 def _parse_axis(lengths: Any) -> Axis:
-    """In a rectilinear grid's list of lengths, a pair is a length and how often it repeats."""
+    """An axis from its metadata, where a pair is a length and how often it repeats."""
     if isinstance(lengths, int):
         return lengths
     runs = ([run] if isinstance(run, int) else [run[0]] * run[1] for run in lengths)

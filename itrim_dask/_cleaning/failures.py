@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 
-from .._stores.credentials import Redactor
+from .._credentials import Redactor
 from ..errors import ItrimError, RunError
 
 _RERUN = "Then run the same command again; nothing is lost."

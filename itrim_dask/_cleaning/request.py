@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from .._credentials import Redactor
 from .._dask.cluster import ClusterOptions
 from .._sources.base import Dataset, Source, TableDataset
 from .._sources.options import ReadOptions
-from .._stores.credentials import Redactor
 from .._stores.folder import Folder
 from .._stores.locations import Location, shown
 from .._stores.overlap import Footprint

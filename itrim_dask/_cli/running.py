@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr, suppress
 from typing import Any, NoReturn, TextIO, cast
 
-from .._stores.credentials import Redactor
+from .._credentials import Redactor
 from ..errors import InputError, ItrimError, ItrimWarning, RunError
 
 FAILED, BAD_INPUT, OVER_LIMIT = 1, 2, 3

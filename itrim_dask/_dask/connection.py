@@ -22,8 +22,8 @@ import dask
 import psutil
 from dask.utils import parse_bytes
 
+from .._credentials import without_url_secrets
 from .._internals import make_current, stop_loop
-from .._stores.locations import shown
 from ..errors import InputError, ItrimError, RunError
 from .cluster import ClusterOptions, active_client, check_workers, is_in_task
 
@@ -180,7 +180,7 @@ def _leave_ctrl_c_to_the_client() -> None:
 def _join(stack: ExitStack, options: ClusterOptions) -> None:
     seconds = options.connect_timeout or CONNECT_SECONDS
     if options.scheduler_file is None:
-        where, address = f"at {shown(str(options.scheduler))}", options.scheduler
+        where, address = f"at {without_url_secrets(str(options.scheduler))}", options.scheduler
     else:
         where = f"named in {options.scheduler_file}"
         address = _address_in(os.fspath(options.scheduler_file), seconds)

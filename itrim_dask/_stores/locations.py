@@ -13,8 +13,8 @@ from typing import Any
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
+from .._credentials import Redactor, without_url_secrets
 from ..errors import InputError
-from .credentials import Redactor, without_url_secrets
 
 Location = str | os.PathLike[str]
 

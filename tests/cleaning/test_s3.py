@@ -9,7 +9,7 @@ import xarray as xr
 from moto.server import ThreadedMotoServer
 
 from itrim_dask import clean, load_model
-from itrim_dask._stores.credentials import Redactor
+from itrim_dask._credentials import Redactor
 from itrim_dask._stores.locations import shown
 from itrim_dask._stores.output import open_output
 from itrim_dask.errors import InputError, RunError

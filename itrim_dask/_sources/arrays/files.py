@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from ..._stores.credentials import Redactor
+from ..._credentials import Redactor
 from ..._stores.locations import shown
 from ...errors import InputError, ItrimError, RunError
 

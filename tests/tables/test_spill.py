@@ -27,7 +27,7 @@ def leave(parent, pid, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(os, "getpid", lambda: pid)
         patch.setattr(temporary, "_in_use", set())
-        patch.setattr(spill, "_clear_abandoned", lambda *_: None)
+        patch.setattr(temporary, "_clear_abandoned", lambda *_: None)
         made = spill.Spill(ReadOptions(spill_dir=str(parent)))
         made.close.detach()
     (folder,) = set(parent.glob("*")) - before

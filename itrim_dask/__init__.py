@@ -11,10 +11,12 @@ if TYPE_CHECKING:
     from ._estimators.loading import load_model
     from ._estimators.mean import TrimmedMean, itm
     from ._estimators.regression import TrimmedRegression, itsm
+    from ._estimators.screen import OutlierScreen
     from ._many.cubes.along import fit_along
     from ._many.groups.by import fit_groups
 
 __all__ = [
+    "OutlierScreen",
     "TrimmedCovariance",
     "TrimmedMean",
     "TrimmedRegression",
@@ -29,6 +31,7 @@ __all__ = [
 
 # Imported on first use, so that `itrim --help` and Dask workers do not pay for scikit-learn.
 _HOMES = {
+    "OutlierScreen": "._estimators.screen",
     "TrimmedCovariance": "._estimators.covariance",
     "TrimmedMean": "._estimators.mean",
     "TrimmedRegression": "._estimators.regression",

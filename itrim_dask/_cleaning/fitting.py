@@ -6,6 +6,7 @@ from typing import Any
 
 from .._dask.cluster import check_visible
 from .._dask.connection import connected
+from .._estimators.with_noise import fit_with_noise
 from .._progress import Listener
 from .._sources.opening import open_dataset
 from .._stores.locations import Location
@@ -34,7 +35,10 @@ def fit(
             check_source_visible(source, stored)
             with open_dataset(source, request.read) as dataset:
                 identity = "" if model.checkpoint is None else dataset.identity()
-                model.set_params(progress=progress)._fit_source(request.select(dataset), identity=identity)
+                selected = request.select(dataset)
+                fit_with_noise(
+                    model.set_params(progress=progress), selected, request.noise, identity=identity
+                )
         if save is not None:
             model.save(save, storage_options=storage_options)
         return model

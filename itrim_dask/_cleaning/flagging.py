@@ -11,19 +11,19 @@ from dask.typing import Key
 
 from .._dask.tasks import reduce_tasks
 from .._kernels.block import WORD, Block
-from .._kernels.checksum import CHECKSUM_VERSION, block_checksum
+from .._kernels.checksum import block_checksum
+from .._noise.judge import Judge, Verdict
 from .._sources.base import Source
 from .._sources.categories import merge_unseen
 from ..errors import SourceChangedError
+from .tally import Tally, add_tallies
 from .workspace import Run
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
-    from .._engine.scoring import Flags, Scorer
-
-Store = Callable[[Run, int, int, "Flags", "pa.Table | None"], Sequence[str]]
-"""Picklable. Stores a chunk, given its index, first row, flags and, for a table, all its columns.
+Store = Callable[[Run, int, int, Verdict, "pa.Table | None"], Sequence[str]]
+"""Picklable. Stores a chunk, given its index, first row, verdict and, for a table, all its columns.
 
 Returns the names of the columns that have nulls, if its writer needs them.
 """
@@ -32,19 +32,19 @@ Ticker = Callable[[int, int], None]
 
 
 @dataclass(frozen=True)
-class Tally:
-    """What some consecutive chunks held."""
+class Contents:
+    """What an output holds beside the flags."""
 
-    n_rows: int
-    n_missing: int
-    n_kept: int
-    n_outliers: int
-    checksum: int
-    unseen: Mapping[str, Mapping[str, int]]
-    nullable: Sequence[str]
-    clean_rows: Sequence[int]
-    """For each chunk, the rows that are neither outliers nor missing."""
-    checksum_version: int = 1
+    drop: bool = False
+    """The data without outliers and missing rows."""
+    mask: bool = False
+    """All rows of the data, with nulls for the faulty cells."""
+    masks_gaps: bool = False
+    """Also for the missing cells, which the source may spell as a number."""
+
+    @property
+    def has_data(self) -> bool:
+        return self.drop or self.mask
 
 
 class Writer(Protocol):
@@ -61,41 +61,50 @@ class Writer(Protocol):
         """Complete the staged output. Returns the metadata as stored."""
 
 
-def flag_rows(run: Run, source: Source, scorer: "Scorer", writer: Writer, tick: Ticker) -> tuple[Tally, bool]:
+def flag_rows(
+    run: Run, source: Source, judge: Judge, writer: Writer, checksum_version: int, tick: Ticker
+) -> tuple[Tally, bool]:
     """Flag and store the chunks that have no receipt yet. Also tells whether there were any."""
-    receipts = set((run.folder / "pieces").names())
     names = [f"{chunk.start}-{chunk.stop}.json" for chunk in source.chunks]
-    entries: list[tuple[Any, ...]] = []
-    work = partial(_flag_chunk, _checksum_version(run, receipts.intersection(names)))
-    for index, (chunk, name) in enumerate(zip(source.chunks, names, strict=True)):
-        if name not in receipts:
-            entries.append((run, scorer, writer.store, index, chunk.start, chunk.stop, writer.reads[index]))
+    receipts = _receipts(run, names)
+    entries = [
+        (index, chunk.start, chunk.stop, writer.reads[index])
+        for index, chunk in enumerate(source.chunks)
+        if names[index] not in receipts
+    ]
     skipped = len(names) - len(entries)
     tally = None
     if entries:
         tick(skipped, len(names))
         tally = reduce_tasks(
-            work,
+            partial(_flag_chunk, checksum_version, run, judge, writer.store),
             entries,
-            _add,
+            add_tallies,
             graph=writer.graph,
             on_done=lambda done: tick(skipped + done, len(names)),
         )
     if tally is None or skipped:
-        tally = reduce_tasks(_receipt, [(run, name) for name in names], _add)
+        tally = reduce_tasks(_receipt, [(run, name) for name in names], add_tallies)
     return tally, bool(entries)
 
 
-def _checksum_version(run: Run, receipts: set[str]) -> int:
-    """That of the run's fit or receipts, which an earlier release may have left."""
-    record = run.recall("fit.json") or (run.recall(f"pieces/{min(receipts)}") if receipts else None)
-    return int(record.get("checksum_version", 1)) if record else CHECKSUM_VERSION
+def _receipts(run: Run, names: Sequence[str]) -> set[str]:
+    """Those that are there. A release that gave no reasons left others, whose rows are flagged again."""
+    found = set((run.folder / "pieces").names()).intersection(names)
+    if found and "reasons" not in (run.recall(f"pieces/{min(found)}") or {}):
+        run.forget_rows()
+        return set()
+    return found
 
 
-def checksum(source: Source, version: int) -> int:
+def checksum(source: Source, judge: Judge, version: int) -> int:
     """One pass for the checksum alone."""
-    entries = [(chunk.read, chunk.start, version) for chunk in source.chunks]
-    return reduce_tasks(block_checksum, entries, _add_checksums, graph=source.graph)
+    entries = [(chunk.read, chunk.start) for chunk in source.chunks]
+    return reduce_tasks(partial(_checksum, judge, version), entries, _add_checksums, graph=source.graph)
+
+
+def _checksum(judge: Judge, version: int, block: Block, start: int) -> int:
+    return block_checksum(judge.as_fitted(block), start, version)
 
 
 def _add_checksums(parts: list[int]) -> int:
@@ -103,7 +112,7 @@ def _add_checksums(parts: list[int]) -> int:
 
 
 def _flag_chunk(
-    version: int, run: Run, scorer: "Scorer", store: Store, index: int, start: int, stop: int, data: Any
+    version: int, run: Run, judge: Judge, store: Store, index: int, start: int, stop: int, data: Any
 ) -> Tally:
     table, block = (None, data) if isinstance(data, Block) else data
     if len(block) != stop - start:
@@ -111,18 +120,14 @@ def _flag_chunk(
             f"The chunk that should hold rows {start:,} to {stop:,} now has {len(block):,}, so no output "
             "was written. Run the job again when nothing is rewriting the source."
         )
-    flags = scorer.flags(block, start)
-    n_missing, n_outliers = int(flags.missing.sum()), int(flags.outlier.sum())
-    tally = Tally(
-        n_rows=len(block),
-        n_missing=n_missing,
-        n_kept=int(flags.kept.sum()),
-        n_outliers=n_outliers,
-        checksum=block_checksum(block, start, version),
+    verdict = judge.verdict(block, start)
+    tally = Tally.of(
+        verdict,
+        start,
+        checksum=_checksum(judge, version, block, start),
         checksum_version=version,
         unseen=merge_unseen([block.unseen]),
-        nullable=store(run, index, start, flags, table),
-        clean_rows=[len(block) - n_missing - n_outliers],
+        nullable=store(run, index, start, verdict, table),
     )
     run.write(f"pieces/{start}-{stop}.json", json.dumps(asdict(tally)).encode())
     return tally
@@ -130,17 +135,3 @@ def _flag_chunk(
 
 def _receipt(run: Run, name: str) -> Tally:
     return Tally(**json.loads(run.folder.read(f"pieces/{name}")))
-
-
-def _add(parts: list[Tally]) -> Tally:
-    return Tally(
-        n_rows=sum(part.n_rows for part in parts),
-        n_missing=sum(part.n_missing for part in parts),
-        n_kept=sum(part.n_kept for part in parts),
-        n_outliers=sum(part.n_outliers for part in parts),
-        checksum=_add_checksums([part.checksum for part in parts]),
-        checksum_version=parts[0].checksum_version,
-        unseen=merge_unseen(part.unseen for part in parts),
-        nullable=sorted({name for part in parts for name in part.nullable}),
-        clean_rows=[count for part in parts for count in part.clean_rows],
-    )

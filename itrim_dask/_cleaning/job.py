@@ -1,38 +1,24 @@
 """`clean`: fit, flag every row, and write the result so that nothing is lost if the job dies."""
 
-import copy
-import json
 import numbers
 import os
-import tempfile
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
 from typing import Any
 
-from .._dask.cluster import active_client, check_visible
 from .._dask.connection import connected
-from .._estimators.loading import model_from_dict
-from .._progress import Listener, ProgressEvent, listening
-from .._sources.base import Dataset, Source, TableDataset
-from .._sources.categories import warn_unseen
-from .._sources.opening import open_dataset
+from .._progress import Listener, listening
 from .._stores.folder import Folder
-from .._stores.locations import Location, extended, shown
-from .._stores.output import FINDINGS, FORMAT_VERSION
+from .._stores.locations import Location, shown
 from .._stores.overlap import Footprint, footprint, innermost, relation
-from .._stores.quiet import quiet
-from .._version import __version__
 from .._warning import warn
-from ..errors import InputError, SourceChangedError
+from ..errors import InputError
 from .failures import explained
-from .fitting import check_source_visible
-from .flagging import Tally, Ticker, Writer, checksum, flag_rows
+from .flagging import Contents
 from .request import Request, make_request, redactor, side_outputs
-from .summary import CleanSummary
-from .workspace import Run, Workspace, digest, open_workspace, work_folder
-from .zarr_writer import ZarrWriter
+from .staging import Job
+from .summary import CleanSummary, summarise
+from .workspace import open_workspace, work_folder
 
-_FIT = "fit.json"
 _OTHER_FORMATS = (".csv", ".tsv", ".gz", ".npy", ".nc", ".zip", ".pq", ".parq", ".json")
 
 
@@ -45,9 +31,13 @@ def clean(
     method: str | None = None,
     model: Any = None,
     save: Location | None = None,
-    false_alarm_rate: float = 0.001,
+    noise: str = "auto",
+    false_alarm_rate: float | None = None,
+    keep_missing: bool = False,
     max_outlier_fraction: float | None = None,
+    max_missing_fraction: float | None = None,
     drop: bool = False,
+    mask: bool = False,
     overwrite: bool = False,
     progress: bool | Listener | None = None,
     **keywords: Any,
@@ -70,24 +60,35 @@ def clean(
         Apply this model in one pass, and fit nothing.
     save : path or URL
         Also write the model to this file.
+    noise : "auto", "learned" or "gaussian"
+        Judge rows by laws learned from the data, or by the Gaussian law of the fit. "auto" takes the
+        second only where the sound rows follow it, and it misses no gross cell.
     false_alarm_rate : float
-        The share of clean, Gaussian rows that is flagged.
-    max_outlier_fraction : float
-        The quality gate. Over it, the output is still written and the summary's `passed` is False.
+        The share of sound rows that may be flagged. The default is 0.001, or that of a given screen.
+    keep_missing : bool
+        Judge a row with gaps on the cells that it has. It is missing only if it has none.
+    max_outlier_fraction, max_missing_fraction : float
+        The quality gates. Over one, the output is still written and the summary's `passed` is False.
     drop : bool
         Write the data without outliers and missing rows.
+    mask : bool
+        Write the data with all its rows, and with nulls in place of the faulty cells.
     overwrite : bool
         Replace an earlier complete output.
     progress : bool or callable
         True for a bar, or a callable that receives progress events.
     **keywords
         The estimator's parameters (`alpha`, `memory`, `checkpoint`, ...), how to read the source
-        (`storage_options`, `categories`, `sample_dim`, `delimiter`, ...), and where to run (`scheduler`,
+        (`storage_options`, `exclude`, `na_values`, `delimiter`, ...), and where to run (`scheduler`,
         `scheduler_file`, `workers`, `worker_memory`, `connect_timeout`).
     """
     with explained(redactor(keywords, source, out, model, save)):
-        _check_fractions(false_alarm_rate, max_outlier_fraction)
-        request = make_request(method, features, target, model, keywords)
+        gates = {"max_outlier_fraction": max_outlier_fraction, "max_missing_fraction": max_missing_fraction}
+        _check_fractions(false_alarm_rate, gates)
+        request = make_request(method, features, target, model, {**keywords, "noise": noise})
+        _check_choices(request, keep_missing, drop, mask)
+        contents = Contents(bool(drop), bool(mask), bool(mask and request.read.na_values))
+        rate = None if false_alarm_rate is None else float(false_alarm_rate)
         storage_options = request.read.storage_options
         stored = footprint(source, storage_options)
         folder = _check_places(stored, out, request, save, model)
@@ -100,28 +101,12 @@ def clean(
             connected(request.cluster),
             listening(progress) as listener,
         ):
-            job = _Job(
-                source,
-                out,
-                stored,
-                request,
-                workspace,
-                float(false_alarm_rate),
-                bool(drop),
-                parquet,
-                listener,
+            job = Job(
+                source, out, stored, request, workspace, rate, bool(keep_missing), contents, parquet, listener
             )
             metadata = job.run(save)
-    warn_unseen(metadata["unseen_levels"])
-    worst = max(metadata["outlier_fraction"], metadata["far_fraction"] or 0)
-    return CleanSummary(
-        output=name,
-        max_outlier_fraction=None if max_outlier_fraction is None else float(max_outlier_fraction),
-        passed=max_outlier_fraction is None or bool(worst <= max_outlier_fraction),
-        n_passes=job.n_passes,
-        model=job.model,
-        **{key: metadata[key] for key in FINDINGS},
-    )
+    limits = {gate: None if limit is None else float(limit) for gate, limit in gates.items()}
+    return summarise(name, metadata, job.model, job.n_passes, **limits)
 
 
 def _is_parquet(name: str) -> bool:
@@ -131,12 +116,21 @@ def _is_parquet(name: str) -> bool:
     return suffix == ".parquet"
 
 
-def _check_fractions(false_alarm_rate: Any, max_outlier_fraction: Any) -> None:
-    if not (isinstance(false_alarm_rate, numbers.Real) and 0 < float(false_alarm_rate) < 1):
-        raise InputError(f"false_alarm_rate must be above 0 and below 1, not {false_alarm_rate!r}.")
-    limit = max_outlier_fraction
-    if limit is not None and not (isinstance(limit, numbers.Real) and 0 <= float(limit) <= 1):
-        raise InputError(f"max_outlier_fraction must be from 0 to 1 (0.05 is 5%), not {limit!r}.")
+def _check_fractions(rate: Any, gates: Mapping[str, Any]) -> None:
+    if rate is not None and not (isinstance(rate, numbers.Real) and 0 < float(rate) < 1):
+        raise InputError(f"false_alarm_rate must be above 0 and below 1, not {rate!r}.")
+    for gate, limit in gates.items():
+        if limit is not None and not (isinstance(limit, numbers.Real) and 0 <= float(limit) <= 1):
+            raise InputError(f"{gate} must be from 0 to 1 (0.05 is 5%), not {limit!r}.")
+
+
+def _check_choices(request: Request, keep_missing: bool, drop: bool, mask: bool) -> None:
+    if drop and mask:
+        raise InputError("--drop removes bad rows, and --mask keeps them without their bad cells. Give one.")
+    if keep_missing and not request.fitted and request.estimator.nan_policy == "raise":
+        raise InputError(
+            "--keep-missing judges rows with gaps, and --nan-policy raise refuses them. Give one."
+        )
 
 
 def _check_places(
@@ -166,177 +160,3 @@ def _check_places(
                 f"{what} {how} the output {name}, which is replaced as a whole. Choose another path."
             )
     return folder
-
-
-@dataclass(repr=False)
-class _Job:
-    source: Any
-    out: Location
-    stored: Footprint
-    request: Request
-    workspace: Workspace
-    false_alarm_rate: float
-    drop: bool
-    parquet: bool
-    listener: Listener | None
-
-    def __post_init__(self) -> None:
-        self.model = self.request.estimator
-        self.n_passes = 0
-        self.far_fraction: float | None = None
-
-    def run(self, save: Location | None) -> Mapping[str, Any]:
-        """Do whatever is left to do. Returns the output's metadata."""
-        workspace, read = self.workspace, self.request.read
-        check_source_visible(self.source, self.stored)
-        if workspace.folder.is_local:
-            check_visible({"the output's work folder": workspace.claim.folder.of(workspace.claim.file)})
-        with open_dataset(self.source, replace(read, spill_dir=self._spill_dir())) as dataset:
-            if self.parquet and not isinstance(dataset, TableDataset):
-                raise InputError(
-                    f"Only a table can be written as Parquet, and {self.stored.name} holds arrays. "
-                    "Give an OUT that does not end in .parquet."
-                )
-            identity = dataset.identity()
-            key = self._key(identity)
-            if metadata := workspace.finish_commit(key):
-                if dataset.identity_proves_rows():
-                    self.model = model_from_dict(metadata["model"])
-                    self._save(save)
-                    return metadata
-                workspace.overwrite = True  # the job's own output, of rows that may be others by now
-                workspace.discard()
-            run, metadata = self._resume(key, dataset, identity)
-        self._save(save)
-        workspace.commit(run, metadata)
-        return metadata
-
-    def _resume(self, key: Mapping[str, Any], dataset: Dataset, identity: str) -> tuple[Run, dict[str, Any]]:
-        """Stage the output, with as much of an interrupted job's work as is sure to be of these rows."""
-        source, unfitted = self.request.select(dataset), copy.copy(self.model)
-        run = self.workspace.begin(key)
-        if not self.workspace.is_new and not dataset.identity_proves_rows():
-            run.forget_rows()  # flagging them all again shows whether the fit is of these rows
-            try:
-                return run, self._stage(run, dataset, source, identity)
-            except SourceChangedError:
-                warn(
-                    f"An interrupted job on {self.workspace.name} read other rows. "
-                    "Its work is discarded, and this job starts afresh."
-                )
-            self.workspace.discard()
-            self.model, run = unfitted, self.workspace.begin(key)
-        return run, self._stage(run, dataset, source, identity)
-
-    def _key(self, identity: str) -> dict[str, Any]:
-        return {
-            **self.request.key(),
-            "source": digest(identity),
-            "format": "parquet" if self.parquet else "zarr",
-            "false_alarm_rate": self.false_alarm_rate,
-            "drop": self.drop,
-            "itrim_dask version": __version__,
-        }
-
-    def _spill_dir(self) -> str:
-        """Workers can see the work folder, as they write there. Without any, a local disk is quicker."""
-        parent, work = self.request.read.spill_dir, self.workspace.folder
-        if parent is not None:
-            is_url = "://" in os.fspath(parent)
-            return self.workspace.spill_folder(parent if is_url else Folder.at(parent).path)
-        if work.is_local or active_client() is not None:
-            return self.workspace.spill_folder(self._location(work))
-        folder = self.workspace.spill_folder(tempfile.gettempdir())
-        os.mkdir(folder, 0o700)
-        return folder
-
-    def _location(self, folder: Folder) -> str:
-        """A path or URL for a folder on the output's file system."""
-        return folder.path if folder.is_local else extended(self.out, self.workspace.out.path, folder.path)
-
-    def _save(self, save: Location | None) -> None:
-        if save is not None:
-            self.model.save(save, storage_options=self.request.read.storage_options)
-
-    def _stage(self, run: Run, dataset: Dataset, source: Source, identity: str) -> dict[str, Any]:
-        """Fit, flag and write, up to a complete output in the work folder."""
-        writer = self._writer(run, dataset, source)
-        self.n_passes = source.setup_passes
-        expected = None if self.request.fitted else self._fit(run, source, identity)
-        scorer = self.model._scorer(self.false_alarm_rate)
-        tally, read = flag_rows(run, source, scorer, writer, self._ticker("write"))
-        self.n_passes += read
-        if expected is not None and tally.checksum != expected:
-            raise self._changed("the fit and the write")
-        if tally.n_missing == tally.n_rows:
-            warn_unseen(tally.unseen)
-            raise InputError(
-                f"There are no valid rows: all {tally.n_rows:,} rows of {self.stored.name} are missing "
-                "a value that the model needs. Check the source."
-            )
-        metadata = writer.finish(tally, self._metadata(tally, scorer.cutoff), self._ticker("assemble"))
-        if writer.rereads:
-            self.n_passes += 1
-            # Appended rows change the identity too, so only the rows themselves can tell.
-            if not dataset.identity_proves_rows() or self._identity_now() != identity:
-                self.n_passes += 1
-                if checksum(source, tally.checksum_version) != tally.checksum:
-                    raise self._changed("the flagging and the copy")
-        return metadata
-
-    def _writer(self, run: Run, dataset: Dataset, source: Source) -> Writer:
-        if not self.parquet:
-            return ZarrWriter(run, dataset, source, drop=self.drop)
-        from .parquet_writer import ParquetWriter
-
-        assert isinstance(dataset, TableDataset)
-        return ParquetWriter(run, dataset, source, drop=self.drop)
-
-    def _fit(self, run: Run, source: Source, identity: str) -> int:
-        """Fit the model, or recall the fit of an interrupted job. Returns the checksum of what it read."""
-        if done := run.recall(_FIT):
-            self.model, self.far_fraction = model_from_dict(done["model"]), done["far_fraction"]
-            return int(done["checksum"])
-        model, given = self.model, self.model.checkpoint
-        model.set_params(
-            progress=self.listener, checkpoint=given or self._location(run.folder / "checkpoint")
-        )
-        model._fit_source(source, identity=identity, keep_checkpoint=given is None)
-        model.set_params(progress=None, checkpoint=given)
-        self.n_passes, self.far_fraction = model.n_passes_, model._far_fraction
-        done = {"model": model._to_dict(), "checksum": model._checksum, "far_fraction": self.far_fraction}
-        run.write(_FIT, json.dumps({**done, "checksum_version": model._checksum_version}).encode())
-        return int(model._checksum)
-
-    def _ticker(self, stage: str) -> Ticker:
-        listener, number = self.listener, self.n_passes + (stage == "write")
-        return lambda done, total: listener(ProgressEvent(stage, number, done, total)) if listener else None
-
-    def _identity_now(self) -> str:
-        with quiet(), open_dataset(self.source, self.request.read) as dataset:  # opening has warned already
-            return dataset.identity()
-
-    def _changed(self, between: str) -> SourceChangedError:
-        return SourceChangedError(
-            f"The source {self.stored.name} changed between {between}, so no output was written. "
-            "Run the job again when nothing is rewriting its rows."
-        )
-
-    def _metadata(self, tally: Tally, cutoff: float) -> dict[str, Any]:
-        n_samples = tally.n_rows - tally.n_missing
-        return {
-            "format_version": FORMAT_VERSION,
-            "source": self.stored.name,
-            "model": self.model._to_dict(),
-            "n_rows": tally.n_rows,
-            "n_samples": n_samples,
-            "n_missing": tally.n_missing,
-            "n_kept": tally.n_kept,
-            "n_outliers": tally.n_outliers,
-            "outlier_fraction": tally.n_outliers / n_samples,
-            "far_fraction": self.far_fraction,
-            "false_alarm_rate": self.false_alarm_rate,
-            "cutoff": float(cutoff),
-            "unseen_levels": tally.unseen,
-            "drop": self.drop,
-        }

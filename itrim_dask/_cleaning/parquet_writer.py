@@ -3,30 +3,32 @@
 import json
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pyarrow as pa
 
+from .._noise.judge import Verdict
 from .._sources.base import Source, TableDataset
-from .._stores.output import FLAG_TYPES, PARQUET_METADATA, flags_name, part_name
+from .._stores.output import FLAG_TYPES, PARQUET_METADATA, REASON_TYPES, flags_name, part_name
 from .._stores.parquet_format import parquet_bytes
-from .flagging import Store, Tally, Ticker
+from .flagging import Contents, Store, Ticker
 from .renaming import free_names
+from .table_rows import cleaned, flag_columns
+from .tally import Tally
 from .workspace import Run
-
-if TYPE_CHECKING:
-    from .._engine.scoring import Flags
 
 
 class ParquetWriter:
     rereads = False
 
-    def __init__(self, run: Run, dataset: TableDataset, source: Source, *, drop: bool) -> None:
+    def __init__(
+        self, run: Run, dataset: TableDataset, source: Source, names: Sequence[str], contents: Contents
+    ) -> None:
         schema, self.reads, self.graph = dataset.tables(source)
         self._run = run
         self._first_rows = [chunk.start for chunk in source.chunks]
-        self._columns = _flag_columns([] if drop else schema.names)
-        self.store: Store = partial(_store, self._columns, len(source.chunks), drop)
+        self._columns = _flag_columns([] if contents.has_data else schema.names)
+        self.store: Store = partial(_store, self._columns, len(source.chunks), names, contents)
 
     def finish(self, tally: Tally, metadata: dict[str, Any], tick: Ticker) -> dict[str, Any]:
         layout = {
@@ -39,15 +41,11 @@ class ParquetWriter:
         return metadata
 
 
-def clean_rows(table: pa.Table, flags: "Flags") -> pa.Table:
-    return table.filter(pa.array(~(flags.outlier | flags.missing)))
-
-
 def _flag_columns(taken: Sequence[str]) -> dict[str, str]:
     """The column for each flag. An original column keeps its name. SQL engines ignore letter case."""
     folded = {name.casefold() for name in taken}
     return free_names(
-        FLAG_TYPES,
+        [*FLAG_TYPES, *REASON_TYPES],
         lambda name: name in folded,
         prefix="itrim_",
         warning="The source has a column named {name!r}, so that flag is written as {new!r}.",
@@ -57,18 +55,19 @@ def _flag_columns(taken: Sequence[str]) -> dict[str, str]:
 def _store(
     columns: Mapping[str, str],
     count: int,
-    drop: bool,
+    names: Sequence[str],
+    contents: Contents,
     run: Run,
     index: int,
     start: int,
-    flags: "Flags",
+    verdict: Verdict,
     table: pa.Table,
 ) -> Sequence[str]:
     stem = part_name(index, count, run.separator)
-    values = {column: pa.array(getattr(flags, flag)) for flag, column in columns.items()}
-    if drop:
+    values = {columns[flag]: array for flag, array in flag_columns(verdict, names).items()}
+    if contents.has_data:
         run.stage(flags_name(stem), parquet_bytes(pa.table(values)))
-        table = clean_rows(table, flags)
+        table = cleaned(table, verdict, contents, names)
     else:
         for column, array in values.items():
             table = table.append_column(column, array)

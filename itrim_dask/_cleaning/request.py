@@ -14,6 +14,10 @@ import numpy as np
 
 from .._credentials import Redactor
 from .._dask.cluster import ClusterOptions
+from .._estimators.access import chunk_bytes_of, document_of, method_of, schema_of
+from .._estimators.loading import load_model
+from .._estimators.model import Model
+from .._estimators.with_noise import NOISE_KINDS
 from .._sources.base import Dataset, Source, TableDataset
 from .._sources.options import ReadOptions
 from .._stores.folder import Folder
@@ -42,13 +46,15 @@ class Request:
     read: ReadOptions
     cluster: ClusterOptions
     chunk_bytes: int
+    noise: str
+    """How to judge rows: "auto", "learned" or "gaussian"."""
 
     def select(self, dataset: Dataset) -> Source:
         """The columns to fit, or those that the given model was fitted on."""
         _warn_of_idle_options(self.read, dataset)
         if not self.fitted:
             return dataset.select(self.features, self.target, chunk_bytes=self.chunk_bytes)
-        schema = self.estimator._schema
+        schema = schema_of(self.estimator)
         if schema.columns:
             schema = replace(schema, target=self.target or schema.target)
             return dataset.select_like(schema, chunk_bytes=self.chunk_bytes)
@@ -63,10 +69,11 @@ class Request:
 
     def key(self) -> dict[str, Any]:
         """All that the result depends on, as JSON."""
-        parameters = {"model": self.estimator._to_dict()} if self.fitted else self.estimator.get_params()
+        parameters = {"model": document_of(self.estimator)} if self.fitted else self.estimator.get_params()
         reading = {one.name: getattr(self.read, one.name) for one in fields(self.read)}
-        chosen = {"method": self.estimator._method, "features": self.features, "target": self.target}
+        chosen = {"method": method_of(self.estimator), "features": self.features, "target": self.target}
         everything = {**parameters, **reading, **chosen, "chunk size": self.chunk_bytes}
+        everything |= {} if self.noise == "auto" else {"noise": self.noise}
         left_out = [*_NO_EFFECT_ON_RESULT, "spill_dir"]
         left_out += [name for name in _KEYED_IF_GIVEN if not everything[name]]
         return {name: _fingerprint(value) for name, value in everything.items() if name not in left_out}
@@ -103,12 +110,14 @@ def make_request(
     model: Any,
     keywords: Mapping[str, Any],
 ) -> Request:
-    """`keywords` are estimator parameters and the fields of `ReadOptions` and `ClusterOptions`."""
+    """`keywords` are `noise`, estimator parameters, and the fields of `ReadOptions` and `ClusterOptions`."""
     rest = {name: value for name, value in keywords.items() if value is not None}
     read, cluster = _take(ReadOptions, rest), _take(ClusterOptions, rest)
     if not isinstance(read.storage_options, Mapping | None):
         raise InputError("storage_options must be a mapping of option names to values.")
-    features = _names(features)
+    features, noise = _names(features), rest.pop("noise", "auto")
+    if not isinstance(noise, str) or noise not in NOISE_KINDS:
+        raise InputError(f"--noise must be one of {', '.join(NOISE_KINDS)}, not {noise!r}.")
     if read.exclude and (features is not None or model is not None):
         raise InputError(
             f"--exclude narrows the default features, but {'--model' if features is None else '--features'} "
@@ -120,7 +129,9 @@ def make_request(
     else:
         estimator = _given_model(model, read.storage_options, rest)
         _check_agreement(estimator, method, features, target)
-    return Request(estimator, model is not None, features, target, read, cluster, estimator._chunk_bytes())
+    return Request(
+        estimator, model is not None, features, target, read, cluster, chunk_bytes_of(estimator), noise
+    )
 
 
 def _take(options: Any, keywords: dict[str, Any]) -> Any:
@@ -141,7 +152,7 @@ def _estimator_class(method: str) -> Any:
 
 
 def _check_known(parameters: Mapping[str, Any]) -> None:
-    known = {*_estimator_class("regression")().get_params()}
+    known = {*_estimator_class("regression")().get_params(), "noise"}
     known |= {one.name for options in (ReadOptions, ClusterOptions) for one in fields(options)}
     for name in parameters.keys() - known:
         close = difflib.get_close_matches(name, known, n=1)
@@ -169,8 +180,6 @@ def _new_estimator(method: str | None, target: str | None, parameters: Mapping[s
 
 
 def _given_model(model: Any, storage_options: Mapping[str, Any] | None, parameters: Mapping[str, Any]) -> Any:
-    from .._estimators.loading import load_model
-
     # `memory` also sets the size of the chunks that the one pass reads.
     if unused := sorted(parameters.keys() - {"memory"}):
         _check_known(parameters)
@@ -180,7 +189,7 @@ def _given_model(model: Any, storage_options: Mapping[str, Any] | None, paramete
         )
     if isinstance(model, str | os.PathLike):
         model = load_model(model, storage_options=storage_options)
-    elif not hasattr(model, "_scorer"):
+    elif not isinstance(model, Model):
         raise InputError(
             f"model must be a path or a fitted estimator of itrim_dask, not {type(model).__name__}."
         )
@@ -193,12 +202,12 @@ def _check_agreement(
     model: Any, method: str | None, features: Sequence[str] | None, target: str | None
 ) -> None:
     """A model settles these three. They are needed only where it was fitted on data without names."""
-    schema = model._schema
-    regression = model._method == "regression"
+    schema = schema_of(model)
+    regression = method_of(model) == "regression"
     if regression and target is None and schema.target is None:
         raise InputError("The model's target had no name. Say which column it is with --target.")
     for flag, given, own, free in (
-        ("--method", method, model._method, False),
+        ("--method", method, method_of(model), False),
         ("--features", features and sorted(features), sorted(schema.columns), not schema.columns),
         ("--target", target, schema.target, regression and not (schema.columns and schema.target)),
     ):

@@ -1,22 +1,21 @@
-"""A table's columns as Zarr arrays, for `drop` with a Zarr output."""
+"""A table's columns as Zarr arrays, for `drop` or `mask` with a Zarr output."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
+from .._noise.judge import Verdict
 from .._stores.parquet_format import parquet_bytes
 from ..errors import InputError
-from .parquet_writer import clean_rows
+from .flagging import Contents
 from .pieces import Cut, store_flags
+from .table_rows import cleaned
 from .workspace import Run
-
-if TYPE_CHECKING:
-    from .._engine.scoring import Flags
 
 _UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 _NO_INTEGER = int(np.iinfo(np.int64).min)
@@ -76,13 +75,23 @@ def _plan_time(kind: pa.DataType, nullable: bool) -> ColumnPlan:
 
 
 def _refusal(column: pa.Field, cause: str) -> InputError:
-    return InputError(f"Column {column.name!r} {cause}. With --drop, give an OUT that ends in .parquet.")
+    return InputError(
+        f"Column {column.name!r} {cause}. With --drop or --mask, give an OUT that ends in .parquet."
+    )
 
 
-def store_clean_rows(run: Run, index: int, start: int, flags: "Flags", table: pa.Table) -> Sequence[str]:
-    table = clean_rows(table, flags)
+def store_clean_rows(
+    names: Sequence[str],
+    contents: Contents,
+    run: Run,
+    index: int,
+    start: int,
+    verdict: Verdict,
+    table: pa.Table,
+) -> Sequence[str]:
+    table = cleaned(table, verdict, contents, names)
     run.write(f"pieces/{start}.rows", parquet_bytes(table))
-    store_flags(run, index, start, flags, None)
+    store_flags(contents, run, index, start, verdict, table)
     return [name for name in table.column_names if table[name].null_count]
 
 

@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import accumulate
 from typing import Any
@@ -14,12 +14,14 @@ from numpy.typing import NDArray
 
 from .._dask.tasks import reduce_tasks
 from .._sources.base import ArrayDataset, Dataset, RowLayout, Source, StoredArray, TableDataset
-from .._stores.output import DATA, FLAG_TYPES
+from .._stores.output import DATA, FLAG_TYPES, REASON_TYPES
 from .._stores.zarr_format import METADATA, ArraySpec, check_names, contiguous_chunks, metadata_files
-from .flagging import Store, Tally, Ticker
-from .pieces import Cut, clean_positions, cuts, read_flags, store_flags
+from .flagging import Contents, Store, Ticker
+from .pieces import NO_REASON, Cut, all_positions, clean_positions, cuts, read_flags, store_flags
 from .renaming import free_names
+from .tally import MOST_COUNTED, Tally
 from .workspace import Run
+from .zarr_copies import Copy, masked_copy, read_rows, row_numbers
 
 # 8 MB of scores.
 MOST_CHUNK_ROWS = 2**20
@@ -30,36 +32,33 @@ MOST_COPY_BYTES = 256 * 2**20
 TEXT_BYTES = 64
 ROW = "row"
 
-
-@dataclass(frozen=True)
-class Copy:
-    """An array of the cleaned data. `read` gives a cut's values, given the run and the cut's row numbers."""
-
-    spec: ArraySpec
-    read: Callable[[Run, Cut, NDArray[np.int64]], NDArray[Any]]
+Whole = tuple[ArraySpec, Callable[[int, int], NDArray[Any]]]
+"""An array that is copied as it is, and its reader."""
 
 
 class ZarrWriter:
-    def __init__(self, run: Run, dataset: Dataset, source: Source, *, drop: bool) -> None:
-        self._run, self._drop = run, drop
+    def __init__(
+        self, run: Run, dataset: Dataset, source: Source, names: Sequence[str], contents: Contents
+    ) -> None:
+        self._run, self._names, self._contents, copying = run, names, contents, contents.has_data
         self._borders = [*(chunk.start for chunk in source.chunks), source.n_rows]
         self._table_schema: Any = None
         self.reads: Sequence[Task] = [chunk.read for chunk in source.chunks]
         self.graph = source.graph
-        self.store: Store = store_flags
-        self.rereads = drop and isinstance(dataset, ArrayDataset)
+        self.store: Store = partial(store_flags, contents)
+        self.rereads = copying and isinstance(dataset, ArrayDataset)
         if isinstance(dataset, ArrayDataset):
-            self._layout = dataset.layout(source.schema, copying=drop)
-            copied = (*self._layout.row_arrays, *self._layout.other_arrays) if drop else ()
+            self._layout = dataset.layout(source.schema, copying=copying)
+            copied = (*self._layout.row_arrays, *self._layout.other_arrays) if copying else ()
             check_names((array.name for array in (*self._layout.coords, *copied)), run.folder, "Rename it.")
             return
         self._layout = RowLayout((ROW,), (source.n_rows,), (), (), (), {})
-        if drop:
+        if copying:
             from .table_arrays import plan_column, store_clean_rows
 
             assert isinstance(dataset, TableDataset)
             self._table_schema, self.reads, self.graph = dataset.tables(source)
-            self.store = store_clean_rows
+            self.store = partial(store_clean_rows, names, contents)
             for column in self._table_schema:
                 plan_column(column, nullable=False)  # refuses now what cannot be stored
             check_names(self._table_schema.names, run.folder, "Give an OUT that ends in .parquet.")
@@ -68,11 +67,11 @@ class ZarrWriter:
         layout, staged = self._layout, self._run.staged.files()
         names = _own_names([coord.name for coord in layout.coords], {*FLAG_TYPES, DATA})
         whole = [(self._whole(coord, names[coord.name]), coord.read) for coord in layout.coords]
-        flags = self._flag_specs([spec for spec, _ in whole])
-        specs, tasks = list(flags), list(self._flag_tasks(flags, staged))
+        flags = self._flag_specs([spec for spec, _ in whole], tally)
+        specs, tasks = list(flags.values()), list(self._flag_tasks(flags, staged))
         groups: dict[str, Mapping[str, Any]] = {}
-        if self._drop:
-            copies, others = self._cleaned(tally)
+        if self._contents.has_data:
+            copies, others = self._masked(tally) if self._contents.mask else self._dropped(tally)
             whole += others
             specs += [copy.spec for copy in copies]
             tasks += self._copy_tasks(copies, tally, staged)
@@ -86,38 +85,54 @@ class ZarrWriter:
             reduce_tasks(operator.call, entries, _nothing, on_done=lambda done: tick(done, len(tasks)))
 
         contents = sorted({*groups, *(spec.path for spec in specs)})
-        metadata = {**metadata, "contents": contents, "complete": True}
+        arrays = {flag: spec.path for flag, spec in flags.items()}
+        metadata = {**metadata, "flag_arrays": arrays, "contents": contents, "complete": True}
         files = metadata_files({"": {"itrim": metadata}, **groups}, specs)
         for name in sorted(files, key=lambda name: name == METADATA):
             self._run.stage(name, files[name])
         return metadata
 
-    def _flag_specs(self, coords: Sequence[ArraySpec]) -> list[ArraySpec]:
+    def _flag_specs(self, coords: Sequence[ArraySpec], tally: Tally) -> dict[str, ArraySpec]:
         dims, shape = self._layout.dims, self._layout.shape
         chunks = contiguous_chunks(shape, MOST_CHUNK_ROWS)
         # xarray takes an array for a coordinate if it is named after its dimension, or listed like this.
         listed = " ".join(coord.path for coord in coords if coord.dims != (coord.path,))
         attrs = {"coordinates": listed} if listed else {}
-        return [
-            ArraySpec(
-                name,
+        taken = {*dims, *(coord.path for coord in coords)}
+        paths = free_names(
+            REASON_TYPES,
+            taken.__contains__,
+            prefix="itrim_",
+            warning="The source has a coordinate or dimension {name!r}, so that flag is written as {new!r}.",
+        )
+        fills = {"score": np.nan, **NO_REASON}
+        return {
+            flag: ArraySpec(
+                paths.get(flag, flag),
                 dims,
                 shape,
                 chunks,
                 np.dtype(kind),
-                np.nan if name == "score" else False,
-                attrs,
+                fills.get(flag, False),
+                attrs | self._meanings(tally) if flag == "reason" else attrs,
                 self._run.separator,
             )
-            for name, kind in FLAG_TYPES.items()
-        ]
+            for flag, kind in {**FLAG_TYPES, **REASON_TYPES}.items()
+        }
+
+    def _meanings(self, tally: Tally) -> dict[str, Any]:
+        """CF's attributes for the codes of `reason`. Of very many columns, only those that occur."""
+        few = len(self._names) <= MOST_COUNTED
+        columns = range(len(self._names)) if few else sorted(map(int, tally.reasons))
+        words = ["_".join(self._names[at].split()) or "_" for at in columns]
+        return {"flag_values": [0, *(at + 1 for at in columns)], "flag_meanings": " ".join(["none", *words])}
 
     def _flag_tasks(
-        self, specs: Sequence[ArraySpec], staged: Collection[str]
+        self, specs: Mapping[str, ArraySpec], staged: Collection[str]
     ) -> Iterator[Callable[[], None]]:
-        for index in range(specs[0].n_chunks):
-            if any(spec.key(index) not in staged for spec in specs):
-                wanted = cuts(self._borders, self._borders, *specs[0].span(index))
+        for index in range(specs["score"].n_chunks):
+            if any(spec.key(index) not in staged for spec in specs.values()):
+                wanted = cuts(self._borders, self._borders, *specs["score"].span(index))
                 yield partial(_write_flags, self._run, specs, index, wanted)
 
     def _spec(self, array: StoredArray, path: str) -> ArraySpec:
@@ -137,36 +152,53 @@ class ZarrWriter:
         spec = self._spec(array, path)
         return _cut_rows(spec, min(MOST_CHUNK_ROWS, COPY_BYTES // _row_bytes(spec))) if spec.shape else spec
 
-    def _cleaned(self, tally: Tally) -> tuple[list[Copy], list[tuple[ArraySpec, Any]]]:
+    def _dropped(self, tally: Tally) -> tuple[list[Copy], list[Whole]]:
         """The arrays of the group `data`: those that lose rows, and those that are copied whole."""
-        layout, length = self._layout, sum(tally.clean_rows)
-        copies = [
-            Copy(self._spec(array, array.name), partial(_read_rows, array.read))
-            for array in layout.row_arrays
-        ]
-        if self._table_schema is not None:
-            copies = list(self._columns(tally.nullable))
-        names = _own_names([*(c.spec.path for c in copies), *(a.name for a in layout.other_arrays)], {ROW})
-        copies = [replace(c, spec=replace(c.spec, path=f"{DATA}/{names[c.spec.path]}")) for c in copies]
+        copies = [Copy(self._spec(a, a.name), partial(read_rows, a.read)) for a in self._layout.row_arrays]
+        copies, others = self._in_data([*copies, *self._columns(tally)], self._layout.other_arrays, {ROW})
         positions = ArraySpec(
             f"{DATA}/{ROW}", copies[0].spec.dims[:1], (1,), (1,), np.dtype("i8"), 0, {}, self._run.separator
         )
-        copies.append(Copy(positions, _row_numbers))
+        copies.append(Copy(positions, row_numbers))
+        return self._shaped(copies, copies[0].spec.dims[:1], (sum(tally.clean_rows),)), others
 
-        widest = max(_row_bytes(copy.spec) for copy in copies)
+    def _masked(self, tally: Tally) -> tuple[list[Copy], list[Whole]]:
+        """Likewise, where the rows keep their dimensions, and so their coordinates."""
+        layout = self._layout
+        whole = [*layout.coords, *layout.other_arrays]
+        arrays = [array for array in layout.row_arrays if array.name not in {one.name for one in whole}]
+        copies = [masked_copy(array, self._spec(array, array.name), self._names) for array in arrays]
+        copies, others = self._in_data([*copies, *self._columns(tally)], whole, ())
+        return self._shaped(copies, layout.dims, layout.shape), others
+
+    def _in_data(
+        self, copies: Sequence[Copy], whole: Sequence[StoredArray], reserved: Collection[str]
+    ) -> tuple[list[Copy], list[Whole]]:
+        whole = list({array.name: array for array in whole}.values())
+        names = _own_names([*(c.spec.path for c in copies), *(array.name for array in whole)], reserved)
+        moved = [replace(c, spec=replace(c.spec, path=f"{DATA}/{names[c.spec.path]}")) for c in copies]
+        return moved, [(self._whole(array, f"{DATA}/{names[array.name]}"), array.read) for array in whole]
+
+    def _shaped(self, copies: Sequence[Copy], dims: tuple[str, ...], shape: tuple[int, ...]) -> list[Copy]:
+        """The copies with their rows along these dimensions, and all in chunks of the same rows."""
+        widest = max((_row_bytes(copy.spec) for copy in copies), default=1)
         usual = min(MOST_CHUNK_ROWS, COPY_BYTES // widest)
-        rows = max(usual, min(int(np.median(np.diff(self._borders))), MOST_COPY_BYTES // widest))
-        copies = [
-            replace(c, spec=_cut_rows(replace(c.spec, shape=(length, *c.spec.shape[1:])), rows))
-            for c in copies
-        ]
-        return copies, [(self._whole(a, f"{DATA}/{names[a.name]}"), a.read) for a in layout.other_arrays]
+        rows = max(1, usual, min(int(np.median(np.diff(self._borders))), MOST_COPY_BYTES // widest))
+        chunks = contiguous_chunks(shape, rows)
 
-    def _columns(self, nullable: Collection[str]) -> Iterator[Copy]:
+        def shaped(spec: ArraySpec) -> ArraySpec:
+            rest = spec.dims[1:], spec.shape[1:], spec.chunks[1:]
+            return replace(spec, dims=dims + rest[0], shape=shape + rest[1], chunks=chunks + rest[2])
+
+        return [replace(copy, spec=shaped(copy.spec)) for copy in copies]
+
+    def _columns(self, tally: Tally) -> Iterator[Copy]:
+        if self._table_schema is None:
+            return
         from .table_arrays import plan_column, read_column
 
         for column in self._table_schema:
-            plan = plan_column(column, nullable=column.name in nullable)
+            plan = plan_column(column, nullable=column.name in tally.nullable)
             spec = ArraySpec(
                 column.name, (ROW,), (1,), (1,), plan.dtype, plan.null, plan.attrs, self._run.separator
             )
@@ -175,11 +207,15 @@ class ZarrWriter:
     def _copy_tasks(
         self, copies: Sequence[Copy], tally: Tally, staged: Collection[str]
     ) -> Iterator[Callable[[], None]]:
-        borders, positions = [0, *accumulate(tally.clean_rows)], copies[-1].spec
-        for index in range(positions.n_chunks):
-            if todo := [copy for copy in copies if copy.spec.n_chunks and copy.spec.key(index) not in staged]:
-                wanted = cuts(self._borders, borders, *positions.span(index))
-                yield partial(_write_clean_rows, self._run, todo, index, wanted)
+        borders, positions, n_dims = self._borders, all_positions, len(self._layout.shape)
+        if self._contents.drop:
+            borders, positions, n_dims = [0, *accumulate(tally.clean_rows)], clean_positions, 1
+        for first in copies[:1]:
+            rows = replace(first.spec, shape=first.spec.shape[:n_dims], chunks=first.spec.chunks[:n_dims])
+            for index in range(rows.n_chunks):
+                if todo := [c for c in copies if c.spec.n_chunks and c.spec.key(index) not in staged]:
+                    wanted = cuts(self._borders, borders, *rows.span(index))
+                    yield partial(_write_rows, self._run, positions, todo, index, wanted)
 
 
 def _own_names(names: Sequence[str], reserved: Collection[str]) -> dict[str, str]:
@@ -206,10 +242,10 @@ def _nothing(_: object) -> None:
     """Writing has no result to merge."""
 
 
-def _write_flags(run: Run, specs: Sequence[ArraySpec], index: int, wanted: Sequence[Cut]) -> None:
+def _write_flags(run: Run, specs: Mapping[str, ArraySpec], index: int, wanted: Sequence[Cut]) -> None:
     flags = read_flags(run, wanted)
-    for spec in specs:
-        run.stage(spec.key(index), spec.encode(flags[spec.path]))
+    for flag, spec in specs.items():
+        run.stage(spec.key(index), spec.encode(flags[flag]))
 
 
 def _write_whole(run: Run, spec: ArraySpec, read: Callable[[int, int], NDArray[Any]], index: int) -> None:
@@ -219,18 +255,14 @@ def _write_whole(run: Run, spec: ArraySpec, read: Callable[[int, int], NDArray[A
     run.stage(spec.key(index), spec.encode(read(start, stop)))
 
 
-def _write_clean_rows(run: Run, copies: Sequence[Copy], index: int, wanted: Sequence[Cut]) -> None:
-    rows = [clean_positions(run, cut) for cut in wanted]
+def _write_rows(
+    run: Run,
+    positions: Callable[[Run, Cut], NDArray[np.int64]],
+    copies: Sequence[Copy],
+    index: int,
+    wanted: Sequence[Cut],
+) -> None:
+    rows = [positions(run, cut) for cut in wanted]
     for copy in copies:
         values = np.concatenate([copy.read(run, *pair) for pair in zip(wanted, rows, strict=True)])
         run.stage(copy.spec.key(index), copy.spec.encode(values))
-
-
-def _read_rows(
-    read: Callable[[int, int], NDArray[Any]], run: Run, cut: Cut, rows: NDArray[np.int64]
-) -> NDArray[Any]:
-    return read(int(rows[0]), int(rows[-1]) + 1)[rows - rows[0]]
-
-
-def _row_numbers(run: Run, cut: Cut, rows: NDArray[np.int64]) -> NDArray[np.int64]:
-    return rows

@@ -40,7 +40,7 @@ def itrim(
     """
 
 
-@command(app)
+@command(app, examples=["itrim demo"])
 def demo() -> None:
     """Generate data, fit it, clean it, and compare with the truth."""
     from .demo import run_demo
@@ -48,17 +48,42 @@ def demo() -> None:
     run_demo()
 
 
-@command(app, WHAT, ESTIMATOR, STORAGE, READING, CLUSTER)
+@command(
+    app,
+    WHAT,
+    ESTIMATOR,
+    STORAGE,
+    READING,
+    CLUSTER,
+    examples=[
+        "itrim fit sales.csv --target price --features area,rooms,town",
+        "itrim fit readings.zarr --method covariance --save model.json",
+    ],
+)
 def fit(source: Source, **flags: Any) -> None:
     """Fit a robust mean, regression or covariance to SOURCE."""
     from .._cleaning import fitting
+    from .._estimators.access import results_of
 
     as_json, progress = flags.pop("json", False), display.progress(flags.pop("progress", None))
     model = fitting.fit(source, progress=progress, **flags)
-    print_result(display.strict_json(model._results()) if as_json else model.summary())
+    print_result(display.strict_json(results_of(model)) if as_json else model.summary())
 
 
-@command(app, WHAT, CLEANING, ESTIMATOR, STORAGE, READING, CLUSTER)
+@command(
+    app,
+    WHAT,
+    CLEANING,
+    ESTIMATOR,
+    STORAGE,
+    READING,
+    CLUSTER,
+    examples=[
+        "itrim clean weather.csv flagged.parquet --keep-missing",
+        "itrim clean sales.csv clean.parquet --target price --exclude id --drop",
+        "itrim clean today.zarr flags.zarr --model model.json --max-outlier-fraction 0.05",
+    ],
+)
 def clean(
     source: Source,
     out: Annotated[
@@ -66,7 +91,7 @@ def clean(
     ],
     **flags: Any,
 ) -> None:
-    """Flag or drop the outliers of SOURCE, and write the result to OUT.
+    """Flag, drop or mask the outliers of SOURCE, say why, and write the result to OUT.
 
     After a kill, the same command resumes the job.
     """
@@ -76,15 +101,10 @@ def clean(
     summary = job.clean(source, out, progress=progress, **flags)
     print_result(display.strict_json(summary) if as_json else display.clean_text(summary))
     if not summary.passed:
-        limit = summary.max_outlier_fraction
-        assert limit is not None
-        found = f"The outlier fraction {summary.outlier_fraction:.4g}"
-        if summary.outlier_fraction <= limit:
-            found = f"The fraction of bad rows, about {summary.far_fraction:.2g} and too many to flag,"
-        stop(OVER_LIMIT, f"{found} is over its limit of {limit:g}. The output was written.")
+        stop(OVER_LIMIT, f"{display.failed_gates(summary)} The output was written.")
 
 
-@command(app, STORAGE)
+@command(app, STORAGE, examples=["itrim report flagged.parquet report.html"])
 def report(
     out: Annotated[str, typer.Argument(metavar="OUT", help="An output of `itrim clean`.")],
     file: Annotated[str, typer.Argument(metavar="FILE.html", help="The page to write.")],

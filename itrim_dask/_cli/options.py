@@ -4,11 +4,12 @@ import csv
 import functools
 import inspect
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any
 
 import typer
 from typer import Option
+from typer.core import TyperCommand
 
 from ..errors import InputError
 from .running import STORAGE_VARIABLE, reporting
@@ -20,24 +21,33 @@ def _flag(kind: Any, metavar: str | None, text: str, *names: str, **more: Any) -
     return Annotated[kind | None, Option(*names, metavar=metavar, help=text, show_default=False, **more)]
 
 
-WHAT: Flags = {
+_CHOICE: Flags = {
     "target": _flag(str, "NAME", "The array or column to predict.", "--target"),
     "features": _flag(str, "A,B", "The arrays or columns to use. Default: all other numeric ones."),
     "exclude": _flag(str, "A,B", "Leave these out of the default features."),
     "method": _flag(
         str, "NAME", "mean, regression or covariance. Default: regression with a target, else mean."
     ),
+    "noise": _flag(
+        str, "KIND", "Judge rows by laws learned from the data, or by the gaussian law. Default: auto."
+    ),
+}
+_RESULT: Flags = {
     "save": _flag(str, "FILE", "Write the model to this JSON file."),
     "json": _flag(bool, None, "Print the result as one JSON object.", "--json"),
     "progress": _flag(bool, None, "Report progress on stderr. Default: only on a terminal."),
 }
+WHAT: Flags = {**_CHOICE, **_RESULT}
 CLEANING: Flags = {
-    "model": _flag(str, "FILE", "Apply this saved model in one pass, and fit nothing."),
-    "false_alarm_rate": _flag(float, "P", "Share of clean rows that is flagged. Default: 0.001."),
+    "drop": _flag(bool, None, "Write the data without outliers and missing rows.", "--drop"),
+    "mask": _flag(bool, None, "Write the data with all rows, and nulls for the faulty cells.", "--mask"),
+    "keep_missing": _flag(bool, None, "Judge a row with gaps on the cells that it has.", "--keep-missing"),
+    "false_alarm_rate": _flag(float, "P", "Share of sound rows that may be flagged. Default: 0.001."),
     "max_outlier_fraction": _flag(
         float, "F", "Exit with 3 if more than this share of valid rows are outliers."
     ),
-    "drop": _flag(bool, None, "Write the data without outliers and missing rows.", "--drop"),
+    "max_missing_fraction": _flag(float, "F", "Exit with 3 if more than this share of rows are missing."),
+    "model": _flag(str, "FILE", "Apply this saved model in one pass, and fit nothing."),
     "overwrite": _flag(bool, None, "Replace an earlier complete output.", "--overwrite"),
 }
 ESTIMATOR: Flags = {
@@ -85,7 +95,38 @@ CLUSTER: Flags = {
 }
 
 
-def command(app: typer.Typer, *groups: Flags) -> Callable[[Callable[..., None]], Callable[..., None]]:
+PANELS: Mapping[str, Flags] = {
+    "What to fit": _CHOICE,
+    "Cleaning": CLEANING,
+    "Result": _RESULT,
+    "Reading the source": {**READING, **STORAGE},
+    "Tuning the fit": ESTIMATOR,
+    "Where to run": CLUSTER,
+}
+
+
+class _Panelled(TyperCommand):
+    """Lists the flags by group, in plain text: boxes would cut long names short in a narrow terminal."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        panels: dict[str, list[Any]] = {title: [] for title in ("Arguments", *PANELS, "Other")}
+        for one in self.get_params(ctx):
+            otherwise = "Arguments" if one.param_type_name == "argument" else "Other"
+            title = next((title for title, flags in PANELS.items() if one.name in flags), otherwise)
+            panels[title].append(one.get_help_record(ctx))
+        for title, records in panels.items():
+            if records:
+                with formatter.section(title):
+                    formatter.write_dl(records)
+
+    def format_epilog(self, ctx: Any, formatter: Any) -> None:
+        with formatter.section("Examples"):
+            formatter.write("".join(f"  {line}\n" for line in str(self.epilog).splitlines()))
+
+
+def command(
+    app: typer.Typer, *groups: Flags, examples: Sequence[str]
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Register a command. Its `**flags` receive those of the groups' flags that were given."""
 
     def register(function: Callable[..., None]) -> Callable[..., None]:
@@ -113,7 +154,8 @@ def command(app: typer.Typer, *groups: Flags) -> Callable[[Callable[..., None]],
         ]
         run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         run.__annotations__ = {one.name: one.annotation for one in parameters}
-        return app.command(context_settings={"allow_extra_args": True})(run)
+        settings = {"allow_extra_args": True}
+        return app.command(cls=_Panelled, context_settings=settings, epilog="\n".join(examples))(run)
 
     return register
 

@@ -13,6 +13,7 @@ from contextlib import contextmanager, redirect_stderr, suppress
 from typing import Any, NoReturn, TextIO, cast
 
 from .._credentials import Redactor
+from .._text import printable_lines
 from ..errors import InputError, ItrimError, ItrimWarning, RunError
 
 FAILED, BAD_INPUT, OVER_LIMIT = 1, 2, 3
@@ -62,7 +63,7 @@ def command_streams(arguments: Sequence[str] | None) -> Iterator[None]:
 def print_result(text: str) -> None:
     """Print the result of finished work. A reader that has left, as `head` does, changes no exit status."""
     try:
-        print(text, flush=True)
+        print(printable_lines(text), flush=True)
     except OSError as error:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails too
         if not isinstance(error, BrokenPipeError):
@@ -73,7 +74,7 @@ def print_result(text: str) -> None:
 
 
 def stop(status: int, message: str) -> NoReturn:
-    print(message, file=sys.stderr)
+    print(printable_lines(message), file=sys.stderr)
     raise SystemExit(status)
 
 
@@ -107,7 +108,7 @@ def _plain_warnings() -> Iterator[None]:
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in seen:
             seen.add(str(message))
-            print(f"Warning: {message}", file=sys.stderr)
+            print(f"Warning: {printable_lines(str(message))}", file=sys.stderr)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", ItrimWarning)

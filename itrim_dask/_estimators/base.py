@@ -1,9 +1,8 @@
 """What the three estimators share: fitting through the engine, judging rows, and saving."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
-from functools import partial
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -16,21 +15,23 @@ from .._dask.cluster import check_workers
 from .._engine.fit import Fit, Plan, Start, fit
 from .._engine.passes.running import Observer
 from .._engine.scoring import Scorer
-from .._kernels.block import Block, Floats
+from .._kernels.block import Floats
 from .._kernels.records import to_record
 from .._losses.base import AnyLoss
+from .._noise.columns import Columns
+from .._noise.gaussian import Centre, Line
+from .._noise.judge import Judge, Noise
 from .._progress import Listener, listening
 from .._sources.base import CHUNK_BYTES, Schema, Source
 from .._sources.opening import as_source
 from .._stores import model_file
 from .._stores.checkpoint import Checkpoint, digest
 from .._stores.locations import Location, shown
-from .._warning import warn
+from .._warning import GaussianFlagsWarning, warn
 from ..errors import ItrimWarning
+from .model import FALSE_ALARM_RATE, NO_LAWS, Model
 from .parameters import check_parameters, check_rate, memory_bytes, seed_of
-from .rowwise import map_rows
 
-FALSE_ALARM_RATE = 0.001
 # These say how a fit was run, not what it is. They are not saved, and may hold secrets.
 RUN_PARAMETERS = ("progress", "checkpoint", "storage_options")
 COMMON_ATTRIBUTES = (
@@ -76,16 +77,12 @@ def warn_ties(result: Fit, what: str) -> None:
     if others := counts[losses > 0].sum() / counts.sum():
         warn(
             f"About {1 - others:.0%} of the rows {what}, so the fit is that value, its scale is 0, and every "
-            "other row is an outlier. If the value means 'none' or 'not measured', fit the other rows alone."
+            "other row is an outlier. If the value means 'none' or 'not measured', fit the other rows alone.",
+            GaussianFlagsWarning,
         )
 
 
-def _flag(scorer: Scorer, name: str, block: Block, start: int) -> NDArray[Any]:
-    return getattr(scorer.flags(block, start), name)
-
-
-class TrimmedEstimator(BaseEstimator, ABC):
-    _method: ClassVar[str]
+class TrimmedEstimator(Model):
     _attributes: ClassVar[tuple[str, ...]]
     """The fitted attributes of this estimator, beside the common ones."""
 
@@ -101,7 +98,6 @@ class TrimmedEstimator(BaseEstimator, ABC):
     checkpoint: Location | None
     storage_options: Mapping[str, Any] | None
 
-    _schema: Schema
     _judge: Scorer
     _checksum: int | None
     _checksum_version: int
@@ -142,8 +138,8 @@ class TrimmedEstimator(BaseEstimator, ABC):
         """Set this estimator's own attributes, warn of what is wrong with the data, and give the scorer."""
 
     @abstractmethod
-    def summary(self) -> str:
-        """The fit as readable text."""
+    def _expectation(self) -> Centre | Line:
+        """What the fit expects of a row."""
 
     def _target(self, y: Any) -> Any:
         """As scikit-learn asks, estimators without a target accept `y` so that they work in a pipeline."""
@@ -212,7 +208,8 @@ class TrimmedEstimator(BaseEstimator, ABC):
             warn(
                 f"{'Just over' if far == trimmed else 'About'} {far} of the rows lie far from the rest, but "
                 f"alpha trims only {trimmed}. Outliers then bias the fit and are not flagged. "
-                "Lower alpha, down to 0.5."
+                "Lower alpha, down to 0.5.",
+                GaussianFlagsWarning,
             )
         if to_the_end and not result.raw.converged:
             message = f"The fit has not converged after max_iter={self.max_iter} rounds. Raise max_iter."
@@ -236,15 +233,8 @@ class TrimmedEstimator(BaseEstimator, ABC):
         )
 
     def _restore(self, schema: Schema, judge: Scorer, checksum: int | None) -> None:
-        self._schema, self._judge, self._checksum = schema, judge, checksum
-        self.n_features_in_ = int(np.prod(schema.sample_shape))
-        if schema.feature_names:
-            self.feature_names_in_ = np.array(schema.feature_names, dtype=object)
-        elif hasattr(self, "feature_names_in_"):
-            del self.feature_names_in_
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_judge")
+        self._judge, self._checksum, self._noise = judge, checksum, NO_LAWS
+        self._set_schema(schema)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -259,13 +249,16 @@ class TrimmedEstimator(BaseEstimator, ABC):
             parameters["checkpoint"] = shown(self.checkpoint)
         return BaseEstimator.__repr__(type(self)(**parameters), N_CHAR_MAX)
 
-    def _scorer(self, false_alarm_rate: float = FALSE_ALARM_RATE) -> Scorer:
-        check_is_fitted(self)
-        return replace(self._judge, cutoff=self._judge.law.cutoff(check_rate(false_alarm_rate)))
+    def _make_judge(self, noise: Noise, rate: float | None) -> Judge:
+        rate = FALSE_ALARM_RATE if rate is None else check_rate(rate)
+        scorer = replace(self._judge, cutoff=self._judge.law.cutoff(rate))
+        columns = Columns.of(self._schema, self._method == "regression")
+        cell_cutoff = noise.screen.cutoff(rate) if noise.screen else np.inf
+        return Judge(columns, noise, rate, scorer, self._expectation(), cell_cutoff)
 
     def _flags(self, X: Any, y: Any, name: str, dtype: type, rate: float = FALSE_ALARM_RATE) -> Any:
-        function = partial(_flag, self._scorer(rate), name)
-        return map_rows(X, self._target(y), self._schema, function, dtype, numbered=name == "kept")
+        judge = self._judged_by(check_rate(rate))
+        return self._map_flag(X, self._target(y), judge, name, dtype)
 
     def is_kept(self, X: Any, y: Any = None) -> Any:
         """Whether each row is in the raw fit's kept set. On the fitted data, `n_kept_` rows are.
@@ -279,15 +272,12 @@ class TrimmedEstimator(BaseEstimator, ABC):
         return self._flags(X, y, "score", float)
 
     def is_outlier(self, X: Any, y: Any = None, false_alarm_rate: float = FALSE_ALARM_RATE) -> Any:
-        """Whether each row is stranger than all but `false_alarm_rate` of clean Gaussian rows.
+        """Whether each row is stranger than all but `false_alarm_rate` of clean rows.
 
+        Those are Gaussian, unless `clean` or the command made the model and learned its laws.
         False for a missing row. Like the other row-wise methods, it is lazy if `X` is.
         """
         return self._flags(X, y, "outlier", bool, false_alarm_rate)
-
-    def save(self, path: Location, storage_options: Mapping[str, Any] | None = None) -> None:
-        """Write the fitted model as JSON to a path or fsspec URL, for `load_model`."""
-        model_file.write(self._to_dict(), path, storage_options)
 
     def _stored_parameters(self) -> dict[str, Any]:
         parameters = {k: v for k, v in self.get_params(deep=False).items() if k not in RUN_PARAMETERS}
@@ -301,19 +291,12 @@ class TrimmedEstimator(BaseEstimator, ABC):
         check_is_fitted(self)
         return {name[:-1]: getattr(self, name) for name in (*self._attributes, *COMMON_ATTRIBUTES)}
 
-    def _to_dict(self) -> dict[str, Any]:
-        attributes, judge = self._fitted(), self._judge
-        scoring = {
+    def _scoring(self) -> dict[str, Any]:
+        judge = self._judge
+        return {
+            **super()._scoring(),
             "raw": to_record(judge.raw)[1],
             "threshold": to_record(judge.threshold)[1],
             "final": None if judge.final is judge.raw else to_record(judge.final)[1],
             "law": to_record(judge.law)[1],
         }
-        sections = (self._method, self._stored_parameters(), asdict(self._schema), attributes, scoring)
-        return model_file.sealed(dict(zip(model_file.SECTIONS, sections, strict=True)))
-
-    def _results(self) -> dict[str, Any]:
-        attributes, names = self._fitted(), list(self._schema.feature_names)
-        about = {"method": self._method, "features": names, "target": self._schema.target}
-        seen = {"n_features_in": self.n_features_in_, "feature_names_in": names}
-        return model_file.plain({**about, **attributes, **seen}, non_finite=False)

@@ -14,10 +14,11 @@ from .._kernels.block import Floats
 from .._kernels.calibration import trimmed_consistency
 from .._kernels.rows import Rows
 from .._losses.covariance import CovarianceLoss, Ellipsoid
+from .._noise.gaussian import Centre
 from .._progress import Listener
 from .._sources.base import Schema
 from .._stores.locations import Location
-from .._warning import warn
+from .._warning import GaussianFlagsWarning, warn
 from ..errors import InputError
 from . import text
 from .base import TrimmedEstimator, named, warn_nearly_collinear
@@ -97,12 +98,16 @@ class TrimmedCovariance(TrimmedEstimator):
             warn(
                 f"The covariance is singular: among the kept rows, {named(schema, dependent)}: constant, or "
                 "collinear with earlier columns. Distances use the other columns, and a row that breaks the "
-                "relation is an outlier. Leave such columns out, or raise alpha."
+                "relation is an outlier. Leave such columns out, or raise alpha.",
+                GaussianFlagsWarning,
             )
         shape = final.estimate
         warn_nearly_collinear(schema, shape.independent, shape.whiten, shape.covariance)
         law = GaussianLaw(factor, final.estimate.rank, final.count - 1)
         return Scorer(raw.estimate, raw.threshold, final.estimate, law)
+
+    def _expectation(self) -> Centre:
+        return Centre.of_covariance(self.location_, self.covariance_)
 
     def summary(self) -> str:
         """The fit as readable text."""

@@ -7,30 +7,30 @@ import numpy as np
 
 from .._engine.scoring import Scorer
 from .._kernels.records import from_record
+from .._noise.stored import noise_from_dict
 from .._sources.base import Schema
 from .._stores import model_file
 from .._stores.locations import Location, shown
-from .base import COMMON_ATTRIBUTES
+from .base import COMMON_ATTRIBUTES, TrimmedEstimator
 from .covariance import TrimmedCovariance
 from .mean import TrimmedMean
 from .regression import TrimmedRegression
-
-Model = TrimmedMean | TrimmedRegression | TrimmedCovariance
+from .screen import OutlierScreen
 
 # For each method: the estimator, and the stored names of its estimate and its law.
-_KINDS: dict[str, tuple[type[Model], str, str]] = {
+_KINDS: dict[str, tuple[type[TrimmedEstimator], str, str]] = {
     "mean": (TrimmedMean, "Point", "FittedLaw"),
     "regression": (TrimmedRegression, "Plane", "GaussianLaw"),
     "covariance": (TrimmedCovariance, "Ellipsoid", "GaussianLaw"),
 }
 
 
-def load_model(path: Location, storage_options: Mapping[str, Any] | None = None) -> Model:
+def load_model(path: Location, storage_options: Mapping[str, Any] | None = None) -> Any:
     """The fitted estimator that `save` wrote to a path or fsspec URL. The file is JSON; no code is run."""
     return model_from_dict(model_file.read(path, storage_options), f"The model file {shown(path)}")
 
 
-def model_from_dict(document: Any, name: str = "The stored model") -> Model:
+def model_from_dict(document: Any, name: str = "The stored model") -> Any:
     document = model_file.verified(document, name)
     try:
         return _rebuilt(document)
@@ -38,7 +38,22 @@ def model_from_dict(document: Any, name: str = "The stored model") -> Model:
         raise model_file.damaged(name, f"its content is not a model's ({error!r})") from None
 
 
-def _rebuilt(document: Mapping[str, Any]) -> Model:
+def _rebuilt(document: Mapping[str, Any]) -> Any:
+    model = _screen(document) if document["method"] == "screen" else _trimmed(document)
+    if "noise" in document["scoring"] or document["method"] == "screen":
+        model._noise = noise_from_dict(document["scoring"]["noise"])
+    return model
+
+
+def _screen(document: Mapping[str, Any]) -> OutlierScreen:
+    model = OutlierScreen(**document["parameters"])
+    for name in model._attributes:
+        setattr(model, name, document["attributes"][name[:-1]])
+    model._set_schema(_schema(document["schema"]))
+    return model
+
+
+def _trimmed(document: Mapping[str, Any]) -> TrimmedEstimator:
     kind, estimate, law = _KINDS[document["method"]]
     parameters, attributes, scoring = document["parameters"], document["attributes"], document["scoring"]
     init = parameters["init"]
@@ -53,8 +68,12 @@ def _rebuilt(document: Mapping[str, Any]) -> Model:
     raw = part(estimate, "raw")
     final = raw if scoring["final"] is None else part(estimate, "final")
     judge = Scorer(raw, part("Rank", "threshold"), final, part(law, "law"))
-    stored = document["schema"]
-    schema = Schema(
+    model._restore(_schema(document["schema"]), judge, None)
+    return model
+
+
+def _schema(stored: Mapping[str, Any]) -> Schema:
+    return Schema(
         columns=tuple(stored["columns"]),
         feature_names=tuple(stored["feature_names"]),
         sample_shape=tuple(stored["sample_shape"]),
@@ -62,8 +81,6 @@ def _rebuilt(document: Mapping[str, Any]) -> Model:
         sample_dim=stored["sample_dim"],
         levels={column: tuple(levels) for column, levels in stored["levels"].items()},
     )
-    model._restore(schema, judge, None)
-    return model
 
 
 def _number(value: Any, dtype: type = np.float64) -> Any:

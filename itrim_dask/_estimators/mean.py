@@ -10,8 +10,9 @@ from .._engine.fit import Fit, Start
 from .._engine.scoring import FittedLaw, Scorer
 from .._kernels.calibration import fit_chi2, fit_shift, ran_away
 from .._losses.mean import MeanLoss, Point
+from .._noise.gaussian import Centre
 from .._sources.base import Schema
-from .._warning import warn
+from .._warning import GaussianFlagsWarning, warn
 from . import text
 from .base import TrimmedEstimator, named, warn_ties
 from .parameters import paper_options, start_array
@@ -87,6 +88,11 @@ class TrimmedMean(TrimmedEstimator):
             warn_ties(result, "are equal")
         return Scorer(raw.estimate, raw.threshold, raw.estimate, law)
 
+    def _expectation(self) -> Centre:
+        location = self.location_.ravel()
+        spread = np.sqrt(self.objective_ / self.n_kept_ / len(location))
+        return Centre(location, np.full(len(location), max(spread, 1e-150)))
+
     def summary(self) -> str:
         """The fit as readable text."""
         check_is_fitted(self)
@@ -107,7 +113,8 @@ def _check_spreads(result: Fit, schema: Schema) -> None:
         warn(
             f"The scale of {named(schema, [wide])} is {spreads[wide] / spreads[narrow]:.3g} times that of "
             f"{named(schema, [narrow])}, so the mean's distances all but ignore the second. For columns in "
-            "different units, use TrimmedCovariance (--method covariance)."
+            "different units, use TrimmedCovariance (--method covariance).",
+            GaussianFlagsWarning,
         )
 
 

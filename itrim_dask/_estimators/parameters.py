@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -19,11 +20,13 @@ def _is(value: Any, kind: type) -> bool:
     return isinstance(value, kind) and not isinstance(value, bool)
 
 
-def check_parameters(parameters: Mapping[str, Any]) -> None:
-    def require(name: str, valid: bool, wanted: str) -> None:
-        if not valid:
-            raise InputError(f"{name} must be {wanted}, not {parameters[name]!r}.")
+def _require(parameters: Mapping[str, Any], name: str, valid: bool, wanted: str) -> None:
+    if not valid:
+        raise InputError(f"{name} must be {wanted}, not {parameters[name]!r}.")
 
+
+def check_parameters(parameters: Mapping[str, Any]) -> None:
+    require = partial(_require, parameters)
     alpha, rank_error, init = parameters["alpha"], parameters["rank_error"], parameters["init"]
     require("alpha", _is(alpha, Real) and 0 < alpha <= 1, "the share of rows to keep, above 0 and at most 1")
     require(
@@ -47,6 +50,12 @@ def check_parameters(parameters: Mapping[str, Any]) -> None:
         )
     for name in parameters.keys() & {"fit_intercept", "reweight"}:
         require(name, isinstance(parameters[name], bool | np.bool_), "True or False")
+    check_run(parameters)
+
+
+def check_run(parameters: Mapping[str, Any]) -> None:
+    """Check the parameters that every estimator has."""
+    require = partial(_require, parameters)
     progress, state = parameters["progress"], parameters["random_state"]
     require(
         "progress", progress is None or isinstance(progress, bool) or callable(progress), "True or a callable"

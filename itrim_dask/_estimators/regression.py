@@ -24,6 +24,7 @@ from .._kernels.rows import numbered, valid_mask
 from .._losses.base import AnyLoss
 from .._losses.covariance import CovarianceLoss
 from .._losses.regression import Plane, RegressionLoss
+from .._noise.gaussian import Line
 from .._progress import Listener
 from .._sources.base import Schema
 from .._sources.categories import Unseen, merge_unseen, warn_unseen
@@ -142,6 +143,9 @@ class TrimmedRegression(RegressorMixin, TrimmedEstimator):
             schema, solver.factor.independent, solver.factor.whiten, final.moments.scatter()
         )
         return Scorer(raw.estimate, raw.threshold, final.estimate, GaussianLaw(variance, 1, freedom))
+
+    def _expectation(self) -> Line:
+        return Line(self.coef_, self.intercept_)
 
     def predict(self, X: Any) -> Any:
         """The fitted value of each row; NaN for a missing row. Lazy if `X` is."""

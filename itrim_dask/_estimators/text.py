@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._sources.base import Schema
+from .._text import printable
 
-MOST_LINES = 200
+MOST_LINES, MOST_COUNTS = 200, 5
 
 
 def labels(schema: Schema) -> list[str]:
@@ -27,11 +28,16 @@ def summary(
         f"threshold  {model.threshold_:,.6g}",
         *notes,
     ]
-    table = [["", *names[:MOST_LINES]]]
-    table += [
+    return "\n".join([printable(title), "", *facts, "", *table(names, columns)])
+
+
+def table(names: Sequence[str], columns: Mapping[str, Any]) -> list[str]:
+    """The lines of a table of numbers, with a line for each name."""
+    cells = [["", *map(printable, names[:MOST_LINES])]]
+    cells += [
         [heading, *(f"{value:.6g}" for value in values[:MOST_LINES])] for heading, values in columns.items()
     ]
-    widths = [max(map(len, column)) for column in table]
+    widths = [max(map(len, column)) for column in cells]
     lines = [
         "  ".join(
             [
@@ -39,8 +45,15 @@ def summary(
                 *(cell.rjust(width) for cell, width in zip(line[1:], widths[1:], strict=True)),
             ]
         )
-        for line in zip(*table, strict=True)
+        for line in zip(*cells, strict=True)
     ]
     if len(names) > MOST_LINES:
         lines.append(f"... and {len(names) - MOST_LINES:,} more")
-    return "\n".join([title, "", *facts, "", *lines])
+    return lines
+
+
+def by_column(counts: Mapping[str, int], most: int = MOST_COUNTS) -> str:
+    """The largest counts in words, such as "'wind' (20,778), 'rain' (4) and 3 more"."""
+    found = sorted((item for item in counts.items() if item[1]), key=lambda item: -item[1])
+    more = f" and {len(found) - most:,} more" if len(found) > most else ""
+    return ", ".join(f"{name!r} ({count:,})" for name, count in found[:most]) + more

@@ -18,7 +18,7 @@ CELL_STEPS, WEIGHT_STEPS = 2**7, 2**9
 BATCH_VALUES = 2**20
 
 
-def conditional(z: NDArray[Any], precision: Floats, wanted: Ints) -> tuple[NDArray[Any], NDArray[Any]]:
+def conditional(z: NDArray[Any], precision: NDArray[Any], wanted: Ints) -> tuple[NDArray[Any], NDArray[Any]]:
     """For the `wanted` columns: the residual in its standard deviations, and the expected value.
 
     `z` is centred, with NaN for a gap. A gap has an expected value, and NaN as its residual.
@@ -39,11 +39,11 @@ def conditional(z: NDArray[Any], precision: Floats, wanted: Ints) -> tuple[NDArr
     return residuals, expected
 
 
-def _rounded(values: NDArray[Any], steps: int) -> NDArray[np.float32]:
+def _rounded(values: NDArray[Any], steps: int) -> NDArray[Any]:
     return np.rint(values.astype(np.float32, copy=False) * steps) / steps
 
 
-def fill_gaps(z: NDArray[Any], precision: Floats) -> tuple[Floats, Floats, Floats]:
+def fill_gaps(z: NDArray[Any], precision: NDArray[Any]) -> tuple[Floats, Floats, Floats]:
     """`z` with its gaps filled, each row's diagonal of the precision, and the fills' summed covariance."""
     gaps = np.isnan(z).T
     filled = np.where(gaps, 0.0, z.T.astype(np.float64))

@@ -68,7 +68,7 @@ def learn_relations(z: Deviates, testable: Mask) -> Relations | None:
         return None
     few = few[columns, :: max(1, round(few.shape[1] * len(columns) / COVARIANCE_VALUES))]
     mean, covariance = _trimmed_covariance(few.astype(np.float64))
-    precision = np.linalg.inv(covariance)
+    precision = np.linalg.inv(covariance).astype(np.float64)
     explained = 1 - 1 / (np.diag(precision) * np.diag(covariance))
     testable = testable[columns] & ~np.isnan(z[columns])
     by_chance = len(columns) / few.shape[1]

@@ -167,6 +167,15 @@ class Screen:
         deviates = np.zeros(z.shape)
         if self.relations:
             deviates[self.relations.columns] = self.relations.expected(z)
-        return np.array(
-            [np.interp(row, law.deviates, law.values) for row, law in zip(deviates, self.laws, strict=True)]
-        )
+        return np.array(list(map(_typical, self.laws, self.atoms, deviates)))
+
+
+def _typical(law: Law, atom: float, deviates: Floats) -> Floats:
+    """The values at these deviates. An atom stands for all deviates up to the next known value's."""
+    values = np.interp(deviates, law.deviates, law.values)
+    below, above = law.values[law.values < atom], law.values[law.values > atom]
+    return (
+        np.where((values > below[-1]) & (values < above[0]), atom, values)
+        if len(below) and len(above)
+        else values
+    )

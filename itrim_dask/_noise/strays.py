@@ -17,7 +17,7 @@ LEAST_ROWS = 8
 MAJORITY, ANCHOR = 0.55, 0.3
 # How many times the distance must grow across a stretch. Two honest populations are more often of like
 # size, so a large share needs a wider one.
-GROWTH, LARGE_SHARE, LARGE_SHARE_GROWTH = 8.0, 0.2, 40.0
+GROWTH, LARGE_SHARE, LARGE_SHARE_GROWTH = 8.0, 0.2, 100.0
 # A stretch may hold this share of the values. A smaller share beyond it is left to the fit of the tail.
 STRETCH_SHARE, LEAST_SHARE = 0.01, 0.015
 SPIKE_SHARE, SPIKE_ROWS = 0.005, 5

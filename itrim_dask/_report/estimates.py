@@ -6,12 +6,16 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
+from .._estimators.access import freedom_of, ranges_of, schema_of
 from .._estimators.covariance import TrimmedCovariance
-from .._estimators.loading import Model
+from .._estimators.mean import TrimmedMean
 from .._estimators.regression import TrimmedRegression
+from .._estimators.screen import OutlierScreen
 from .._kernels.block import Floats
 from . import charts
 from .formats import UNKNOWN, count, number
+
+Model = TrimmedMean | TrimmedRegression | TrimmedCovariance | OutlierScreen
 
 MOST_LINES, LINES_OF_WIDE_MODEL, MOST_PAIRS, MOST_BASELINES = 40, 10, 10, 20
 LEAST_DIGITS, MOST_DIGITS = 5, 15
@@ -28,12 +32,16 @@ class Table:
 class Estimates:
     title: str
     about: str
+    gaussian_score: str
+    """What a row's score is, if rows are judged by the Gaussian law."""
     tables: dict[str, Table] = field(default_factory=dict)
     chart: str = ""
     caption: str = ""
 
 
 def estimates(model: Model) -> Estimates:
+    if isinstance(model, OutlierScreen):
+        return _screen(model)
     if isinstance(model, TrimmedRegression):
         return _regression(model)
     if isinstance(model, TrimmedCovariance):
@@ -42,9 +50,20 @@ def estimates(model: Model) -> Estimates:
     lines = [(_name(model, at), number(location[at], 6)) for at in _listed(model)]
     return Estimates(
         "Trimmed mean",
-        "The mean of the kept rows. A row’s score is its distance from it, as a standard normal deviate.",
+        "The mean of the kept rows.",
+        "A row’s score is its distance from the trimmed mean, as a standard normal deviate.",
         {"estimates": Table(("Column", "Location"), lines, _left_out(model))},
         *_picture(model, location, "location"),
+    )
+
+
+def _screen(model: OutlierScreen) -> Estimates:
+    names, ranges = ranges_of(model)
+    lines = [(name, *map(number, values)) for name, *values in zip(names, *ranges.values(), strict=True)]
+    note = f"The first {MOST_LINES} of {count(len(lines))} columns." if len(lines) > MOST_LINES else ""
+    table = Table(("Column", "Median", "From", "To"), lines[:MOST_LINES], note)
+    return Estimates(
+        "Outlier screen", "A value outside its column’s range is an outlier.", "", {"estimates": table}
     )
 
 
@@ -52,7 +71,7 @@ def _regression(model: TrimmedRegression) -> Estimates:
     terms = [(_name(model, at), model.coef_[at], model.stderr_[at]) for at in _listed(model)]
     if model.fit_intercept:
         terms.insert(0, ("(intercept)", model.intercept_, model.intercept_stderr_))
-    quantile = float(special.stdtrit(model._judge.law.freedom, 0.975))
+    quantile = float(special.stdtrit(freedom_of(model), 0.975))
     lines = []
     for name, value, error in terms:
         digits, margin = _digits(value, error), quantile * error
@@ -63,13 +82,13 @@ def _regression(model: TrimmedRegression) -> Estimates:
     note = _left_out(model)
     if any(np.isnan(error) for _, _, error in terms):
         note += " A dash marks a coefficient that the data does not determine."
-    for column, levels in list(model._schema.levels.items())[:MOST_BASELINES]:
+    for column, levels in list(schema_of(model).levels.items())[:MOST_BASELINES]:
         note += f" The levels of {column} are compared with {levels[0]}."
-    target = model._schema.target
+    target = schema_of(model).target
     return Estimates(
         f"Trimmed regression of {target}" if target else "Trimmed regression",
-        f"The noise of the clean rows has a standard deviation of {number(model.scale_)}. "
-        "A row’s score is the size of its residual in that unit.",
+        f"The noise of the clean rows has a standard deviation of {number(model.scale_)}.",
+        "A row’s score is the size of its residual, in deviations of the noise.",
         {"estimates": Table(("Term", "Coefficient", "Std. error", "95% interval"), lines, note.strip())},
         *_picture(model, model.coef_, "coefficient"),
     )
@@ -98,6 +117,7 @@ def _covariance(model: TrimmedCovariance) -> Estimates:
         tables["correlations"] = Table(("Pair", "Correlation"), pairs, note)
     return Estimates(
         "Trimmed covariance",
+        "The centre and the spread of the plausible rows.",
         "A row’s score is its Mahalanobis distance from the location.",
         tables,
         *_picture(model, model.location_, "location"),
@@ -113,7 +133,7 @@ def _digits(value: float, spread: float) -> int:
 
 
 def _name(model: Model, column: int) -> str:
-    schema = model._schema
+    schema = schema_of(model)
     if schema.feature_names:
         return schema.feature_names[column]
     if len(schema.sample_shape) > 1:
@@ -136,9 +156,9 @@ def _left_out(model: Model) -> str:
 
 def _picture(model: Model, values: Floats, label: str) -> tuple[str, str]:
     """A chart and its caption, where a table cannot show the values."""
-    shape = tuple(length for length in model._schema.sample_shape if length > 1)
+    shape = tuple(length for length in schema_of(model).sample_shape if length > 1)
     if len(shape) > 1:
-        caption = f"The {label}, of shape {' × '.join(map(str, model._schema.sample_shape))}"
+        caption = f"The {label}, of shape {' × '.join(map(str, schema_of(model).sample_shape))}"
         # The two longest axes are the picture, wherever the channels are.
         others = tuple(np.argsort(shape, kind="stable")[:-2].tolist())
         image = values.reshape(shape).mean(axis=others)

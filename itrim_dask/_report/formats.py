@@ -9,9 +9,9 @@ def count(value: float) -> str:
     return f"{round(value):,}"
 
 
-def number(value: float, digits: int = 4) -> str:
+def number(value: float | None, digits: int = 4) -> str:
     """At least `digits` significant digits, and an exponent only for the very large and very small."""
-    if math.isnan(value):
+    if value is None or math.isnan(value):
         return UNKNOWN
     if math.isinf(value):
         text = "∞"

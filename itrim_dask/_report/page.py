@@ -9,16 +9,17 @@ import jinja2
 import numpy as np
 
 from .._dask.cluster import check_workers
-from .._estimators.loading import Model, model_from_dict
+from .._estimators.loading import model_from_dict
 from .._stores.folder import Folder
 from .._stores.locations import Location, shown, write_whole
-from .._stores.output import Output, open_output
+from .._stores.output import Output, findings_about_columns, miscalibration, open_output
 from .._stores.zarr_format import METADATA
+from .._text import printable
 from .._version import __version__
 from ..errors import InputError
 from . import charts, formats
 from .destination import checked_destination
-from .estimates import estimates
+from .estimates import Model, estimates
 from .profile import Profile, choose_bins, find_bursts, read_profile
 
 
@@ -34,12 +35,21 @@ def write_report(out: Location, file: Location, storage_options: Mapping[str, An
 @cache
 def _template() -> jinja2.Template:
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=_printable,
     )
     environment.filters.update(
         thousands=formats.count, number=formats.number, percent=formats.percent, score=formats.score
     )
     return environment.from_string(resources.files(__package__).joinpath("page.html").read_text("utf-8"))
+
+
+def _printable(value: Any) -> Any:
+    """Text from the data, wherever the page shows it. Markup is the template's own."""
+    return printable(value) if type(value) is str else value
 
 
 def _dimensions(folder: Folder) -> list[tuple[str, int]]:
@@ -62,7 +72,8 @@ def _content(output: Output, name: str, dimensions: list[tuple[str, int]]) -> di
         "version": __version__,
         "output": name,
         "source": shown(job["source"]),
-        "job": job,
+        "job": {**job, **findings_about_columns(job)},
+        "miscalibration": miscalibration(job, getattr(model, "alpha", 1)),
         "cutoff": cutoff,
         "model": model,
         "estimates": estimates(model),
@@ -95,7 +106,9 @@ def _check_counts(profile: Profile, job: Mapping[str, Any], name: str) -> None:
 
 def _convergence_chart(model: Model) -> str:
     """Empty unless the objective moved. A singular covariance's is minus infinity."""
-    history = [entry for entry in model.history_ if abs(entry["objective"]) < charts.LARGEST_DRAWN]
+    history = [
+        entry for entry in getattr(model, "history_", ()) if abs(entry["objective"]) < charts.LARGEST_DRAWN
+    ]
     objectives = [entry["objective"] for entry in history]
     if len(set(objectives)) < 2:
         return ""

@@ -17,6 +17,8 @@ from .zarr_format import METADATA, ArraySpec
 
 FORMAT_VERSION = 1
 FLAG_TYPES = {"outlier": np.bool_, "missing": np.bool_, "kept": np.bool_, "score": np.float64}
+REASON_TYPES = {"reason": np.int32, "value": np.float64, "expected": np.float64}
+"""Why a row is an outlier. Outputs of the first release lack these, and a reader must not need them."""
 DATA = "data"
 """The subgroup with the cleaned data."""
 _COUNTS = ("n_rows", "n_samples", "n_missing", "n_kept", "n_outliers")
@@ -43,6 +45,24 @@ class Output:
     The arrays are `outlier`, `missing`, `kept`, `score` and `row` (the position in the source).
     Every row of the source is there, also in an output that was written with `drop`.
     """
+
+
+def findings_about_columns(metadata: Mapping[str, Any]) -> dict[str, Any]:
+    """How rows were judged, and which columns are to blame. The first release stored none of this."""
+    absent: dict[str, Any] = {"noise": "gaussian", "noise_reason": "the only kind when it was written"}
+    absent |= {"outliers_by_column": {}, "missing_by_column": {}, "worst_rows": []}
+    return {key: metadata.get(key, value) for key, value in absent.items()}
+
+
+def miscalibration(metadata: Mapping[str, Any], alpha: float) -> str | None:
+    """Whether the Gaussian law plainly flagged too "many" rows or too "few"."""
+    if metadata.get("noise", "gaussian") != "gaussian":
+        return None
+    if metadata["outlier_fraction"] > 1 - alpha > 0:
+        return "many"
+    # With 10 expected, a tenth of that comes by chance once in 2,000 jobs.
+    expected = metadata["false_alarm_rate"] * metadata["n_samples"]
+    return "few" if expected >= 10 and metadata["n_outliers"] <= expected / 10 else None
 
 
 def part_name(index: int, count: int, separator: str) -> str:
@@ -126,11 +146,12 @@ def _read_zarr(folder: Folder, name: str, specs: Sequence[ArraySpec], index: int
 def _parquet_pieces(folder: Folder, name: str, metadata: Mapping[str, Any]) -> list[Piece]:
     layout = metadata["parquet"]
     spans = list(pairwise([*layout["first_rows"], metadata["n_rows"]]))
+    columns = {flag: layout["flag_columns"][flag] for flag in FLAG_TYPES}
     pieces: list[Piece] = []
     for index, (start, stop) in enumerate(spans):
         stem = part_name(index, len(spans), layout["separator"])
-        file = flags_name(stem) if metadata["drop"] else f"{stem}.parquet"
-        pieces.append(partial(_read_parquet, folder, name, file, layout["flag_columns"], start, stop))
+        file = flags_name(stem) if metadata["drop"] or metadata.get("mask") else f"{stem}.parquet"
+        pieces.append(partial(_read_parquet, folder, name, file, columns, start, stop))
     return pieces
 
 

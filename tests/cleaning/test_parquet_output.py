@@ -10,7 +10,7 @@ from itrim_dask import clean
 from itrim_dask._stores.output import open_output
 from itrim_dask.errors import InputError, ItrimWarning
 
-from .support import FLAGS, STREAMING, frame, write_parquet
+from .support import FLAGS, REASONS, STREAMING, frame, write_parquet
 
 
 @pytest.fixture
@@ -43,7 +43,7 @@ def test_every_reader_gets_the_columns_and_flags_in_order(tmp_path, out):
 
     written = pd.read_parquet(out)
     assert len(list(out.glob("*.parquet"))) > 10
-    assert list(written) == [*table, *FLAGS]
+    assert list(written) == [*table, *FLAGS, *REASONS]
     original = pq.read_table(tmp_path / "in.parquet")
     assert pq.read_table(out, columns=list(table)).equals(original)
     pd.testing.assert_frame_equal(written[list(table)], pd.read_parquet(tmp_path / "in.parquet"))
@@ -80,7 +80,9 @@ def test_overwrite_leaves_no_part_of_the_earlier_output(tmp_path, table, out):
 def test_csv_leaves_no_spill(tmp_path, out):
     frame().to_csv(tmp_path / "in.csv", index=False)
     clean(tmp_path / "in.csv", out, target="y", **STREAMING)
-    pd.testing.assert_frame_equal(pd.read_parquet(out).drop(columns=FLAGS), frame(), check_dtype=False)
+    pd.testing.assert_frame_equal(
+        pd.read_parquet(out).drop(columns=FLAGS + REASONS), frame(), check_dtype=False
+    )
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in.csv", "out.parquet"]
 
 

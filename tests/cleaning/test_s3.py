@@ -14,7 +14,7 @@ from itrim_dask._stores.locations import shown
 from itrim_dask._stores.output import open_output
 from itrim_dask.errors import InputError, RunError
 
-from .support import FLAGS, Mishap, Stop, frame, read_complete, run, stop_at
+from .support import FLAGS, REASONS, Mishap, Stop, frame, read_complete, run, stop_at
 
 KEY, SECRET = "dummy-key-id", "dummy-secret-value"
 
@@ -67,7 +67,7 @@ def test_a_table_on_s3_with_its_checkpoint_there(fs, options):
     clean(*urls, drop=True, memory="64kB", **common)
     clean(*urls, overwrite=True, **common)
     written = pd.read_parquet(urls[1], storage_options={**options, "use_listings_cache": False})
-    assert list(written) == [*frame(1), *FLAGS]
+    assert list(written) == [*frame(1), *FLAGS, *REASONS]
     assert written.note.tolist() == frame(2000).note.tolist()
     assert sorted(fs.ls("lake/table")) == ["lake/table/in.csv", "lake/table/out.parquet"]
 

@@ -16,7 +16,7 @@ from itrim_dask._stores.output import open_output
 from itrim_dask._stores.zarr_format import ArraySpec, contiguous_chunks, metadata_files
 from itrim_dask.errors import InputError, ItrimWarning
 
-from .support import FLAGS, STREAMING, frame, readings, write_zarr
+from .support import FLAGS, REASONS, STREAMING, frame, readings, write_zarr
 
 
 @pytest.fixture(autouse=True)
@@ -37,7 +37,7 @@ def test_flags_are_those_of_the_estimator(source, out):
     flags, model = open_quietly(out), summary.model
     missing = np.isnan(X).any(axis=1)
 
-    assert sorted(flags) == sorted(FLAGS)
+    assert sorted(flags) == sorted(FLAGS + REASONS)
     assert [flags[name].dtype for name in FLAGS] == [bool, bool, bool, np.float64]
     np.testing.assert_array_equal(flags.missing, missing)
     np.testing.assert_array_equal(flags.outlier, model.is_outlier(X, y))
@@ -267,7 +267,7 @@ def test_names_must_agree_with_the_model(tmp_path, source, out):
 def test_overwrite_leaves_nothing_of_the_earlier_output(tmp_path, source, out):
     clean(source, out, target="y", drop=True)
     clean(write_zarr(tmp_path / "short.zarr", 500), out, target="y", overwrite=True)
-    assert sorted(path.name for path in out.iterdir()) == sorted([*FLAGS, "zarr.json"])
+    assert sorted(path.name for path in out.iterdir()) == sorted([*FLAGS, *REASONS, "zarr.json"])
     assert open_quietly(out).sizes == {"row": 500}
 
 

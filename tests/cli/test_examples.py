@@ -12,7 +12,7 @@ import zarr
 
 from examples.flights import flights_csv
 from itrim_dask import clean
-from tests.cleaning.support import FLAGS, read_complete
+from tests.cleaning.support import FLAGS, REASONS, read_complete
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 # ltsReg of R's robustbase, on the same rows and h.
@@ -47,7 +47,7 @@ def test_flights_from_csv_to_parquet_with_categories(itrim, tmp_path):
     result = itrim("clean", tmp_path / "flights.csv", tmp_path / "out.parquet", *words.split())
     assert result.status == 0
     written = pd.read_parquet(tmp_path / "out.parquet")
-    assert list(written) == [*flights, *FLAGS]
+    assert list(written) == [*flights, *FLAGS, *REASONS]
     pd.testing.assert_frame_equal(
         written[["flight", "carrier", "arr_delay"]],
         flights[["flight", "carrier", "arr_delay"]],

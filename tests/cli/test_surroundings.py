@@ -45,7 +45,7 @@ def test_a_closed_stderr(source, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("flag", "value"), [("--na-values", "-999"), ("--absent-chunks", "error"), ("--rank-error", "0.01")]
+    ("flag", "value"), [("--delimiter", ";"), ("--absent-chunks", "error"), ("--rank-error", "0.01")]
 )
 def test_a_flag_without_effect_warns(itrim, tmp_path, flag, value):
     result = itrim("fit", write_parquet(tmp_path / "table.parquet", 100), flag, value)

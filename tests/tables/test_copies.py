@@ -141,5 +141,5 @@ def test_a_footer_without_a_row_count(store):
 
 
 def test_a_name_too_long_for_a_file_is_refused_before_the_fit(store, tmp_path):
-    with pytest.raises(InputError, match=r"Zarr array cannot have.*\.parquet"):
+    with pytest.raises(InputError, match=r"too long.*\.parquet"):
         clean(store({"x": [1], "é" * 128: ["a"]}), tmp_path / "out.zarr", drop=True)

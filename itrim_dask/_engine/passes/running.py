@@ -228,7 +228,8 @@ class Passes:
             on_done=self._chunks_done if self._listener else None,
         )
         if observer:
-            fresh, observed = fresh
+            (fresh, observed), self._observer = fresh, None
+            observer.done(observed)  # first, as it may choose other rows for the fit, and the checkpoint's
         if self._checksum not in (None, fresh.checksum):
             if self._unverified:
                 raise StaleCheckpointError
@@ -238,9 +239,6 @@ class Passes:
                 "numbers or in no fixed row order, store it first."
             )
         self._checksum, self._unverified = fresh.checksum, False
-        if observer:
-            self._observer = None
-            observer.done(observed)
         return fresh
 
 

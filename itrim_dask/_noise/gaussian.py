@@ -1,0 +1,62 @@
+"""What a Gaussian fit expects of a row, and so which cell it blames for an outlier."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from .._kernels.block import Floats
+from .._kernels.linalg import row_product
+from .screen import Faults
+
+# Keeps a singular correlation matrix invertible, and leaves a broken relation by far the largest residual.
+RIDGE = 1e-10
+
+
+@dataclass(frozen=True)
+class Line:
+    """A regression. It knows nothing of the features' laws, so it blames the target."""
+
+    coef: Floats
+    intercept: float
+
+    def fitted(self, x: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return row_product(x, self.coef) + self.intercept
+
+    def faults(self, x: Floats, y: Floats | None, rate: float) -> Faults:
+        assert y is not None
+        return Faults(np.arange(len(x)), np.full(len(x), x.shape[1]), y, self.fitted(x))
+
+
+@dataclass(frozen=True)
+class Centre:
+    """A mean or a covariance."""
+
+    location: Floats
+    spread: Floats
+    precision: Floats | None = None
+    """The inverse of the correlation matrix."""
+
+    @classmethod
+    def of_covariance(cls, location: Floats, covariance: Floats) -> "Centre":
+        spread = np.sqrt(np.abs(np.diag(covariance)))
+        spread = np.maximum(spread, np.maximum(1e-14 * np.abs(location), 1e-150))
+        correlation = covariance / spread / spread[:, None]
+        np.fill_diagonal(correlation, 1 + RIDGE)
+        return cls(location, spread, np.linalg.inv(correlation).astype(np.float64))
+
+    def faults(self, x: Floats, y: Floats | None, rate: float) -> Faults:
+        """The cell that is furthest from what the others predict, and all that are strange on their own."""
+        with np.errstate(all="ignore"):
+            z = np.clip(np.nan_to_num((x - self.location) / self.spread), -1e100, 1e100)
+        strange = np.abs(z) > -special.ndtri(rate / 2 / z.shape[1])
+        blame, expected = np.where(strange, np.abs(z), 0), np.broadcast_to(self.location, x.shape)
+        sizes = np.abs(z)
+        if self.precision is not None:
+            diagonal = np.abs(np.diag(self.precision))
+            sizes = np.abs(row_product(z, self.precision)) / np.sqrt(diagonal)
+            others = np.where(strange, 0, z)
+            expected = expected + self.spread * (others - row_product(others, self.precision) / diagonal)
+        blame[np.arange(len(x)), sizes.argmax(axis=1)] = np.inf
+        return Faults.of(blame.T, x.T, expected.T)

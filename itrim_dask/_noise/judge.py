@@ -1,0 +1,113 @@
+"""Flag a block's rows by the Gaussian law of a fit or by learned laws, and say why."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._engine.scoring import Flags, Scorer
+from .._kernels.block import Block, Floats, Ints
+from .._kernels.rows import valid_mask
+from .columns import Columns
+from .gaussian import Centre, Line
+from .limits import Limits
+from .screen import Faults, Screen
+
+
+@dataclass(frozen=True)
+class Noise:
+    """How a model judges rows."""
+
+    kind: str
+    """"gaussian" or "learned"."""
+    why: str
+    screen: Screen | None = None
+    limits: Limits | None = None
+    """Rows with a cell beyond these were kept out of the fit."""
+
+
+@dataclass(frozen=True)
+class Verdict(Flags):
+    faults: Faults
+    """The faulty cells of the outliers. Rows count from the block's first, and columns by their names."""
+    gaps: tuple[Ints, Ints]
+    """The row and the column of each missing cell."""
+
+
+@dataclass(frozen=True)
+class Judge:
+    columns: Columns
+    noise: Noise
+    rate: float
+    scorer: Scorer | None
+    """Of the fit, if there is one, with its cutoff for `rate`."""
+    fit: Line | Centre | None
+    cell_cutoff: float
+    """That of the learned laws, if there are any."""
+    keep_missing: bool = False
+
+    @property
+    def cutoff(self) -> float:
+        """The score above which a row is an outlier."""
+        return self.cell_cutoff if self.noise.kind == "learned" or not self.scorer else self.scorer.cutoff
+
+    def as_fitted(self, block: Block) -> Block:
+        """The block as the fit read it."""
+        return self.noise.limits.applied(block) if self.noise.limits else block
+
+    def flags(self, block: Block, start: int) -> Flags:
+        learned = self.noise.kind == "learned"
+        fit = self.scorer and self.scorer.flags(self.as_fitted(block), start)
+        if fit and not (learned or self.noise.limits or (self.keep_missing and fit.missing.any())):
+            return fit
+        if fit and not learned:
+            score = (self.scorer.flags(block, start) if self.scorer and self.noise.limits else fit).score
+        else:
+            score = np.full(len(block), np.nan)
+        for at, x, y in block.tiles(0):
+            self._score_cells(x, y, score[at : at + len(x)])
+        outlier, missing = score > self.cutoff, np.isnan(score)
+        return Flags(outlier, missing, fit.kept if fit else ~(outlier | missing), score)
+
+    def _score_cells(self, x: Floats, y: Floats | None, score: Floats) -> None:
+        """Fill in the scores that the learned laws give."""
+        if not (screen := self.noise.screen):
+            return
+        rows: slice | Ints = slice(None)
+        if self.noise.kind == "gaussian":
+            rows = np.flatnonzero(np.isnan(score) & self.keep_missing)
+        elif not self.keep_missing and (complete := valid_mask(x, y)) is not None:
+            rows = np.flatnonzero(complete)
+        x, y = x[rows], None if y is None else y[rows]
+        found = screen.scores(self.columns.cells(x, y), self._fitted(x))
+        if len(self.columns.numeric) < len(self.columns.owner):  # a level alone is a cell too
+            found[np.isnan(found) & np.isfinite(x).any(axis=1)] = 0
+        score[rows] = found + (self.cutoff - self.cell_cutoff)
+
+    def _fitted(self, x: Floats) -> Floats | None:
+        return self.fit.fitted(x) if isinstance(self.fit, Line) else None
+
+    def verdict(self, block: Block, start: int) -> Verdict:
+        flags = self.flags(block, start)
+        parts, outliers = [], np.flatnonzero(flags.outlier)
+        for at, x, y in Block(block.x[outliers], None if block.y is None else block.y[outliers]).tiles(0):
+            found = self._faults(x, y)
+            parts.append(
+                replace(found, row=outliers[at + found.row], column=self.columns.owner[found.column])
+            )
+        suspects = flags.missing
+        if self.keep_missing:
+            suspects = ~np.isfinite(block.x).all(axis=1) | (block.y is not None and ~np.isfinite(block.y))
+        gaps = self.columns.gaps(block, np.flatnonzero(suspects))
+        return Verdict(**vars(flags), faults=Faults.joined(parts), gaps=gaps)
+
+    def _faults(self, x: Floats, y: Floats | None) -> Faults:
+        """The cells to blame in outliers: by the learned laws, and where they find none, by the fit."""
+        parts, rest = [], np.arange(len(x))
+        if screen := self.noise.screen:
+            found = screen.faults(self.columns.cells(x, y), self._fitted(x), self.cell_cutoff)
+            parts.append(replace(found, column=self.columns.numeric[found.column]))
+            rest = np.setdiff1d(rest, found.row)
+        if self.fit and len(rest):
+            found = self.fit.faults(x[rest], None if y is None else y[rest], self.rate)
+            parts.append(replace(found, row=rest[found.row]))
+        return Faults.joined(parts)

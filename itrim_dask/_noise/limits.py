@@ -1,0 +1,67 @@
+"""Keep gross cells out of a fit. Trimming alone does not: a regression can set a coefficient to 0, and
+then fits the rows with -999 in that feature as well as any."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from dask.task_spec import Task
+
+from .._kernels.block import Block, Floats
+from .._sources.base import Source
+from .columns import Columns
+from .law import STRAY_DEVIATE
+from .learning import USUAL_RATE
+from .screen import Screen
+
+# A gross cell lies this many times as far from the median as one that is barely an outlier.
+GROSS_RATIO = 3.0
+
+
+@dataclass(frozen=True)
+class Limits:
+    """A range for each column of a block, the target last."""
+
+    low: Floats
+    high: Floats
+
+    def outside(self, x: Floats, y: Floats | None) -> np.ndarray:
+        """Whether each cell, the target's last, is finite and out of range."""
+        cells = x if y is None else np.column_stack([x, y])
+        return ((cells < self.low) | (cells > self.high)) & np.isfinite(cells)
+
+    def applied(self, block: Block) -> Block:
+        """The block in which rows with a cell out of range have no target, and so are missing."""
+        assert block.y is not None
+        outside = ((block.x < self.low[:-1]) | (block.x > self.high[:-1])).any(axis=1)
+        outside |= (block.y < self.low[-1]) | (block.y > self.high[-1])
+        return replace(block, y=np.where(outside, np.nan, block.y))
+
+    def applied_to(self, source: Source) -> Source:
+        chunks = [replace(chunk, read=Task(None, self.applied, chunk.read)) for chunk in source.chunks]
+        return replace(source, chunks=chunks)
+
+
+def gross_limits(screen: Screen, columns: Columns) -> Limits:
+    """Beyond these, a cell is a fault past any doubt about its law."""
+    cutoff = screen.cutoff(USUAL_RATE)
+    ends = _values(screen, columns, cutoff)
+    with np.errstate(all="ignore"):
+        medians = _values(screen, columns, 0.0)[0]
+        low, high = np.where(np.isfinite(ends), medians + GROSS_RATIO * (ends - medians), ends)
+    strays = _values(screen, columns, max(STRAY_DEVIATE - 1e-3, cutoff))
+    return Limits(np.maximum(low, strays[0]), np.minimum(high, strays[1]))
+
+
+def fit_limits(screen: Screen, columns: Columns) -> Limits:
+    """The rows to fit: no feature is an outlier, and the target is not gross. To cut the target's own
+    tails would bias the fit."""
+    (low, high), gross = _values(screen, columns, screen.cutoff(USUAL_RATE)), gross_limits(screen, columns)
+    low[-1], high[-1] = gross.low[-1], gross.high[-1]
+    return Limits(low, high)
+
+
+def _values(screen: Screen, columns: Columns, deviate: float) -> Floats:
+    """Each column's values at minus and plus `deviate`. Those of an indicator are infinite."""
+    values = np.tile([[-np.inf], [np.inf]], len(columns.owner))
+    values[:, columns.numeric] = np.transpose([law.value([-deviate, deviate]) for law in screen.laws])
+    return values

@@ -1,0 +1,85 @@
+"""Learned laws as the `noise` of a model file. The names here are the format's: never change them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .judge import Noise
+from .law import Law
+from .limits import Limits
+from .relations import Relations
+from .residuals import ResidualLaw
+from .screen import Screen, TargetLaw
+
+Stored = Mapping[str, Any]
+
+
+def noise_to_dict(noise: Noise) -> Stored:
+    limits = noise.limits and {"low": noise.limits.low, "high": noise.limits.high}
+    return {
+        "kind": noise.kind,
+        "why": noise.why,
+        "screen": noise.screen and _screen(noise.screen),
+        "limits": limits,
+    }
+
+
+def _law(law: Law) -> Stored:
+    return {"values": law.values, "deviates": law.deviates}
+
+
+def _residual(law: ResidualLaw) -> Stored:
+    return {"centre": law.centre, "below": law.below, "above": law.above, "law": _law(law.law)}
+
+
+def _screen(screen: Screen) -> Stored:
+    relations, target = screen.relations, screen.target
+    return {
+        "laws": [_law(law) for law in screen.laws],
+        "atoms": screen.atoms,
+        "running": screen.running,
+        "tests": screen.tests,
+        "bonus": screen.bonus,
+        "leniency": screen.leniency,
+        "target": target and {"fitted": _law(target.fitted), "residual": _residual(target.residual)},
+        "relations": relations
+        and {
+            "columns": relations.columns,
+            "mean": relations.mean,
+            "precision": relations.precision,
+            "tested": relations.tested,
+            "laws": [_residual(law) for law in relations.laws],
+        },
+    }
+
+
+def noise_from_dict(stored: Stored) -> Noise:
+    screen, limits = stored["screen"], stored["limits"]
+    limits = limits and Limits(*_floats(limits, "low", "high"))
+    return Noise(stored["kind"], stored["why"], screen and _screen_from(screen), limits)
+
+
+def _floats(stored: Stored, *names: str) -> list[Any]:
+    return [np.array(stored[name], dtype=np.float64) for name in names]
+
+
+def _law_from(stored: Stored) -> Law:
+    return Law(*_floats(stored, "values", "deviates"))
+
+
+def _residual_from(stored: Stored) -> ResidualLaw:
+    centre, below, above = _floats(stored, "centre", "below", "above")
+    return ResidualLaw(centre, below, above, _law_from(stored["law"]))
+
+
+def _screen_from(stored: Stored) -> Screen:
+    relations, target = stored["relations"], stored["target"]
+    if relations:
+        columns, tested = (np.array(relations[name], dtype=np.int64) for name in ("columns", "tested"))
+        mean, precision = _floats(relations, "mean", "precision")
+        relations = Relations(columns, mean, precision, tested, tuple(map(_residual_from, relations["laws"])))
+    target = target and TargetLaw(_law_from(target["fitted"]), _residual_from(target["residual"]))
+    laws, running = tuple(map(_law_from, stored["laws"])), np.array(stored["running"], dtype=bool)
+    atoms, tests, bonus = _floats(stored, "atoms", "tests", "bonus")
+    return Screen(laws, atoms, running, tests, bonus, relations, float(stored["leniency"]), target)

@@ -1,0 +1,187 @@
+"""Measure `fit_along`, `fit_groups` and `clean --along` beside other tools, in one process on the same cores.
+
+    pip install ".[bench]"
+    python benchmarks/many.py [trend stacks alarms groups large] [--gigabytes 10] [--folder DIR]
+
+Times are the best of three runs, after one that compiles. Errors are root mean squares over those of the
+oracle: least squares on the sound values. `large` needs three times `--gigabytes` of free disk.
+"""
+
+import argparse
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+from larger_than_memory import watched
+
+from itrim_dask import fit_along, fit_groups
+
+STEPS, YEAR = 365, 365.25
+SEASON = {"degree": 1, "periods": [YEAR]}
+DAYS = np.arange(float(STEPS))
+DESIGN = np.column_stack([DAYS**0, DAYS, np.cos(2 * np.pi * DAYS / YEAR), np.sin(2 * np.pi * DAYS / YEAR)])
+TRUTH = np.array([15, 0.01, 4, -2])
+SPIKES = (5, 50)  # in standard deviations
+
+
+def timed(function, runs=3):
+    """Its result, and its least time."""
+    times = []
+    for _ in range(runs + 1):
+        start = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - start)
+    return result, min(times)
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def oracle_errors(design, noise, sound):
+    """Of the coefficients, for series along axis 0."""
+    grams = np.einsum("tp,ti,tj->pij", sound.astype(float), design, design, optimize=True)
+    return np.linalg.solve(grams, ((noise * sound).T @ design)[..., None])[..., 0]
+
+
+def report(name, seconds, ours, count, error=None):
+    accuracy = "" if error is None else f", error {error:.3f}"
+    print(
+        f"  {name}: {seconds / count * 1e6:.2f} µs each, {seconds / ours:.1f} times ours{accuracy}",
+        flush=True,
+    )
+
+
+def trend(rng, options):
+    from nrt.fit_methods import rirls
+
+    pixels = 10_000
+    noise = rng.normal(size=(STEPS, pixels))
+    spikes, gaps = rng.random(noise.shape) < 0.15, rng.random(noise.shape) < 0.1
+    values = np.where(
+        gaps, np.nan, (DESIGN @ TRUTH)[:, None] + noise + spikes * rng.uniform(*SPIKES, noise.shape)
+    )
+    cube = xr.DataArray(values, {"time": DAYS}, ("time", "pixel"))
+    oracle = rms(oracle_errors(DESIGN, noise, ~(spikes | gaps)) @ DESIGN.T)
+    print("365 steps, 4 terms, 15% spikes, 10% gaps")
+    coef, ours = timed(lambda: fit_along(cube, "time", **SEASON).coef.values)
+    report("fit_along", ours, ours, pixels, rms((coef - TRUTH) @ DESIGN.T) / oracle)
+    coef, seconds = timed(lambda: rirls(DESIGN, values)[0].T, runs=1)
+    report("nrt's rirls", seconds, ours, pixels, rms((coef - TRUTH) @ DESIGN.T) / oracle)
+    report("xarray's polyfit", timed(lambda: cube.polyfit("time", 3))[1], ours, pixels)
+
+    noise = noise[:, :3000]
+    late = np.broadcast_to(DAYS[:, None] >= 0.75 * STEPS, noise.shape)
+    for shift in (5, 8, 20):
+        slopes = fit_along(noise + shift * late, 0, **SEASON).coef.sel(term="time")
+        ratio = rms(slopes) / rms(oracle_errors(DESIGN, noise, ~late)[:, 1])
+        print(f"  last quarter shifted by {shift}: the trend's error is {ratio:.3f}")
+
+
+def stacks(rng, options):
+    from astropy.stats import sigma_clip
+
+    for frames in (15, 64, 365):
+        pixels = 6_000_000 // frames
+        noise, hits = rng.normal(size=(frames, pixels)), rng.random((frames, pixels)) < 0.1
+        stack = noise + hits * rng.uniform(*SPIKES, noise.shape)
+        oracle = rms(np.ma.array(noise, mask=hits).mean(axis=0))
+        print(f"{frames} frames, 10% hits")
+        location, ours = timed(lambda stack=stack: fit_along(stack, 0).location.values)
+        report("fit_along", ours, ours, pixels, rms(location) / oracle)
+        clipped, seconds = timed(lambda stack=stack: sigma_clip(stack, axis=0, stdfunc="mad_std"))
+        report("astropy's sigma_clip", seconds, ours, pixels, rms(clipped.mean(axis=0)) / oracle)
+
+
+def alarms(rng, options):
+    rates = (0.01, 0.001, 0.0001)
+    print(f"Clean series: the share flagged over the rates {rates}")
+    for terms, settings in ((1, {}), (2, {"degree": 1}), (4, {"degree": 3})):
+        for steps in (15, 30, 64, 365):
+            noise = rng.normal(size=(steps, 1_500_000 // steps))
+            counts = (
+                fit_along(noise, 0, false_alarm_rate=rate, **settings).n_outliers.sum() for rate in rates
+            )
+            ratios = [f"{count / noise.size / rate:.2f}" for count, rate in zip(counts, rates, strict=True)]
+            print(f"  {steps} values, {terms} terms: {', '.join(ratios)}", flush=True)
+
+
+def groups(rng, options):
+    import duckdb
+    import statsmodels.api as sm
+
+    count, size, looped = 100_000, 100, 300
+    key, x, noise = rng.permutation(count * size) // size, *rng.normal(size=(2, count * size))
+    slopes, faults = rng.normal(size=count), rng.random(len(key)) < 0.1
+    table = pd.DataFrame(
+        {"key": key, "x": x, "y": slopes[key] * x + noise + faults * rng.uniform(*SPIKES, len(x))}
+    )
+    n, sx, se, sxx, sxe = (np.bincount(key, ~faults * term) for term in (1, x, noise, x * x, x * noise))
+    oracle = (n * sxe - sx * se) / (n * sxx - sx * sx)
+
+    def loop():
+        part = table[table.key < looped].groupby("key")
+        return lambda: np.array([sm.RLM(rows.y, sm.add_constant(rows.x)).fit().params.x for _, rows in part])
+
+    def plain():
+        with duckdb.connect() as database:
+            database.sql(f"select key, regr_slope(y, x) from '{path}' group by key").fetchnumpy()
+            database.sql(f"create temp table sorted as select * from '{path}' order by key")
+
+    print("100,000 groups of 100 shuffled rows, 10% faults, from Parquet")
+    with tempfile.TemporaryDirectory(dir=options.folder) as folder:
+        table.to_parquet(path := Path(folder, "rows.parquet"))
+        fits, ours = timed(lambda: fit_groups(path, "key", target="y"), runs=2)
+        report("fit_groups", ours, ours, count, rms(fits.coef_x - slopes) / rms(oracle))
+        found, seconds = timed(loop(), runs=0)
+        error = rms(found - slopes[:looped]) / rms(oracle[:looped])
+        report(f"statsmodels' RLM, on {looped} groups", seconds * count / looped, ours, count, error)
+        report("DuckDB's regr_slope and a sort", timed(plain, runs=2)[1], ours, count)
+
+
+def frame(side, block_id=None):
+    """One step of the large cube."""
+    rng = np.random.default_rng(block_id[0])
+    values = rng.standard_normal((1, side, side), np.float32) + np.float32(DESIGN[block_id[0]] @ TRUTH)
+    values.ravel()[rng.integers(values.size, size=values.size // 50)] += 20
+    return values
+
+
+def large(rng, options):
+    flags = ["--along", "time", "--degree", 1, "--periods", YEAR, "--workers", 2, "--worker-memory", "1GB"]
+    for gigabytes in (options.gigabytes / 10, options.gigabytes):
+        side = round((gigabytes * 1e9 / (4 * STEPS)) ** 0.5)
+        values = da.map_blocks(
+            frame, side, chunks=((1,) * STEPS, (side,), (side,)), meta=np.empty((0, 0, 0), "f4")
+        )
+        cube = xr.Dataset({"v": (("time", "y", "x"), values)}, {"time": DAYS})
+        with tempfile.TemporaryDirectory(dir=options.folder) as folder:
+            cube.to_zarr(Path(folder, "cube.zarr"), consolidated=False, encoding={"v": {"compressors": None}})
+            print(f"{gigabytes:g} GB, {cube.v.shape}, one step to a chunk", flush=True)
+            result = watched(["clean", Path(folder, "cube.zarr"), Path(folder, "flags.zarr"), *flags])
+            print(f"  {result['outlier_fraction']:.2%} of the values are outliers, and 2% were spiked")
+
+
+CASES = {case.__name__: case for case in (trend, stacks, alarms, groups, large)}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=", ".join(CASES))
+    parser.add_argument("--gigabytes", type=float, default=10)
+    parser.add_argument("--folder", type=Path)
+    options = parser.parse_args()
+    if unknown := set(options.cases) - set(CASES):
+        parser.error(f"there is no case {unknown.pop()}")
+    warnings.filterwarnings("ignore", module="nrt")
+    for name in options.cases or CASES:
+        CASES[name](np.random.default_rng(0), options)
+
+
+if __name__ == "__main__":
+    main()

@@ -39,7 +39,7 @@ class ColumnPlan:
 
 
 def plan_column(column: pa.Field, *, nullable: bool) -> ColumnPlan:
-    """Zarr has no null, so nulls take the forms that xarray reads as missing."""
+    """How a column is stored. Zarr has no null, so nulls take the forms that xarray reads as missing."""
     name = column.name
     if {*"/\\\0"} & {*name} or not name.strip(".") or name == "zarr.json":
         raise _refusal(column, "has a name that a Zarr array cannot have")

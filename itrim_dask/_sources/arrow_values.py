@@ -120,7 +120,7 @@ def _converted(values: Any) -> Any:
 
 
 def _are_mixed(objects: Any, dates: pa.Array) -> bool:
-    """Arrow cuts a timestamp among dates to its day, and takes a number among timestamps for ticks."""
+    """Whether the objects differ in type. Arrow would cut timestamps to days, or read numbers as ticks."""
     types = set(map(type, np.asarray(objects)[np.asarray(dates.is_valid())]))
     bases = (datetime.datetime, datetime.date, datetime.timedelta)
     return len({next((base for base in bases if issubclass(one, base)), one) for one in types}) > 1
@@ -139,7 +139,7 @@ def as_text(array: pa.Array) -> pa.Array:
 
 
 def level_names(array: pa.Array) -> pa.Array:
-    """A code has one name, also where a gap in its column has turned it into a float."""
+    """The cells as text. A code keeps its name where a gap has turned its column into floats."""
     text = as_text(array)
     if not pa.types.is_floating(array.type):
         return text

@@ -123,7 +123,7 @@ def _capped(counts: Mapping[str, int]) -> dict[str, int]:
 
 
 def _as_seen(label: str) -> str:
-    """An accent may be a character of its own, and a space may be a no-break space."""
+    """The label in one spelling: with composed accents, and plain spaces for no-break ones."""
     return unicodedata.normalize("NFC", label).replace("\u00a0", " ")
 
 

@@ -15,6 +15,7 @@ from .parquet_footer import Annotation, annotated
 
 AS_INT96 = b"itrim:int96"
 _ANNOTATIONS = b"itrim:annotations"
+_PROBE_ROWS, _MOST_DISTINCT = 4096, 0.9
 _SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
 # Spark's names for the types of flags and partition keys.
 _SPARK_TYPES = {
@@ -47,6 +48,7 @@ def parquet_bytes(table: pa.Table) -> bytes:
         table.replace_schema_metadata(metadata),
         sink,
         compression="zstd",
+        use_dictionary=_repetitive(table),
         use_deprecated_int96_timestamps=as_int96,
         # The order of its bytes is not that of an interval or a geometry.
         write_statistics=[name for name in table.column_names if name not in notes] if notes else True,
@@ -57,6 +59,18 @@ def parquet_bytes(table: pa.Table) -> bytes:
         if notes
         else file
     )
+
+
+def _repetitive(table: pa.Table) -> list[str] | bool:
+    """The columns that are worth a dictionary. Trying one on measurements triples their writing time."""
+    if any(dtype.num_fields or isinstance(dtype, pa.BaseExtensionType) for dtype in table.schema.types):
+        return True  # a list would have to name their leaves
+    heads = {name: table[name][:_PROBE_ROWS] for name in table.column_names}
+    return [
+        name
+        for name, head in heads.items()
+        if head.type not in (pa.float32(), pa.float64()) or len(head.unique()) < _MOST_DISTINCT * len(head)
+    ]
 
 
 def _spark_schema(stored: bytes, schema: pa.Schema) -> dict[bytes, str]:

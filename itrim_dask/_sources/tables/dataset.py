@@ -54,7 +54,7 @@ class Parts:
 
 @dataclass
 class Companion:
-    """Parts of another Dask collection. If their lengths are unknown, the table's survey fills them in."""
+    """The parts of a `y` given apart from the table. The table's survey finds unknown lengths."""
 
     keys: Sequence[Key]
     graph: Mapping[Key, Any]
@@ -63,6 +63,8 @@ class Companion:
 
 @dataclass(frozen=True)
 class Column:
+    """What a table's column holds."""
+
     kind: Kind
     default: bool
     """Whether it is a default feature."""
@@ -71,6 +73,8 @@ class Column:
 
 @dataclass(frozen=True, kw_only=True)
 class TableSource(Source):
+    """A source that remembers how it was cut from its table, so that a copy can follow it."""
+
     encoder: Encoder
     spans: Sequence[Sequence[Span]]
     """Those of each chunk."""
@@ -193,7 +197,7 @@ class ArrowDataset(TableDataset):
         return self.find(names)
 
     def _excluded(self) -> set[str]:
-        """A name that several columns had stands for them all."""
+        """The columns that --exclude names. A name that several columns had stands for them all."""
         found = find_columns(self.options.exclude, list(self.columns), (), self.name, self.name_hint)
         stems = {name: re.sub(r"\.\d+$", "", name) for name in self.columns}
         return {*found, *(name for name, stem in stems.items() if stem in found and stem in self.repeated)}
@@ -288,7 +292,7 @@ class ArrowDataset(TableDataset):
     def _plan(
         self, lengths: Sequence[int], encoder: Encoder, chunk_bytes: int, cheap_slices: bool
     ) -> list[list[Span]]:
-        """Group small parts, and slice those that are huge or that indicators would make so."""
+        """The spans of each chunk: small parts grouped, and huge or much widened ones sliced."""
         if not encoder.width:
             names = listed([one.name for one in encoder.features])
             raise InputError(f"The features ({names}) have one level each, so there is nothing to fit.")

@@ -50,6 +50,8 @@ class Field:
 
 @dataclass(frozen=True)
 class Encoder:
+    """The function from Arrow tables to a `Block` of their features and target."""
+
     features: tuple[Field, ...]
     target: Field | None
 
@@ -92,7 +94,7 @@ class Encoder:
 
 
 def numbers(name: str, array: pa.Array, start: int) -> Floats:
-    """A column that must hold numbers, however they are stored."""
+    """The floats of a column that must hold numbers, however they are stored."""
     array = without_extension(array)
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
@@ -103,7 +105,7 @@ def numbers(name: str, array: pa.Array, start: int) -> Floats:
 
 
 def _spelled(name: str, array: pa.Array, start: int) -> Floats:
-    """Text that spells numbers, or dates: Dask and `key=value` folders turn those into text."""
+    """The numbers or dates that text spells. Dask and `key=value` folders turn them into text."""
     text = without_missing(as_text(array))
     readable, seconds = matches(text, NUMBER), None
     if not pc.any(readable).as_py():

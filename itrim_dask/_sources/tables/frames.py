@@ -102,7 +102,7 @@ def open_frame(data: Any, options: ReadOptions) -> "FrameDataset":
 
 
 class FrameDataset(ArrowDataset):
-    """With `as_features` it is an estimator's `X`, which may lack names and is never asked for `tables`."""
+    """A pandas or Dask frame as a table. With `as_features` it is an estimator's `X`, maybe unnamed."""
 
     def __init__(self, frame: Any, options: ReadOptions, *, as_features: bool = False) -> None:
         self.options = options
@@ -283,7 +283,7 @@ def _rows(frame: pd.DataFrame, start: int, stop: int | None) -> pd.DataFrame:
 
 
 def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
-    """A named index is data, which cleaning must keep."""
+    """The frame with its named index as columns: that is data, which cleaning must keep."""
     names = [name for name in frame.index.names if isinstance(name, str) and name not in frame.columns]
     names = [name for name in names if name != "__null_dask_index__"]
     return frame.reset_index(names) if names else frame

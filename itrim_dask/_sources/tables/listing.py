@@ -51,7 +51,7 @@ class Listing:
     """The location, fit for a message."""
 
     def digest(self, *extra: object) -> str:
-        """Changes when a file is added, removed or rewritten."""
+        """A hash that changes when a file is added, removed or rewritten."""
         stamps = [(path, stamp(info)) for path, info in self.files.items()]
         return hashlib.sha256(repr((stamps, extra)).encode()).hexdigest()
 
@@ -110,7 +110,7 @@ def is_notes(path: str) -> bool:
 
 
 def _warn_left_out(paths: Iterable[str], name: str) -> None:
-    """Files such as a.csv.1 may be more rows, or a backup."""
+    """Warn of files such as a.csv.1, which may be more rows, or a backup."""
     names = sorted(posixpath.basename(path) for path in paths if not is_notes(path))
     if names := list(filter(_DATA_LIKE_NAME.fullmatch, names)):
         warn(
@@ -120,7 +120,7 @@ def _warn_left_out(paths: Iterable[str], name: str) -> None:
 
 
 def _warn_repeated(fs: fsspec.AbstractFileSystem, paths: Iterable[str]) -> None:
-    """A link such as latest.csv beside the files that it points to counts their rows twice."""
+    """Warn of a link such as latest.csv beside its file, whose rows then count twice."""
     seen: dict[str, str] = {}
     for path in paths if isinstance(fs, LocalFileSystem) else ():
         if (first := seen.setdefault(os.path.realpath(path), path)) != path:
@@ -152,7 +152,7 @@ def _format_by_content(fs: fsspec.AbstractFileSystem, path: str) -> Format | Non
 
 
 def _is_zip_of_csv(fs: fsspec.AbstractFileSystem, path: str) -> bool:
-    """Any other zip may be a Zarr store. The CSV reader explains what to do with one of several files."""
+    """Whether a zip holds a CSV file, and is no Zarr store."""
     try:
         with fs.open(path, "rb") as file, zipfile.ZipFile(file) as archive:
             names = [posixpath.basename(name) for name in archive.namelist()]

@@ -49,7 +49,7 @@ class _Footer:
 
 
 def _read_footer(fs: fsspec.AbstractFileSystem, known: dict[str, _Storage], path: str) -> _Footer:
-    """`known` spares the decoding of a Parquet schema that an earlier file had."""
+    """A file's footer. `known` spares the decoding of a schema that an earlier file had."""
     try:
         with opened(fs, path) as reader:
             groups = [reader.metadata.row_group(at) for at in range(reader.num_row_groups)]
@@ -70,6 +70,8 @@ def _read_footer(fs: fsspec.AbstractFileSystem, known: dict[str, _Storage], path
 
 
 class ParquetDataset(ArrowDataset):
+    """The Parquet files of a listing. Opening reads only their footers."""
+
     def __init__(self, listing: Listing, options: ReadOptions) -> None:
         self.name, self.options = listing.name, options
         self.repeated: set[str] = set()

@@ -89,13 +89,13 @@ def explained(error: Exception, fs: fsspec.AbstractFileSystem, path: str) -> str
 
 @lru_cache(maxsize=2)
 def _local_footer(path: str, *stamp: int) -> pq.FileMetaData:
-    """A large file has a large footer, which its tasks share."""
+    """A file's footer, which its tasks share: that of a large file is large."""
     return pq.read_metadata(path)
 
 
 @contextmanager
 def opened(fs: fsspec.AbstractFileSystem, path: str, int96_unit: str = "us") -> Iterator[pq.ParquetFile]:
-    """Arrow's own unit for INT96 is the nanosecond, in which dates outside 1677 to 2262 wrap round."""
+    """A reader of a file. In Arrow's own unit for INT96, "ns", dates outside 1677 to 2262 wrap round."""
     if isinstance(fs, LocalFileSystem):
         stat = os.stat(path)
         footer = _local_footer(path, stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)

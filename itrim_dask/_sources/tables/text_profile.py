@@ -64,7 +64,7 @@ class Mix:
 
 @dataclass(frozen=True)
 class TextProfile:
-    """One column over consecutive rows."""
+    """The levels, numbers and words of one column over consecutive rows."""
 
     n_rows: int = 0
     counts: dict[str, int] = field(default_factory=dict)
@@ -101,7 +101,7 @@ def stray_word(column: str, row: int, word: str) -> DTypeError:
 
 
 def profile_column(name: str, array: pa.Array, kind: Kind) -> TextProfile:
-    """Too many levels raise as soon as that is certain, which spares the rest of the pass."""
+    """The profile of a piece of a column. Too many levels raise at once, which spares the pass."""
     if kind is Kind.CATEGORY:
         profile = TextProfile(len(array), categories.count_levels(array))
     elif kind_of(array.type) in (Kind.NUMBER, Kind.DATE):  # Python objects, or a file typed differently

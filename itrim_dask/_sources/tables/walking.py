@@ -58,7 +58,7 @@ def _below(fs: AbstractFileSystem, folder: str) -> Entries:
 
 
 def _matching(fs: AbstractFileSystem, folder: str, masks: Sequence[str]) -> Entries:
-    """`masks` are the parts of a pattern between its slashes."""
+    """The entries that match a pattern. `masks` are its parts between the slashes."""
     mask, *rest = masks
     children = _children(fs, folder, mask)
     if not rest:
@@ -107,7 +107,7 @@ def _visible(entries: Entries, folder: str) -> Entries:
 
 
 def _is_hidden(relative: str) -> bool:
-    """Writers keep markers and unfinished work under names such as _SUCCESS and .part.crc."""
+    """Whether this is a writer's marker or unfinished work, such as _SUCCESS or .part.crc."""
     parts = relative.split("/")
     return "lost+found" in parts or any(part.startswith((".", "_")) and "=" not in part for part in parts)
 

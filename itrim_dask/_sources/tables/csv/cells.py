@@ -40,7 +40,7 @@ Place = tuple[str, int, str]
 
 @cache
 def number_pattern(decimal: str, thousands: str | None = None) -> str:
-    """Valid in both Python's and Arrow's regular expressions."""
+    """The pattern of a number with these marks, in both Python's and Arrow's syntax."""
     marks = _GROUP_MARKS + OTHER_MARK[decimal] if thousands is None else thousands
     marks += "\u00a0\u202f\u2009" if thousands == " " else ""
     grouped = "".join(rf"|[1-9][0-9]{{0,2}}(?:[{m}][0-9]{{2}})*(?:[{m}][0-9]{{3}})+" for m in marks)
@@ -168,7 +168,7 @@ def parse_column(cells: pa.Array, lines: Ints, name: str, spelling: Spelling) ->
 
 @cache
 def _numeric_gaps(spelling: Spelling) -> list[float]:
-    """With -999 among the `na_values`, -999.0 is missing too."""
+    """The numbers among the `na_values`: with -999 there, -999.0 is missing too."""
     return sentinels(word.replace(spelling.decimal, ".") for word in spelling.na_values)
 
 
@@ -224,7 +224,7 @@ def _counted(cells: pa.Array, repeats: Ints) -> Counter[str]:
 
 
 def _traits(text: pa.Array, numbers: Floats) -> set[str]:
-    """`text` spells `numbers` with a decimal point and no separators."""
+    """The `Summary.traits` of `text`, which spells `numbers` with a point and no separators."""
     whole = numbers == np.floor(numbers)
     if len(whole) and not whole.any():
         return {"fraction"}
@@ -258,7 +258,7 @@ def _date_readings(text: pa.Array, iso: Floats, local: Mask, date_format: str | 
 
 
 def date_seconds(reading: str, date_format: str | None, gaps: tuple[str, ...], cells: pa.Array) -> pa.Array:
-    """A column of dates, once the whole of it has shown how to read them."""
+    """A column of dates as seconds, once the whole of it has shown how to read them."""
     encoded = level_text(gaps, cells, lower=False)
     text = encoded.dictionary
     iso, is_iso = np.full(len(text), np.nan), _matching(text, ISO_DATE)
@@ -303,7 +303,7 @@ def _parse_any(
 
 
 def _may_be_number(text: pa.Array, among: Mask) -> Mask:
-    """A quick test that spares most columns of words the patterns. Only "inf" begins with a letter."""
+    """Which cells are worth matching as numbers. Of those, only "inf" begins with a letter."""
     initial = pc.utf8_slice_codeunits(text, 0, 1)
     return among & (~_mask(pc.ascii_is_alpha(initial)) | _mask(pc.starts_with(pc.ascii_lower(text), "inf")))
 

@@ -12,7 +12,7 @@ from .dates import GIVEN, ORDERS
 
 
 def describe(name: str, summary: Summary) -> Column:
-    """A column with a stray word keeps its kind, so that using it reports the word."""
+    """The column's kind. A stray word does not change it, so that using it reports the word."""
     if summary.most_are("like a date") or summary.holds(GIVEN):
         return Column(Kind.DATE, False, "dates")
     are_ranges = not summary.counts["number"] and all(cell[0] in "<>" for cell in summary.mix.numbers)

@@ -70,6 +70,8 @@ def checked(options: ReadOptions) -> ReadOptions:
 
 
 class CsvDataset(ArrowDataset):
+    """The CSV files of a listing. The first selection of columns parses them all."""
+
     def __init__(self, listing: Listing, options: ReadOptions) -> None:
         self.name = listing.name
         self._listing, self.options = listing, checked(options)
@@ -132,7 +134,7 @@ class CsvDataset(ArrowDataset):
             self.columns.setdefault(name, Column(kind, False, str(values.type)))
 
     def _load_file(self, at: int, path: str, wanted: Sequence[str], spill: Spill) -> int:
-        """Returns the size of its rows as text."""
+        """Parse one file, and return the size of its rows as text."""
         name = shown_file(self._listing.fs, path)
         size = self._listing.files[path].get("size")
         decimal = None

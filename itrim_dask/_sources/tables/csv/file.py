@@ -43,7 +43,7 @@ def number_key(column: int) -> str:
 
 @dataclass
 class Parsed:
-    """Consecutive rows of one file."""
+    """The spilled files and the column summaries of consecutive rows of one file."""
 
     summaries: list[Summary]
     files: list[File] = field(default_factory=list)
@@ -99,7 +99,7 @@ class CsvFile:
 
     @property
     def usual_decimal(self) -> str:
-        """Semicolons are what spreadsheets use where the comma is the decimal mark."""
+        """The likelier decimal mark. Spreadsheets delimit with semicolons where it is the comma."""
         return "," if self.layout and self.layout.delimiter == ";" else "."
 
     def first_decimal(self) -> str:
@@ -203,7 +203,7 @@ def _parse_batch(
     records: Records,
     final: bool,
 ) -> Parsed:
-    """Both text and numbers are spilled: only the file's end tells which of them a column is."""
+    """Parse and spill a batch, as both text and numbers: only the file's end tells which a column is."""
     texts, lines, remarks = cell_columns(records, layout, name, final=final)
     if not len(lines):
         return Parsed([Summary() for _ in columns], [], remarks)

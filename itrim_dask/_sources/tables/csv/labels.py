@@ -15,7 +15,7 @@ LEAST_IN_ORDER = 5
 
 
 def may_be_labels(layout: Layout) -> bool:
-    """A suspicion only: a first row that is an outlier looks the same."""
+    """Whether the first row looks like names. It may be an outlier instead."""
     if len(layout.sample) <= LEAST_ROWS_BELOW or not layout.numeric:
         return False
     cells = np.array([[row[at] for at in layout.numeric] for row in layout.sample], dtype=object)
@@ -40,7 +40,7 @@ def _alone_in_order(values: Floats) -> bool:
 
 
 def _lies_apart(values: Floats) -> bool:
-    """Most of the first row is further from the numbers below than those are from each other."""
+    """Whether most of the first row is further from the numbers below than they are from each other."""
     first, low, high = values[0], np.nanmin(values[1:], axis=0), np.nanmax(values[1:], axis=0)
     # The range of a few rows is a poor measure of their spread.
     margin = (high - low) * max(1, 20 / len(values))

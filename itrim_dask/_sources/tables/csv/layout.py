@@ -26,6 +26,8 @@ _YEARS = range(1800, 2200)
 
 @dataclass(frozen=True)
 class Layout:
+    """A file's delimiter and header, and where its data begins."""
+
     delimiter: str
     names: Sequence[str] | None
     """As the header spells them, trimmed. None if there is no header."""
@@ -62,7 +64,7 @@ class _Row:
         return first.startswith("#") and first.lower() not in NOT_A_NUMBER and not first[1:].isalnum()
 
 
-class _Reading:
+class _Split:
     """The beginning of a file as one delimiter splits it."""
 
     def __init__(self, records: Records, delimiter: str, options: ReadOptions, name: str) -> None:
@@ -94,7 +96,7 @@ class _Reading:
         return values > 0 and not words and not row.is_comment and len(row.cells) >= min(self.width, 2)
 
     def _is_full(self, row: _Row) -> bool:
-        """A title leaves most cells empty. A header may leave out the name of an index."""
+        """Whether most cells are filled, unlike a title's. A header may leave out an index's name."""
         if row.n_filled >= self.n_used:
             return True
         unnamed_index = not row.cells[0] and row.n_filled == self.n_used - 1
@@ -250,7 +252,7 @@ class _Reading:
         return labelled and bool(below) and is_scale(row) and not any(map(is_scale, below))
 
     def _check_split_numbers(self, above: _Row) -> None:
-        """One name above rows such as 1,5 may be a title above two columns, or the header of one."""
+        """Refuse one name above rows such as 1,5: it may be a title, or the header of one column."""
         below = [row.cells for row in self.regular if row.index > above.index]
         split = all(re.fullmatch(r"[-+]?\d+(,\d{3})*,\d+(\.\d+)?", ",".join(cells)) for cells in below)
         if below and split and above.n_filled == 1 and self.delimiter in (",", SPACES):
@@ -260,7 +262,7 @@ class _Reading:
             )
 
     def _check_quoted_lines(self, name: str, sample: Sequence[Sequence[str]]) -> None:
-        """A spreadsheet that took each line for one cell saves it in quotes."""
+        """Refuse lines that are one quoted cell each, as a spreadsheet saves those it did not split."""
         if "," in name and sample and all(cells[0].count(",") == name.count(",") for cells in sample):
             raise InputError(
                 f"Each line of {self.name} is one quoted cell, such as {excerpt(sample[0][0])}. "
@@ -289,7 +291,7 @@ class _Reading:
         return names
 
     def _check_row_names(self, header: _Row, below: Sequence[Sequence[str]]) -> None:
-        """R leaves its row names out of the header. They are distinct words, or count upwards."""
+        """Refuse a header that is one short, unless the rows begin with R's distinct row names."""
         labels = [cells[0] for cells in below]
         counting = all(map(str.isdecimal, labels)) and all(int(a) < int(b) for a, b in pairwise(labels))
         if not counting and (0 in self.numeric or len(set(labels)) < len(labels)):
@@ -301,7 +303,7 @@ class _Reading:
 
 
 def _table_width(rows: Sequence[_Row], valued: Sequence[_Row]) -> int:
-    """A preamble may have more lines than a small table, but hardly more cells, nor a header of its own."""
+    """The number of columns. A preamble may have more lines than the table, but hardly more cells."""
     widths = Counter(len(row.cells) for row in valued or rows)
     headed = {len(row.cells) for row in rows if not any(map(is_value, row.cells))}
     return max(widths, key=lambda width: widths[width] * width * (2 if width in headed else 1), default=0)
@@ -330,7 +332,7 @@ def _too_wide(name: str) -> InputError:
 def find_layout(data: bytes, line: int, name: str, options: ReadOptions, *, final: bool) -> Layout | None:
     """The layout of a file whose text from `line` on begins with `data`. None if it is blank."""
     given = options.delimiter
-    readings, refusals = [], []
+    splits, refusals = [], []
     for delimiter in [given] if given else [*DELIMITERS, SPACES]:
         if given or delimiter == "," or delimiter.encode() in data:
             try:
@@ -338,15 +340,15 @@ def find_layout(data: bytes, line: int, name: str, options: ReadOptions, *, fina
             except InputError as error:  # quotes make sense with the right delimiter only
                 refusals.append((data.count(delimiter.encode()) * (delimiter != SPACES), error))
             else:
-                readings.append(_Reading(records, delimiter, options, name))
-    split = [one for one in readings if one.width > 1 and one.delimiter != SPACES]
-    spaced = [one for one in readings if one.width > 1 and one.delimiter == SPACES and one.value_share >= 0.5]
+                splits.append(_Split(records, delimiter, options, name))
+    split = [one for one in splits if one.width > 1 and one.delimiter != SPACES]
+    spaced = [one for one in splits if one.width > 1 and one.delimiter == SPACES and one.value_share >= 0.5]
     if spaced and not any(one.is_plain() for one in split):
         split += [one for one in spaced if not split or one.value_share > max(o.value_share for o in split)]
     if refusals and not any(one.numeric for one in split):
         count, likeliest = max(refusals, key=lambda refusal: refusal[0])
-        if count or not readings:
+        if count or not splits:
             raise likeliest
-    whole = [one for one in readings if one.delimiter == (given or ",")] or readings
-    best = max(split, key=_Reading.rank) if split else whole[0]
+    whole = [one for one in splits if one.delimiter == (given or ",")] or splits
+    best = max(split, key=_Split.rank) if split else whole[0]
     return best.layout() if best.rows else None

@@ -110,7 +110,7 @@ def _quotes(data: bytes, delimiter: str) -> tuple[Ints, bool]:
 
 
 def _badly_closed(data: bytes, quotes: Ints, ends: Ints, delimiter: str) -> int | None:
-    """A stray quote swallows lines up to the next quote, which then does not end a cell."""
+    """The position of a stray quote, which swallows lines up to a quote that ends no cell."""
     opening, closing = quotes[: len(quotes) // 2 * 2].reshape(-1, 2).T
     after = np.frombuffer(data, np.uint8).take(closing + 1, mode="clip")
     odd = ~np.isin(after, [ord(delimiter), _LF, _CR, _QUOTE, ord(" ")])

@@ -62,7 +62,7 @@ def cell_columns(
 
 
 def _split_regular(records: Records, layout: Layout) -> tuple[list[pa.Array], Ints] | None:
-    """With Arrow's parser, if each record has the right number of cells."""
+    """The columns and line numbers, by Arrow's parser. None if some record is irregular."""
     data = records.data
     if not data or not records.plain_quotes or (b"#" in data and re.search(rb"(?:^|[\r\n])# ", data)):
         return None
@@ -110,7 +110,7 @@ def _split_any(records: Records, layout: Layout, name: str, remarks: Remarks) ->
 
 
 def _least_width(layout: Layout) -> int:
-    """A header that ends with a delimiter does not oblige the rows to."""
+    """The cells that a row must have: a delimiter at the end of the header asks for none."""
     width = layout.width
     while layout.names and width > 1 and not layout.names[width - 1]:
         width -= 1
@@ -118,7 +118,7 @@ def _least_width(layout: Layout) -> int:
 
 
 def _is_comment(row: list[str], layout: Layout) -> bool:
-    """A row of data may begin with # too, as a colour or a ticket number does."""
+    """Whether a row that begins with # is a comment, and not a colour or a ticket number."""
     if len(row) == layout.width:
         return row[0].startswith("# ") and 0 in layout.numeric
     return not any(is_value(cell.strip()) for cell in row[1:]) or row[0].split(" ")[0] == "#"
@@ -132,7 +132,7 @@ def _empty_rows(columns: list[pa.Array]) -> np.ndarray:
 
 
 def _header_rows(columns: list[pa.Array], layout: Layout) -> np.ndarray:
-    """Files that were joined end to end repeat their header."""
+    """Which rows repeat the header, as in files that were joined end to end."""
     if not layout.names or not layout.numeric or all(map(is_value, filter(None, layout.names))):
         return np.zeros(len(columns[0]), dtype=bool)
     return _rows_equal(columns, list(layout.names))
@@ -183,7 +183,7 @@ def _is_note(row: list[str], records: Records, index: int, layout: Layout) -> bo
 
 
 def _is_total(row: list[str], records: Records, index: int, layout: Layout) -> bool:
-    """A last row labelled "Total", unless that label is a level of its column."""
+    """Whether this last row is labelled "Total", and that is no level of its column."""
     at, label = next((at, cell) for at, cell in enumerate(row) if cell)
     if layout.width == 1 or not _TOTAL.fullmatch(label):
         return False

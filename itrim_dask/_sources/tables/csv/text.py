@@ -35,7 +35,7 @@ _READ_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFil
 
 
 class Text:
-    """`read` gives whole UTF-8 characters, without a byte-order mark."""
+    """A stream whose `read` gives whole UTF-8 characters, without a byte-order mark."""
 
     def __init__(self, stream: Any, name: str, encoding: str | None, size: int | None) -> None:
         self.name = name
@@ -106,7 +106,7 @@ def _encoding(head: bytes, given: str | None) -> str:
 def open_text(
     fs: fsspec.AbstractFileSystem, path: str, name: str, encoding: str | None, size: int | None
 ) -> Iterator[Text]:
-    """`size` is the file's length when it was listed. What is appended to a plain local file is left out."""
+    """Open a file as text. A plain local one is read only up to `size`, its length when listed."""
     with ExitStack() as stack:
         try:
             file = stack.enter_context(fs.open(path, "rb"))
@@ -137,7 +137,7 @@ class _Rejoined:
 
 
 def _decompressed(file: Any, name: str, stack: ExitStack) -> Any:
-    """By content, since a download is often unpacked without being renamed."""
+    """The unpacked stream. It goes by content, since a download is often unpacked but not renamed."""
     magic = file.read(10)
     if magic.startswith(b"PK\x03\x04"):
         archive = stack.enter_context(zipfile.ZipFile(file))

@@ -81,12 +81,8 @@ def _spark_schema(stored: bytes, schema: pa.Schema) -> dict[bytes, str]:
         for field in schema:
             if field.name not in known:
                 dtype = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
-                known[field.name] = {
-                    "name": field.name,
-                    "type": _SPARK_TYPES[str(dtype)],
-                    "nullable": True,
-                    "metadata": {},
-                }
+                known[field.name] = {"name": field.name, "type": _SPARK_TYPES[str(dtype)], "metadata": {}}
+            known[field.name]["nullable"] = field.nullable  # masking makes a required column optional
     except (ValueError, LookupError, TypeError):
         return {}
     return {_SPARK_SCHEMA: json.dumps({**struct, "fields": [known[name] for name in schema.names]})}

@@ -102,7 +102,7 @@ def test_spark_is_told_of_the_flags(store, tmp_path):
     clean(source, tmp_path / "out.parquet")
     schema = pq.read_schema(tmp_path / "out.parquet/part-00000.parquet")
     fields = json.loads(schema.metadata[key])["fields"]
-    assert (fields[0], [field["name"] for field in fields]) == (x, schema.names)
+    assert (fields[0], [field["name"] for field in fields]) == ({**x, "nullable": True}, schema.names)
 
 
 @pytest.mark.parametrize(
@@ -143,3 +143,12 @@ def test_a_footer_without_a_row_count(store):
 def test_a_name_too_long_for_a_file_is_refused_before_the_fit(store, tmp_path):
     with pytest.raises(InputError, match=r"too long.*\.parquet"):
         clean(store({"x": [1], "é" * 128: ["a"]}), tmp_path / "out.zarr", drop=True)
+
+
+def test_masking_keeps_the_types_beside_it(tmp_path):
+    source, out = tmp_path / "in.parquet", tmp_path / "out.parquet"
+    query = "select if(i = 3, 1e6, sin(i)) x, to_days(i::int) span from range(200) t(i)"
+    duckdb.sql(f"copy ({query}) to '{source}'")
+    clean(source, out, mask=True)
+    masked = duckdb.sql(f"select span::varchar from '{out}/*.parquet' where x is null")
+    assert masked.fetchall() == [("3 days",)]

@@ -18,6 +18,8 @@ from .trimmer import Trim
 FAR_LOSS = 25.0
 # A cell is gross where its column's distances from the median grow this much within 1% of the rows.
 GROSS_JUMP = 20.0
+# A start that the user chose promises no robustness, so after it only fill values are worth a warning.
+FILL_JUMP = 1000.0
 # Distances from the median below this share of it are rounding.
 ROUNDING = 1e-12
 ROWS_PER_UNKNOWN = 20
@@ -29,7 +31,9 @@ LEAST_EXCESS = 0.01
 ROUNDS = 4
 
 
-def excess_outliers(loss: AnyLoss, trim: Trim, sample: HeldRows, n: int, *, half_fit: bool) -> float | None:
+def excess_outliers(
+    loss: AnyLoss, trim: Trim, sample: HeldRows, n: int, *, robust: bool, half_fit: bool
+) -> float | None:
     """The share of rows that are far out, if it is more than `trim` leaves out. Else None."""
     trimmed = 1 - trim.count / n
     if not trimmed:
@@ -37,7 +41,7 @@ def excess_outliers(loss: AnyLoss, trim: Trim, sample: HeldRows, n: int, *, half
     needed = ROWS_PER_UNKNOWN * loss.least_rows
     rows = sample.at_most(max(needed, min(ENOUGH_ROWS, ENOUGH_VALUES // loss.width)))
     losses = trim.estimate.losses(rows.x, rows.y)
-    far = gross_rows(rows, losses)
+    far = gross_rows(rows, losses, GROSS_JUMP if robust else FILL_JUMP)
     keeps_far = (far & trim.threshold.covers(losses, rows.number)).any()
     enough = len(rows) >= max(needed, LEAST_ROWS) and trimmed < 0.45
     if half_fit and enough and (half := _half_fit(loss, trim, rows)):
@@ -64,7 +68,7 @@ def _half_fit(loss: AnyLoss, raw: Trim, rows: Rows) -> Trim | None:
     return half if half.estimate.rank >= raw.estimate.rank else None
 
 
-def gross_rows(rows: Rows, losses: Floats | None = None) -> Mask:
+def gross_rows(rows: Rows, losses: Floats | None = None, jump: float = GROSS_JUMP) -> Mask:
     """The rows with a cell that lies beyond a wide empty stretch of its column, as a fill value does.
 
     No residual need show these: a regression can give such a feature the coefficient zero. But a target
@@ -80,7 +84,7 @@ def gross_rows(rows: Rows, losses: Floats | None = None) -> Mask:
         ordered = np.sort(distances, axis=0)
         ties = (ordered <= ROUNDING * np.abs(median)).sum(axis=0)
         first = np.maximum(n // 2, ties + max(step, LEAST_CELLS))
-        limits = GROSS_JUMP * ordered[:-step]
+        limits = jump * ordered[:-step]
     jumps = (ordered[step:] > limits) & (np.arange(n - step)[:, None] >= first)
     limit = np.where(jumps, limits, np.inf).min(axis=0)
     gross = distances > limit

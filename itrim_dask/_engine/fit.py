@@ -131,7 +131,9 @@ def _fit(passes: Passes, plan: Plan, budget: Budget) -> Fit:
     recovered = reweighted.trim if reweighted and reweighted.trim.count < h else None
     excess, half_fit = None, plan.robust and not recovered
     if plan.robust or raw.converged:  # a few of the paper's rounds may simply not have shed them yet
-        excess = excess_outliers(loss, recovered or raw.trim, subsample, n, half_fit=half_fit)
+        excess = excess_outliers(
+            loss, recovered or raw.trim, subsample, n, robust=plan.robust, half_fit=half_fit
+        )
     ranges = survey.ranges(loss.width)
     return Fit(n, raw, sketch, reweighted, history, passes.count, *checksum, subsample, ranges, excess)
 

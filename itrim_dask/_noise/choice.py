@@ -40,7 +40,7 @@ def _residual_misfit(y: Floats, fitted: Floats, target: str) -> str | None:
         varies = np.ptp(np.quantile(fitted, [0.25, 0.75]))
     if varies > 0 and not scale > 1e-7 * varies:
         return None  # an exact relation, which any other residual breaks
-    how = departure(z) or drift(z, fitted)
+    how = departure(z, alone=True) or drift(z, fitted)
     return how and f"the residual of {target!r} {how}"
 
 

@@ -23,6 +23,8 @@ TABLE_REACH, TABLE_SIZE, TABLE_ERROR = 3.2, 4096, 0.015
 GAUSSIAN_RATIO, SHAPE_PER_LOG_RATIO = 2.44, 0.8
 # A log-normal law's sigma, from which on the shape of its tail is raised, and by how much for each unit more.
 MILD_SKEW, SHAPE_PER_SKEW = 0.4, 0.25
+# Opposite a heap at one end, such as the zeros of counts and amounts, the tail is at least this heavy.
+HEAPED_SHAPE = 0.25
 # What a side adds to the number of tests: one that ends abruptly raises hardly any false alarm.
 OPEN_SIDE, BOUNDED_SIDE = 0.5, 0.05
 
@@ -144,7 +146,9 @@ def _least_shapes(ordered: Floats) -> tuple[float, float]:
     tails, as in Student's t, or a skewed middle, as in a log-normal law."""
     n = len(ordered)
     reach = np.abs(ordered[(np.array([0.02, 0.2, 0.8, 0.98]) * n).astype(int)] - ordered[n // 2])
-    if reach.min() == 0 or count_distinct(ordered) < 2 * FEW_VALUES:
+    if reach.min() == 0:
+        return HEAPED_SHAPE * (reach[2] == 0), HEAPED_SHAPE * (reach[1] == 0)
+    if count_distinct(ordered) < 2 * FEW_VALUES:
         return 0.0, 0.0
     far_low, low, high, far_high = np.log(reach)
     lighter, heavier = sorted(np.array([far_low - low, far_high - high]) - np.log(GAUSSIAN_RATIO))

@@ -23,6 +23,8 @@ RELATION_TESTS, TARGET_TESTS = 0.25, 0.75
 # A relation that fails in more rows than this describes only a part of the table, as that of departure
 # and arrival times does for flights that land before midnight. Then only its worst failures count.
 MOST_CONTRADICTIONS, FEW_CONTRADICTIONS = 0.018, 25
+# The others explain 95% of a column with this precision.
+TIGHT_PRECISION = 20.0
 LEAST_RUNNING_ROWS, LEAST_RESIDUALS = 30, 8
 # Seconds since 1970, from 1973 on.
 FIRST_DATE = 1e8
@@ -44,7 +46,7 @@ def learn_screen(cells: Cells, highest: Floats, *, has_target: bool = False) -> 
     if has_target:
         counts[-1] += TARGET_TESTS
     screen = replace(screen, relations=relations, tests=counts, bonus=_bonus(counts, has_target))
-    return replace(screen, leniency=_leniency(screen, cells)) if relations else screen
+    return replace(screen, relations=relations and replace(relations, leniency=_leniency(screen, cells)))
 
 
 def with_regression(screen: Screen, cells: Cells, fitted: Floats) -> Screen:
@@ -114,10 +116,19 @@ def _bonus(tests: Floats, has_target: bool) -> Floats:
     return bonus
 
 
-def _leniency(screen: Screen, cells: Cells) -> float:
+def _leniency(screen: Screen, cells: Cells) -> Floats:
+    """What to take off each relation's scores, so that few enough rows fail. The tight ones go first."""
+    assert screen.relations
     z, cutoff = screen.deviates(cells), screen.cutoff(USUAL_RATE)
     plausible = ~(screen.own_scores(z) > cutoff).any(axis=0)
-    scores = np.fmax.reduce(screen.relation_scores(cells, z)[0], axis=0)
-    over = np.sort(scores[plausible & (scores > cutoff)])
+    excess = np.nan_to_num(screen.relation_scores(cells, z)[0] - cutoff)
     allowed = max(int(MOST_CONTRADICTIONS * cells.shape[1]), FEW_CONTRADICTIONS)
-    return float(over[-allowed - 1]) - cutoff + 1e-4 if len(over) > allowed else 0.0
+    tight = np.diag(screen.relations.precision)[screen.relations.tested] > TIGHT_PRECISION
+    leniency = np.zeros(len(tight))
+    for which in (tight, ~tight):
+        worst = excess[which].max(axis=0, initial=0) * plausible
+        over = np.sort(worst[worst > 0])
+        leniency[which] = taken = over[-allowed - 1] + 1e-4 if len(over) > allowed else 0.0
+        plausible &= worst <= taken
+        allowed = max(allowed - len(over), allowed // 10)
+    return leniency

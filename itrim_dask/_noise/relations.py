@@ -38,6 +38,8 @@ class Relations:
     """Positions in `columns`."""
     laws: tuple[ResidualLaw, ...]
     """One for each tested column."""
+    leniency: Floats
+    """Taken off each one's scores, where relations fail in too many rows to be believed."""
 
     def _centred(self, z: Deviates) -> Deviates:
         return np.clip(z[self.columns], -MOST_DEVIATE, MOST_DEVIATE) - self.mean[:, None].astype(np.float32)
@@ -80,7 +82,7 @@ def learn_relations(z: Deviates, testable: Mask) -> Relations | None:
         learn_residual_law(residual[rows].astype(np.float64), level[rows], LEAST_SPREAD, RELATION_TAIL)
         for residual, level, rows in zip(residuals, expected, testable[tested], strict=True)
     ]
-    return Relations(columns, mean, precision, tested, tuple(laws))
+    return Relations(columns, mean, precision, tested, tuple(laws), np.zeros(len(tested)))
 
 
 def _moments(z: Floats | Deviates) -> tuple[Floats, Floats]:

@@ -20,6 +20,9 @@ Cells = NDArray[Any]
 
 # A row with more cells that contradict each other than this is beyond repair.
 MOST_BLAMED = 4
+# A failed relation counts for more if the cell is also far out in its own column, and for less if it is
+# not: this much for each deviation from the neutral one, up to the last.
+AGREEMENT, NEUTRAL, MOST_AGREEMENT = 0.3, 2.0, 3.5
 
 
 @dataclass(frozen=True)
@@ -73,8 +76,6 @@ class Screen:
     bonus: Floats
     """Added to each column's scores. The target has one, so that it gets half of the false alarms."""
     relations: Relations | None = None
-    leniency: float = 0.0
-    """Taken off the relations' scores, where they fail in too many rows to be believed."""
     target: TargetLaw | None = None
 
     def cutoff(self, rate: float) -> float:
@@ -112,7 +113,8 @@ class Screen:
         assert self.relations
         tested = self.relations.columns[self.relations.tested]
         scores, sizes = self.relations.surprises(z)
-        scores += (self.bonus[tested, None] - self.leniency).astype(np.float32)
+        scores += (self.bonus[tested] - self.relations.leniency)[:, None].astype(np.float32)
+        scores += AGREEMENT * (np.minimum(np.abs(z[tested]), MOST_AGREEMENT) - NEUTRAL)
         for at in np.flatnonzero(~np.isnan(self.atoms[tested])):
             scores[at, cells[tested[at]] == self.atoms[tested[at]]] = np.nan
         return scores, sizes

@@ -14,9 +14,9 @@ LEAST_ROWS = 20
 CORE, CORE_VARIANCE, CORE_ROUNDS = 2.5, 0.9113, 12
 # Kolmogorov's distance that does no harm, and its multiple of 1 / sqrt(n) that chance rarely gives.
 HARMLESS_DISTANCE, CHANCE_DISTANCE = 0.012, 1.5
-# Faults spread far, so they are about as many in the second of two bands as in the first. A heavy tail
-# is not: it thins out from the core on. An excess of this share would double the false alarms.
-BANDS, FAULT_THINNING, HARMLESS_EXCESS = (2.8, 3.8, 4.8), 1.2, 0.002
+# Faults lie far out, so they are no more in the first of two bands than in the second. A heavy tail thins
+# out from the core on. An excess of this share would double the false alarms.
+BANDS, HARMLESS_EXCESS, MANY_ALARMS = (3.0, 5.0, 9.0), 0.002, 0.012
 # Between thirds of the predictions: a harmless log ratio of spreads, and a harmless shift in deviations.
 HARMLESS_SPREAD, HARMLESS_SHIFT = 0.15, 0.2
 
@@ -38,8 +38,11 @@ def standardised(values: Floats) -> tuple[Floats, float]:
         return ((values - centre) / scale - mean) / deviation, float(scale * deviation)
 
 
-def departure(z: Floats) -> str | None:
-    """How standardised values are not Gaussian, in words that follow their name. None if they are."""
+def departure(z: Floats, *, alone: bool = False) -> str | None:
+    """How standardised values are not Gaussian, in words that follow their name. None if they are.
+
+    A variable that is tested `alone` needs less allowance for chance than one of many.
+    """
     core = np.sort(z[np.abs(z) < CORE])
     if len(core) < len(z) / 2 or count_distinct(core) < min(FEW_VALUES, len(core) / 3):
         return "has few distinct values"
@@ -48,14 +51,15 @@ def departure(z: Floats) -> str | None:
     distance = np.abs(ranks - (special.ndtr(core) - outside) / (1 - 2 * outside)).max()
     if distance > HARMLESS_DISTANCE + CHANCE_DISTANCE / np.sqrt(len(core)):
         return "is not bell-shaped"
-    return "has heavy tails" if has_heavy_tails(z) else None
+    return "has heavy tails" if has_heavy_tails(z, alone) else None
 
 
-def has_heavy_tails(z: Floats) -> bool:
+def has_heavy_tails(z: Floats, alone: bool = False) -> bool:
     core, _, first, second = np.histogram(np.abs(z), [0, CORE, *BANDS])[0]
     expected = core * (special.ndtr(-BANDS[0]) - special.ndtr(-BANDS[1])) / (special.ndtr(CORE) - 0.5)
-    excess, chance = first - FAULT_THINNING * second - expected, np.sqrt(1 + 1.5 * expected + 2.6 * second)
-    return bool(excess > max(HARMLESS_EXCESS * core, 3.3 * chance))
+    excess, chance = first - second - expected, np.sqrt(1 + 2 * expected + 1.5 * second)
+    sure = 1.0 if alone and first >= max(MANY_ALARMS * core, 5) else 3.3  # less doubt where more is at stake
+    return bool(excess > max(HARMLESS_EXCESS * core, sure * chance))
 
 
 def drift(residuals: Floats, fitted: Floats) -> str | None:

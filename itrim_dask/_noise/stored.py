@@ -41,7 +41,6 @@ def _screen(screen: Screen) -> Stored:
         "running": screen.running,
         "tests": screen.tests,
         "bonus": screen.bonus,
-        "leniency": screen.leniency,
         "target": target and {"fitted": _law(target.fitted), "residual": _residual(target.residual)},
         "relations": relations
         and {
@@ -49,6 +48,7 @@ def _screen(screen: Screen) -> Stored:
             "mean": relations.mean,
             "precision": relations.precision,
             "tested": relations.tested,
+            "leniency": relations.leniency,
             "laws": [_residual(law) for law in relations.laws],
         },
     }
@@ -77,9 +77,10 @@ def _screen_from(stored: Stored) -> Screen:
     relations, target = stored["relations"], stored["target"]
     if relations:
         columns, tested = (np.array(relations[name], dtype=np.int64) for name in ("columns", "tested"))
-        mean, precision = _floats(relations, "mean", "precision")
-        relations = Relations(columns, mean, precision, tested, tuple(map(_residual_from, relations["laws"])))
+        mean, precision, leniency = _floats(relations, "mean", "precision", "leniency")
+        residuals = tuple(map(_residual_from, relations["laws"]))
+        relations = Relations(columns, mean, precision, tested, residuals, leniency)
     target = target and TargetLaw(_law_from(target["fitted"]), _residual_from(target["residual"]))
     laws, running = tuple(map(_law_from, stored["laws"])), np.array(stored["running"], dtype=bool)
     atoms, tests, bonus = _floats(stored, "atoms", "tests", "bonus")
-    return Screen(laws, atoms, running, tests, bonus, relations, float(stored["leniency"]), target)
+    return Screen(laws, atoms, running, tests, bonus, relations, target)

@@ -80,6 +80,7 @@ def _schema(stored: Mapping[str, Any]) -> Schema:
         target=stored["target"],
         sample_dim=stored["sample_dim"],
         levels={column: tuple(levels) for column, levels in stored["levels"].items()},
+        sigma=stored.get("sigma"),
     )
 
 

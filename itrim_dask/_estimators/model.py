@@ -91,7 +91,7 @@ class Model(BaseEstimator, ABC):
         sections = (
             self._method,
             self._stored_parameters(),
-            asdict(self._schema),
+            {name: value for name, value in asdict(self._schema).items() if name != "sigma" or value},
             attributes,
             self._scoring(),
         )

@@ -31,6 +31,8 @@ class Block:
     y: NDArray[Any] | None = None
     unseen: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
     """Column -> level -> rows, for the levels that a model was not fitted on. Those rows are missing."""
+    sigma: Floats | None = field(default=None, kw_only=True)
+    """Each row's known uncertainty. The engine never sees it: see `_losses/sigma.py`."""
 
     def __len__(self) -> int:
         return len(self.x)

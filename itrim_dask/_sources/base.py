@@ -33,6 +33,8 @@ class Schema:
     """Levels of each categorical column. The first is the baseline and has no indicator."""
     sample_dim: str | None = None
     """The row dimensions of an array dataset, if the user named them."""
+    sigma: str | None = field(default=None, repr=False)
+    """The name of the rows' known uncertainties, if they have any. Checkpoints digest the `repr`."""
 
     def name(self, column: int) -> str:
         """How a message refers to a column of `Block.x`."""

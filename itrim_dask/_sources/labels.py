@@ -14,7 +14,6 @@ from .arrow_values import as_arrow, without_extension
 class LabelledBlock(Block):
     keys: pa.Table
     """Of the same types in every block of a source. A null key means that the row has no group."""
-    sigma: Floats | None
 
 
 def labelled(

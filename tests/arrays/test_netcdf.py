@@ -2,6 +2,7 @@
 
 import sys
 
+import cloudpickle
 import fsspec
 import numpy as np
 import pandas as pd
@@ -45,6 +46,24 @@ def test_a_file_is_cleaned_and_copied_as_it_is_stored(tmp_path, form):
     xr.testing.assert_equal(flags.time, data.time)
     assert copied.temp.encoding["dtype"] == "i2"
     np.testing.assert_array_equal(copied.temp, data.temp.values[~(flags.outlier | flags.missing).values])
+
+
+@pytest.mark.parametrize("form", ["NETCDF4", "NETCDF3_64BIT"])
+def test_a_task_carries_no_open_file(tmp_path, form):
+    weather().to_netcdf(tmp_path / "a.nc", format=form)
+    fsspec.filesystem("memory").pipe(f"{tmp_path}/a.nc", (tmp_path / "a.nc").read_bytes())
+    for place in (tmp_path / "a.nc", f"memory://{tmp_path}/a.nc"):
+        with opened(place) as dataset:
+            sent = cloudpickle.dumps(dataset.select(None, "temp"))
+        assert b"scipy_" not in sent  # whose files a fresh process cannot unpickle
+        assert_rows(cloudpickle.loads(sent), weather().wind.values.ravel(), weather().temp.values.ravel())
+
+
+def test_more_files_than_may_be_open(tmp_path):
+    for at in range(6):
+        weather().isel(time=slice(10 * at, 10 * at + 10)).to_netcdf(tmp_path / f"{at}.nc")
+    with xr.set_options(file_cache_maxsize=3):
+        assert_reads(tmp_path, weather())
 
 
 def test_groups_are_paths(tmp_path):

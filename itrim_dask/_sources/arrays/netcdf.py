@@ -2,10 +2,11 @@
 
 import posixpath
 import re
-from collections.abc import Mapping
+import uuid
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
 from importlib import import_module
 from typing import Any
 
@@ -24,6 +25,11 @@ from .netcdf_series import joined
 from .objects import stored_chunks
 from .variables import Variable, relate
 
+Groups = Callable[[], dict[str, Any]]
+"""Picklable. Gives a file's groups as lazy datasets of xarray, by path."""
+
+# Open at once in a process. A classic file from a URL is held whole.
+MOST_REMOTE_FILES = 8
 _NAME = re.compile(r"\.(nc[34]?|cdf|netcdf)$", re.IGNORECASE)
 _CLASSIC, _HDF5 = (b"CDF\x01", b"CDF\x02", b"CDF\x05"), b"\x89HDF"
 _UNDECODED = dict.fromkeys(("mask_and_scale", "decode_times", "decode_timedelta", "decode_coords"), False)
@@ -41,19 +47,48 @@ def _magic(fs: Any, path: str) -> bytes:
     return fs.cat_file(path, 0, 4)[:4]
 
 
+@dataclass(frozen=True)
+class _RemoteFile:
+    """A file that each process opens for itself, since xarray cannot pickle every open one."""
+
+    fs: Any = field(repr=False, compare=False)
+    path: str = field(repr=False)
+    has_groups: bool
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def __call__(self) -> dict[str, Any]:
+        return _open_remote(self)
+
+
+@lru_cache(MOST_REMOTE_FILES)
+def _open_remote(file: _RemoteFile) -> dict[str, Any]:
+    return _open(file.fs.open(file.path), "h5netcdf" if file.has_groups else "scipy", file.has_groups)
+
+
+def _open(file: Any, engine: str, has_groups: bool) -> dict[str, Any]:
+    """A file's groups as datasets of xarray, by path."""
+    import xarray as xr
+
+    settings: dict[str, Any] = {"engine": engine, "cache": False, **_UNDECODED}
+    # An index is loaded whole, and would travel to the workers with each variable.
+    settings["create_default_indexes"] = False
+    return xr.open_groups(file, **settings) if has_groups else {"/": xr.open_dataset(file, **settings)}
+
+
 @dataclass(frozen=True, eq=False)
 class _FileVariable:
-    """A lazy variable of xarray, whose failures name its file. A worker opens the file anew."""
+    """A variable that reads when it is sliced, and whose failures name its file."""
 
+    groups: Groups
+    group: str
     name: str
-    variable: Any
     origin: Origin
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
 
     def __getitem__(self, box: Box) -> NDArray[Any]:
         with self.origin.reading(f"the variable {self.name!r}"):
-            return self.variable[box].to_numpy()
+            return self.groups()[self.group].variables[self.name][box].to_numpy()
 
 
 def open_netcdf(
@@ -66,9 +101,9 @@ def open_netcdf(
         for path, info in files.items():
             origin = place if len(files) == 1 else place.beside(posixpath.basename(path))
             with origin.reading("NetCDF", InputError):
-                datasets = _open_file(fs, path, info, origin, stack)
-                roots.append(_group(datasets, "/", origin))
-            unlimited |= set(datasets["/"].encoding.get("unlimited_dims", ()))
+                groups = _open_file(fs, path, info, origin, stack)
+                roots.append(_group(groups, "/", origin))
+                unlimited |= set(groups()["/"].encoding.get("unlimited_dims", ()))
         root = roots[0] if len(roots) == 1 else joined(roots, unlimited, place, options)
         # The stamps are those from before the files were opened, so a later change shows.
         identity = digest([(path, stamp(info)) for path, info in files.items()])
@@ -82,37 +117,33 @@ def open_netcdf(
         )
 
 
-def _open_file(
-    fs: Any, path: str, info: Mapping[str, Any], origin: Origin, stack: ExitStack
-) -> dict[str, Any]:
-    """The file's groups as datasets of xarray, by path."""
-    import xarray as xr
-
-    magic, is_local = _magic(fs, path), isinstance(fs, LocalFileSystem)
+def _open_file(fs: Any, path: str, info: Mapping[str, Any], origin: Origin, stack: ExitStack) -> Groups:
+    magic = _magic(fs, path)
     if magic not in (*_CLASSIC, _HDF5):
         raise InputError(f"{origin} is not a NetCDF file, whatever its name says. Check how it was made.")
-    # The NetCDF library opens only paths. The two others read through fsspec.
-    engine = "netcdf4" if is_local else "h5netcdf" if magic == _HDF5 else "scipy"
-    _require(engine, origin)
-    file = path if is_local else stack.enter_context(fs.open(path))
-    settings: dict[str, Any] = {"engine": engine, "cache": False, **_UNDECODED}
-    datasets = (
-        xr.open_groups(file, **settings) if magic == _HDF5 else {"/": xr.open_dataset(file, **settings)}
-    )
-    for dataset in datasets.values():
-        stack.callback(dataset.close)
+    groups: Groups
+    if isinstance(fs, LocalFileSystem):
+        _require(["netCDF4"], origin)
+        datasets = _open(path, "netcdf4", magic == _HDF5)
+        groups = datasets.copy
+        for dataset in datasets.values():
+            stack.callback(dataset.close)
+    else:  # the NetCDF library opens only paths
+        _require(["h5netcdf", "h5py"] if magic == _HDF5 else [], origin)
+        groups = _RemoteFile(fs, path, magic == _HDF5)
+        stack.callback(_open_remote.cache_clear)
     # The library reads the lost end of a classic file as zeros.
-    if magic in _CLASSIC and (info.get("size") or np.inf) < _stored_bytes(datasets["/"]):
+    if magic in _CLASSIC and (info.get("size") or np.inf) < _stored_bytes(groups()["/"]):
         raise InputError(f"{origin} is cut short: its variables take more than its size. Copy it again.")
-    return datasets
+    return groups
 
 
 def _stored_bytes(dataset: Any) -> int:
     return sum(v.nbytes for v in dataset.variables.values() if v.dtype.kind in "iufS")
 
 
-def _require(engine: str, origin: Origin) -> None:
-    for module in {"netcdf4": ["netCDF4"], "h5netcdf": ["h5netcdf", "h5py"]}.get(engine, []):
+def _require(modules: Sequence[str], origin: Origin) -> None:
+    for module in modules:
         try:
             import_module(module)
         except ImportError:
@@ -121,18 +152,21 @@ def _require(engine: str, origin: Origin) -> None:
             ) from None
 
 
-def _group(datasets: Mapping[str, Any], path: str, origin: Origin) -> Group:
-    dataset, prefix = datasets[path], f"{path[1:]}/".lstrip("/")
+def _group(groups: Groups, path: str, origin: Origin) -> Group:
+    datasets = groups()
+    dataset = datasets[path]
     variables = [
-        _variable(f"{prefix}{name}", variable, origin) for name, variable in dataset.variables.items()
+        _variable(groups, path, name, variable, origin) for name, variable in dataset.variables.items()
     ]
     related = relate(variables, dataset.attrs)
     inner = [name for name in datasets if name != path and posixpath.dirname(name) == path]
-    subgroups = {name[1:]: partial(_group, datasets, name, origin) for name in inner}
+    subgroups = {name[1:]: partial(_group, groups, name, origin) for name in inner}
     return Group({variable.name: related[variable.name] for variable in variables}, dataset.attrs, subgroups)
 
 
-def _variable(name: str, variable: Any, origin: Origin) -> Variable:
+def _variable(groups: Groups, group: str, name: str, variable: Any, origin: Origin) -> Variable:
     dtype = variable.dtype if isinstance(variable.dtype, np.dtype) else np.dtype(object)
-    grid = SlicedGrid(_FileVariable(name, variable, origin, variable.shape, dtype), stored_chunks(variable))
-    return Variable(name, grid, tuple(map(str, variable.dims)), variable.attrs)
+    grid = SlicedGrid(
+        _FileVariable(groups, group, name, origin, variable.shape, dtype), stored_chunks(variable)
+    )
+    return Variable(posixpath.join(group, name)[1:], grid, tuple(map(str, variable.dims)), variable.attrs)

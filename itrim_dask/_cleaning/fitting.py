@@ -12,7 +12,8 @@ from .._sources.opening import open_dataset
 from .._stores.locations import Location
 from .._stores.overlap import Footprint, footprint
 from .failures import explained
-from .request import make_request, redactor, side_outputs
+from .many.choice import is_many_request
+from .request import make_request, redactor
 
 
 def fit(
@@ -30,9 +31,13 @@ def fit(
         request = make_request(method, features, target, None, keywords)
         model, storage_options = request.estimator, request.read.storage_options
         stored = footprint(source, storage_options)
-        side_outputs(stored, storage_options, save, model.checkpoint)
+        request.side_outputs(stored, save)
         with connected(request.cluster):
             check_source_visible(source, stored)
+            if is_many_request(request):
+                from .many.fitting import fit_many
+
+                return fit_many(source, stored, request, save, progress)
             with open_dataset(source, request.read) as dataset:
                 identity = "" if model.checkpoint is None else dataset.identity()
                 selected = request.select(dataset)

@@ -14,7 +14,8 @@ from .._warning import warn
 from ..errors import InputError
 from .failures import explained
 from .flagging import Contents
-from .request import Request, make_request, redactor, side_outputs
+from .many.choice import job_class
+from .request import Request, make_request, redactor
 from .staging import Job
 from .summary import CleanSummary, summarise
 from .workspace import open_workspace, work_folder
@@ -78,6 +79,7 @@ def clean(
     progress : bool or callable
         True for a bar, or a callable that receives progress events.
     **keywords
+        For a fit per pixel, `along` with `degree` and `periods`; for one per group, `by`; for both, `sigma`.
         The estimator's parameters (`alpha`, `memory`, `checkpoint`, ...), how to read the source
         (`storage_options`, `exclude`, `na_values`, `delimiter`, ...), and where to run (`scheduler`,
         `scheduler_file`, `workers`, `worker_memory`, `connect_timeout`).
@@ -101,7 +103,7 @@ def clean(
             connected(request.cluster),
             listening(progress) as listener,
         ):
-            job = Job(
+            job = job_class(request, Job)(
                 source, out, stored, request, workspace, rate, bool(keep_missing), contents, parquet, listener
             )
             metadata = job.run(save)
@@ -127,10 +129,7 @@ def _check_fractions(rate: Any, gates: Mapping[str, Any]) -> None:
 def _check_choices(request: Request, keep_missing: bool, drop: bool, mask: bool) -> None:
     if drop and mask:
         raise InputError("--drop removes bad rows, and --mask keeps them without their bad cells. Give one.")
-    if keep_missing and not request.fitted and request.estimator.nan_policy == "raise":
-        raise InputError(
-            "--keep-missing judges rows with gaps, and --nan-policy raise refuses them. Give one."
-        )
+    request.check_contents(keep_missing, drop)
 
 
 def _check_places(
@@ -145,9 +144,7 @@ def _check_places(
     work = work_folder(folder, name)
     source.refuse(f"The work folder {work.path}", work)
     work.check_creatable(f"The output {name}")
-    others = side_outputs(
-        source, storage_options, save, None if request.fitted else request.estimator.checkpoint
-    )
+    others = request.side_outputs(source, save)
     if isinstance(model, str | os.PathLike):
         others[f"--model {shown(model)}"] = innermost(model, storage_options)
     if request.read.spill_dir is not None:

@@ -26,6 +26,7 @@ from .._stores.overlap import Footprint
 from .._stores.replacing import MODEL
 from .._warning import warn
 from ..errors import InputError
+from .many.choice import MANY_KEYWORDS, is_many
 
 METHODS = {"mean": "TrimmedMean", "regression": "TrimmedRegression", "covariance": "TrimmedCovariance"}
 # Where and how a fit runs, as opposed to what it computes.
@@ -51,7 +52,7 @@ class Request:
 
     def select(self, dataset: Dataset) -> Source:
         """The columns to fit, or those that the given model was fitted on."""
-        _warn_of_idle_options(self.read, dataset)
+        warn_of_idle_options(self.read, dataset)
         if not self.fitted:
             return dataset.select(self.features, self.target, chunk_bytes=self.chunk_bytes)
         schema = schema_of(self.estimator)
@@ -67,19 +68,32 @@ class Request:
             )
         return source
 
+    def check_contents(self, keep_missing: bool, drop: bool) -> None:
+        """Refuse the choices of `clean` that this fit cannot serve."""
+        if keep_missing and not self.fitted and self.estimator.nan_policy == "raise":
+            raise InputError(
+                "--keep-missing judges rows with gaps, and --nan-policy raise refuses them. Give one."
+            )
+
+    def side_outputs(self, source: Footprint, save: Location | None) -> dict[str, Folder]:
+        checkpoint = None if self.fitted else self.estimator.checkpoint
+        return side_outputs(source, self.read.storage_options, save, checkpoint)
+
     def key(self) -> dict[str, Any]:
         """All that the result depends on, as JSON."""
-        parameters = {"model": document_of(self.estimator)} if self.fitted else self.estimator.get_params()
         reading = {one.name: getattr(self.read, one.name) for one in fields(self.read)}
         chosen = {"method": method_of(self.estimator), "features": self.features, "target": self.target}
-        everything = {**parameters, **reading, **chosen, "chunk size": self.chunk_bytes}
+        everything = {**self._parameters(), **reading, **chosen, "chunk size": self.chunk_bytes}
         everything |= {} if self.noise == "auto" else {"noise": self.noise}
         left_out = [*_NO_EFFECT_ON_RESULT, "spill_dir"]
         left_out += [name for name in _KEYED_IF_GIVEN if not everything[name]]
         return {name: _fingerprint(value) for name, value in everything.items() if name not in left_out}
 
+    def _parameters(self) -> dict[str, Any]:
+        return {"model": document_of(self.estimator)} if self.fitted else self.estimator.get_params()
 
-def _warn_of_idle_options(read: ReadOptions, dataset: Dataset) -> None:
+
+def warn_of_idle_options(read: ReadOptions, dataset: Dataset) -> None:
     """Not an error, so that one command line can serve sources of several formats."""
     idle: tuple[str, ...] = _CSV_OPTIONS
     if isinstance(dataset, TableDataset):
@@ -110,7 +124,7 @@ def make_request(
     model: Any,
     keywords: Mapping[str, Any],
 ) -> Request:
-    """`keywords` are `noise`, estimator parameters, and the fields of `ReadOptions` and `ClusterOptions`."""
+    """`keywords` are `noise`, the fit's parameters, and the fields of `ReadOptions` and `ClusterOptions`."""
     rest = {name: value for name, value in keywords.items() if value is not None}
     read, cluster = _take(ReadOptions, rest), _take(ClusterOptions, rest)
     if not isinstance(read.storage_options, Mapping | None):
@@ -123,6 +137,10 @@ def make_request(
             f"--exclude narrows the default features, but {'--model' if features is None else '--features'} "
             "already says which to use. Leave out one of the two."
         )
+    if is_many(rest, model, read.storage_options):
+        from .many.request import many_request
+
+        return many_request(method, features, target, model, rest, read, cluster, noise)
     if model is None:
         estimator = _new_estimator(method, target, rest)
         estimator.set_params(storage_options=read.storage_options)
@@ -151,8 +169,8 @@ def _estimator_class(method: str) -> Any:
     return getattr(import_module(f".._estimators.{method}", __package__), METHODS[method])
 
 
-def _check_known(parameters: Mapping[str, Any]) -> None:
-    known = {*_estimator_class("regression")().get_params(), "noise"}
+def check_known(parameters: Mapping[str, Any]) -> None:
+    known = {*_estimator_class("regression")().get_params(), "noise", *MANY_KEYWORDS}
     known |= {one.name for options in (ReadOptions, ClusterOptions) for one in fields(options)}
     for name in parameters.keys() - known:
         close = difflib.get_close_matches(name, known, n=1)
@@ -172,7 +190,7 @@ def _new_estimator(method: str | None, target: str | None, parameters: Mapping[s
         )
     estimator = _estimator_class(method)()
     if foreign := sorted(parameters.keys() - estimator.get_params().keys()):
-        _check_known(parameters)
+        check_known(parameters)
         raise InputError(f"The method {method} has no parameter {' or '.join(foreign)}. Leave it out.")
     if "rank_error" in parameters and parameters.get("threshold", "exact") == "exact":
         warn("--rank-error has no effect on an exact threshold. Add --threshold approx, or leave it out.")
@@ -182,7 +200,7 @@ def _new_estimator(method: str | None, target: str | None, parameters: Mapping[s
 def _given_model(model: Any, storage_options: Mapping[str, Any] | None, parameters: Mapping[str, Any]) -> Any:
     # `memory` also sets the size of the chunks that the one pass reads.
     if unused := sorted(parameters.keys() - {"memory"}):
-        _check_known(parameters)
+        check_known(parameters)
         raise InputError(
             f"With --model nothing is fitted, so {' and '.join(unused)} would have no effect. "
             "Leave that out, or leave out --model."

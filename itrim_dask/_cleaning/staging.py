@@ -74,7 +74,7 @@ class Job:
             key = self._key(identity)
             if metadata := workspace.finish_commit(key):
                 if dataset.identity_proves_rows():
-                    self.model = model_from_dict(metadata["model"])
+                    self._adopt(metadata)
                     self._save(save)
                     return metadata
                 workspace.overwrite = True  # the job's own output, of rows that may be others by now
@@ -83,6 +83,10 @@ class Job:
         self._save(save)
         workspace.commit(run, metadata)
         return metadata
+
+    def _adopt(self, metadata: Mapping[str, Any]) -> None:
+        """Take the model from the output, which an interrupted job had all but published."""
+        self.model = model_from_dict(metadata["model"])
 
     def _resume(self, key: Mapping[str, Any], dataset: Dataset, identity: str) -> tuple[Run, dict[str, Any]]:
         """Stage the output, with as much of an interrupted job's work as is sure to be of these rows."""
@@ -144,20 +148,25 @@ class Job:
         writer = self._writer(run, dataset, source, names)
         self.n_passes = source.setup_passes
         fitted = Fitted(self.model) if self.request.fitted else self._fit(run, dataset, source, identity)
-        self.model, version = fitted.model, fitted.checksum_version
-        judge = self._judge()
+        self.model = fitted.model
+        return self._write(run, dataset, source, identity, names, writer, fitted)
+
+    def _write(
+        self,
+        run: Run,
+        dataset: Dataset,
+        source: Source,
+        identity: str,
+        names: Sequence[str],
+        writer: Writer,
+        fitted: Fitted,
+    ) -> dict[str, Any]:
+        judge, version = self._judge(), fitted.checksum_version
         tally, read = flag_rows(run, source, judge, writer, version, self._ticker("write"))
         self.n_passes += read
         if fitted.checksum not in (None, tally.checksum):
             raise self._changed("the fit and the write")
-        found = plain(tally.by_name(names), non_finite=False)
-        if tally.n_missing == tally.n_rows:
-            warn_unseen(tally.unseen)
-            raise InputError(
-                f"There are no valid rows: all {tally.n_rows:,} rows of {self.stored.name} are missing "
-                f"a value that the model needs. The gaps are in {by_column(found['missing_by_column'])}."
-            )
-        metadata = {**self._metadata(tally, judge, fitted.far_fraction), **found}
+        metadata = self._findings(tally, names, fitted.far_fraction)
         metadata = writer.finish(tally, metadata, self._ticker("assemble"))
         if writer.rereads:
             self.n_passes += 1
@@ -167,6 +176,17 @@ class Job:
                 if checksum(source, judge, version) != tally.checksum:
                     raise self._changed("the flagging and the copy")
         return metadata
+
+    def _findings(self, tally: Tally, names: Sequence[str], far_fraction: float | None) -> dict[str, Any]:
+        """The output's metadata, but for its layout."""
+        found = plain(tally.by_name(names), non_finite=False)
+        if tally.n_missing == tally.n_rows:
+            warn_unseen(tally.unseen)
+            raise InputError(
+                f"There are no valid rows: all {tally.n_rows:,} rows of {self.stored.name} are missing "
+                f"a value that the model needs. The gaps are in {by_column(found['missing_by_column'])}."
+            )
+        return {**self._metadata(tally, self._judge(), far_fraction), **found}
 
     def _judge(self) -> Judge:
         return judge_of(self.model, self.false_alarm_rate, self.request.noise, self.keep_missing)

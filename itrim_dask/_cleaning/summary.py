@@ -50,7 +50,9 @@ class CleanSummary(Mapping[str, Any]):
     worst_rows: list[dict[str, Any]]
     """The outliers with the highest scores: `row`, `column`, `value`, `expected` and `score`."""
     model: Any = field(repr=False)
-    """The fitted estimator."""
+    """The fitted estimator. With `along` or `by` it describes the fits, which are in the output."""
+    n_unjudged: int = 0
+    """Valid rows of a pixel or a group that has too few values for a fit. They are not flagged."""
 
     @cached_property
     def _items(self) -> dict[str, Any]:
@@ -78,7 +80,8 @@ def summarise(
     """The summary of an output with this metadata."""
     about_columns, missing = findings_about_columns(metadata), metadata["n_missing"] / metadata["n_rows"]
     warn_unseen(metadata["unseen_levels"])
-    if missing > MANY_GAPS and not metadata.get("keep_missing") and not metadata["unseen_levels"]:
+    is_told = metadata.get("keep_missing") or metadata["unseen_levels"] or "n_unjudged" in metadata
+    if missing > MANY_GAPS and not is_told:
         fate = "dropped" if metadata["drop"] else "not judged"
         warn(
             f"{missing:.0%} of the rows are {fate} because a value is absent. The gaps are in "
@@ -96,4 +99,5 @@ def summarise(
         model=model,
         **{key: metadata[key] for key in FINDINGS},
         **about_columns,
+        n_unjudged=metadata.get("n_unjudged", 0),
     )

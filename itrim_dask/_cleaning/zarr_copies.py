@@ -57,7 +57,7 @@ def masked_copy(array: StoredArray, spec: ArraySpec, names: Sequence[str]) -> Co
     positions = np.array([_position(name, array) for name in names])
     dtype, null, attrs = array.dtype, None, array.attrs
     if (positions >= 0).any():
-        dtype, null, attrs = _with_null(array)
+        dtype, null, attrs = with_null(array)
     fill = spec.fill_value if attrs is array.attrs else null
     return Copy(
         replace(spec, dtype=dtype, attrs=attrs, fill_value=fill), _Masked(array.read, positions, dtype, null)
@@ -78,7 +78,7 @@ def _position(name: str, array: StoredArray) -> int:
     return int(np.ravel_multi_index(tuple(map(int, found[2].split(","))), array.shape[1:]))
 
 
-def _with_null(array: StoredArray) -> tuple[np.dtype[Any], Any, Any]:
+def with_null(array: StoredArray) -> tuple[np.dtype[Any], Any, Any]:
     """The type, the missing value and the attributes. Integers that have no such value get a wider type."""
     dtype, attrs = array.dtype, array.attrs
     if dtype.kind not in "iub":

@@ -1,7 +1,5 @@
 """The output as a Zarr group. One task writes each chunk, from the pieces that the write pass left."""
 
-import math
-import operator
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -12,28 +10,29 @@ import numpy as np
 from dask.task_spec import Task
 from numpy.typing import NDArray
 
-from .._dask.tasks import reduce_tasks
 from .._sources.base import ArrayDataset, Dataset, RowLayout, Source, StoredArray, TableDataset
-from .._stores.output import DATA, FLAG_TYPES, REASON_TYPES
-from .._stores.zarr_format import METADATA, ArraySpec, check_names, contiguous_chunks, metadata_files
+from .._stores.output import DATA, FLAG_TYPES
+from .._stores.zarr_format import ArraySpec, check_names, contiguous_chunks
 from .flagging import Contents, Store, Ticker
-from .pieces import NO_REASON, Cut, all_positions, clean_positions, cuts, read_flags, store_flags
-from .renaming import free_names
+from .pieces import Cut, all_positions, clean_positions, cuts, read_flags, store_flags
 from .tally import MOST_COUNTED, Tally
 from .workspace import Run
 from .zarr_copies import Copy, masked_copy, read_rows, row_numbers
+from .zarr_group import (
+    COPY_BYTES,
+    MOST_CHUNK_ROWS,
+    MOST_COPY_BYTES,
+    Staged,
+    Whole,
+    finish_group,
+    flag_specs,
+    own_names,
+    row_bytes,
+    stored_spec,
+    whole_spec,
+)
 
-# 8 MB of scores.
-MOST_CHUNK_ROWS = 2**20
-# Copied data is cut into chunks of this size, or of the source's if that is larger, up to the second limit.
-COPY_BYTES = 32 * 2**20
-MOST_COPY_BYTES = 256 * 2**20
-# A guess at the size of one value of variable length.
-TEXT_BYTES = 64
 ROW = "row"
-
-Whole = tuple[ArraySpec, Callable[[int, int], NDArray[Any]]]
-"""An array that is copied as it is, and its reader."""
 
 
 class ZarrWriter:
@@ -43,6 +42,7 @@ class ZarrWriter:
         self._run, self._names, self._contents, copying = run, names, contents, contents.has_data
         self._borders = [*(chunk.start for chunk in source.chunks), source.n_rows]
         self._table_schema: Any = None
+        self.beside = Staged({}, ())
         self.reads: Sequence[Task] = [chunk.read for chunk in source.chunks]
         self.graph = source.graph
         self.store: Store = partial(store_flags, contents)
@@ -65,60 +65,26 @@ class ZarrWriter:
 
     def finish(self, tally: Tally, metadata: dict[str, Any], tick: Ticker) -> dict[str, Any]:
         layout, staged = self._layout, self._run.staged.files()
-        names = _own_names([coord.name for coord in layout.coords], {*FLAG_TYPES, DATA})
+        names = own_names([coord.name for coord in layout.coords], {*FLAG_TYPES, DATA, *self.beside.groups})
         whole = [(self._whole(coord, names[coord.name]), coord.read) for coord in layout.coords]
         flags = self._flag_specs([spec for spec, _ in whole], tally)
         specs, tasks = list(flags.values()), list(self._flag_tasks(flags, staged))
-        groups: dict[str, Mapping[str, Any]] = {}
+        groups, arrays = dict(self.beside.groups), {flag: spec.path for flag, spec in flags.items()}
+        specs += self.beside.arrays
         if self._contents.has_data:
             copies, others = self._masked(tally) if self._contents.mask else self._dropped(tally)
             whole += others
             specs += [copy.spec for copy in copies]
             tasks += self._copy_tasks(copies, tally, staged)
             groups[DATA] = layout.attrs
-        for spec, read in whole:
-            specs.append(spec)
-            todo = (index for index in range(spec.n_chunks) if spec.key(index) not in staged)
-            tasks += [partial(_write_whole, self._run, spec, read, index) for index in todo]
-        if tasks:
-            entries = [(task,) for task in tasks]
-            reduce_tasks(operator.call, entries, _nothing, on_done=lambda done: tick(done, len(tasks)))
-
-        contents = sorted({*groups, *(spec.path for spec in specs)})
-        arrays = {flag: spec.path for flag, spec in flags.items()}
-        metadata = {**metadata, "flag_arrays": arrays, "contents": contents, "complete": True}
-        files = metadata_files({"": {"itrim": metadata}, **groups}, specs)
-        for name in sorted(files, key=lambda name: name == METADATA):
-            self._run.stage(name, files[name])
-        return metadata
+        return finish_group(
+            self._run, {"": {}, **groups}, specs, whole, tasks, {**metadata, "flag_arrays": arrays}, tick
+        )
 
     def _flag_specs(self, coords: Sequence[ArraySpec], tally: Tally) -> dict[str, ArraySpec]:
         dims, shape = self._layout.dims, self._layout.shape
         chunks = contiguous_chunks(shape, MOST_CHUNK_ROWS)
-        # xarray takes an array for a coordinate if it is named after its dimension, or listed like this.
-        listed = " ".join(coord.path for coord in coords if coord.dims != (coord.path,))
-        attrs = {"coordinates": listed} if listed else {}
-        taken = {*dims, *(coord.path for coord in coords)}
-        paths = free_names(
-            REASON_TYPES,
-            taken.__contains__,
-            prefix="itrim_",
-            warning="The source has a coordinate or dimension {name!r}, so that flag is written as {new!r}.",
-        )
-        fills = {"score": np.nan, **NO_REASON}
-        return {
-            flag: ArraySpec(
-                paths.get(flag, flag),
-                dims,
-                shape,
-                chunks,
-                np.dtype(kind),
-                fills.get(flag, False),
-                attrs | self._meanings(tally) if flag == "reason" else attrs,
-                self._run.separator,
-            )
-            for flag, kind in {**FLAG_TYPES, **REASON_TYPES}.items()
-        }
+        return flag_specs(dims, shape, chunks, coords, self._meanings(tally), self._run.separator)
 
     def _meanings(self, tally: Tally) -> dict[str, Any]:
         """CF's attributes for the codes of `reason`. Of very many columns, only those that occur."""
@@ -136,21 +102,10 @@ class ZarrWriter:
                 yield partial(_write_flags, self._run, specs, index, wanted)
 
     def _spec(self, array: StoredArray, path: str) -> ArraySpec:
-        chunks = tuple(max(1, size) for size in array.shape)
-        return ArraySpec(
-            path,
-            array.dims,
-            array.shape,
-            chunks,
-            array.dtype,
-            array.fill_value,
-            array.attrs,
-            self._run.separator,
-        )
+        return stored_spec(array, path, self._run.separator)
 
     def _whole(self, array: StoredArray, path: str) -> ArraySpec:
-        spec = self._spec(array, path)
-        return _cut_rows(spec, min(MOST_CHUNK_ROWS, COPY_BYTES // _row_bytes(spec))) if spec.shape else spec
+        return whole_spec(array, path, self._run.separator)
 
     def _dropped(self, tally: Tally) -> tuple[list[Copy], list[Whole]]:
         """The arrays of the group `data`: those that lose rows, and those that are copied whole."""
@@ -175,13 +130,13 @@ class ZarrWriter:
         self, copies: Sequence[Copy], whole: Sequence[StoredArray], reserved: Collection[str]
     ) -> tuple[list[Copy], list[Whole]]:
         whole = list({array.name: array for array in whole}.values())
-        names = _own_names([*(c.spec.path for c in copies), *(array.name for array in whole)], reserved)
+        names = own_names([*(c.spec.path for c in copies), *(array.name for array in whole)], reserved)
         moved = [replace(c, spec=replace(c.spec, path=f"{DATA}/{names[c.spec.path]}")) for c in copies]
         return moved, [(self._whole(array, f"{DATA}/{names[array.name]}"), array.read) for array in whole]
 
     def _shaped(self, copies: Sequence[Copy], dims: tuple[str, ...], shape: tuple[int, ...]) -> list[Copy]:
         """The copies with their rows along these dimensions, and all in chunks of the same rows."""
-        widest = max((_row_bytes(copy.spec) for copy in copies), default=1)
+        widest = max((row_bytes(copy.spec) for copy in copies), default=1)
         usual = min(MOST_CHUNK_ROWS, COPY_BYTES // widest)
         rows = max(1, usual, min(int(np.median(np.diff(self._borders))), MOST_COPY_BYTES // widest))
         chunks = contiguous_chunks(shape, rows)
@@ -218,41 +173,10 @@ class ZarrWriter:
                     yield partial(_write_rows, self._run, positions, todo, index, wanted)
 
 
-def _own_names(names: Sequence[str], reserved: Collection[str]) -> dict[str, str]:
-    """A name for each of the source's arrays that is none of the output's own."""
-    return free_names(
-        names,
-        lambda name: name.partition("/")[0] in reserved,
-        prefix="source_",
-        warning="The output has an array {name!r} of its own, so the source's is written as {new!r}.",
-    )
-
-
-def _row_bytes(spec: ArraySpec) -> int:
-    return max(
-        1, math.prod(spec.shape[1:]) * (TEXT_BYTES if spec.dtype.kind in "OT" else spec.dtype.itemsize)
-    )
-
-
-def _cut_rows(spec: ArraySpec, rows: int) -> ArraySpec:
-    return replace(spec, chunks=(max(1, min(rows, spec.shape[0])), *spec.chunks[1:]))
-
-
-def _nothing(_: object) -> None:
-    """Writing has no result to merge."""
-
-
 def _write_flags(run: Run, specs: Mapping[str, ArraySpec], index: int, wanted: Sequence[Cut]) -> None:
     flags = read_flags(run, wanted)
     for flag, spec in specs.items():
         run.stage(spec.key(index), spec.encode(flags[flag]))
-
-
-def _write_whole(run: Run, spec: ArraySpec, read: Callable[[int, int], NDArray[Any]], index: int) -> None:
-    start, stop = (
-        (index * spec.chunks[0], min((index + 1) * spec.chunks[0], spec.shape[0])) if spec.shape else (0, 1)
-    )
-    run.stage(spec.key(index), spec.encode(read(start, stop)))
 
 
 def _write_rows(

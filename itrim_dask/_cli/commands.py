@@ -82,6 +82,8 @@ def fit(source: Source, **flags: Any) -> None:
         "itrim clean weather.csv flagged.parquet --keep-missing",
         "itrim clean sales.csv clean.parquet --target price --exclude id --drop",
         "itrim clean today.zarr flags.zarr --model model.json --max-outlier-fraction 0.05",
+        "itrim clean sst.zarr despiked.zarr --along time --degree 1 --periods 365.25 --mask",
+        "itrim clean fleet.parquet flagged.parquet --by device --target heat",
     ],
 )
 def clean(

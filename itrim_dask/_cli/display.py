@@ -36,6 +36,7 @@ def clean_text(summary: "CleanSummary") -> str:
         *_by_column("by column", summary.outliers_by_column),
         f"  missing   {summary.n_missing:,}",
         *_by_column("gaps", summary.missing_by_column),
+        *([f"  unjudged  {summary.n_unjudged:,} (too few values for a fit)"] if summary.n_unjudged else []),
         f"  clean     {summary.n_samples - summary.n_outliers:,}",
     ]
     limits = {"": summary.max_outlier_fraction, " missing": summary.max_missing_fraction}
@@ -62,7 +63,8 @@ def _worst_rows(rows: Sequence[Mapping[str, Any]]) -> list[str]:
     cells = [("row", "reason", "value", "expected", "score")]
     for one in rows:
         numbers = number(one["value"], 6), number(one["expected"], 4), number(one["score"], 3)
-        cells.append((f"{one['row']:,}", printable(one["column"]), *numbers))
+        place = ", ".join(f"{dim}={at}" for dim, at in one.get("position", {}).items()) or f"{one['row']:,}"
+        cells.append((printable(place), printable(one["column"]), *numbers))
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     line = "  {:>%d}  {:<%d}  {:>%d}  {:>%d}  {:>%d}" % tuple(widths)  # noqa: UP031
     return ["", "Worst rows", *(line.format(*one) for one in cells)] if rows else []

@@ -32,12 +32,19 @@ _CHOICE: Flags = {
         str, "KIND", "Judge rows by laws learned from the data, or by the gaussian law. Default: auto."
     ),
 }
+_MANY: Flags = {
+    "along": _flag(str, "DIM", "Fit each pixel of an array along this dimension, given by name or axis."),
+    "degree": _flag(int, "N", "With --along: the degree of a trend in time. Default: 0."),
+    "periods": _flag(str, "A,B", "With --along: the periods of seasons. Dates count in days: 365.25."),
+    "by": _flag(str, "A,B", "Fit each group of rows that share these keys."),
+    "sigma": _flag(str, "NAME", "The array or column of each value's known uncertainty.", "--sigma"),
+}
 _RESULT: Flags = {
-    "save": _flag(str, "FILE", "Write the model to this JSON file."),
+    "save": _flag(str, "FILE", "Write the model to this JSON file; with --along or --by, Zarr or Parquet."),
     "json": _flag(bool, None, "Print the result as one JSON object.", "--json"),
     "progress": _flag(bool, None, "Report progress on stderr. Default: only on a terminal."),
 }
-WHAT: Flags = {**_CHOICE, **_RESULT}
+WHAT: Flags = {**_CHOICE, **_MANY, **_RESULT}
 CLEANING: Flags = {
     "drop": _flag(bool, None, "Write the data without outliers and missing rows.", "--drop"),
     "mask": _flag(bool, None, "Write the data with all rows, and nulls for the faulty cells.", "--mask"),
@@ -51,7 +58,9 @@ CLEANING: Flags = {
     "overwrite": _flag(bool, None, "Replace an earlier complete output.", "--overwrite"),
 }
 ESTIMATOR: Flags = {
-    "alpha": _flag(float, "SHARE", "Share of rows kept in each round. Default: 0.8."),
+    "alpha": _flag(
+        str, "SHARE", "Share of rows kept in each round. Default: 0.8; with --along or --by, auto."
+    ),
     "init": _flag(str, "START", "robust (default), classical, or numbers with commas between them."),
     "max_iter": _flag(int, "N", "Most rounds. Default: 1000."),
     "threshold": _flag(str, "KIND", "exact (default) or approx."),
@@ -97,6 +106,7 @@ CLUSTER: Flags = {
 
 PANELS: Mapping[str, Flags] = {
     "What to fit": _CHOICE,
+    "A fit for each pixel or group": _MANY,
     "Cleaning": CLEANING,
     "Result": _RESULT,
     "Reading the source": {**READING, **STORAGE},
@@ -192,6 +202,13 @@ def _names(text: str) -> list[str]:
     ] or [""]
 
 
+def _share(text: str) -> str | float:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise InputError(f"--alpha must be auto or a share such as 0.8, not {text!r}.") from None
+
+
 def _size(text: str) -> str | int:
     return int(text) if text.isdecimal() else text
 
@@ -199,6 +216,8 @@ def _size(text: str) -> str | int:
 _PARSERS: Mapping[str, Callable[[Any], Any]] = {
     "storage_options": _json_object,
     "features": _names,
+    "by": _names,
+    "alpha": _share,
     "categories": _names,
     "exclude": _names,
     "init": _start,

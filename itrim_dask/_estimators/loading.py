@@ -49,7 +49,7 @@ def _screen(document: Mapping[str, Any]) -> OutlierScreen:
     model = OutlierScreen(**document["parameters"])
     for name in model._attributes:
         setattr(model, name, document["attributes"][name[:-1]])
-    model._set_schema(_schema(document["schema"]))
+    model._set_schema(schema_from_dict(document["schema"]))
     return model
 
 
@@ -68,11 +68,11 @@ def _trimmed(document: Mapping[str, Any]) -> TrimmedEstimator:
     raw = part(estimate, "raw")
     final = raw if scoring["final"] is None else part(estimate, "final")
     judge = Scorer(raw, part("Rank", "threshold"), final, part(law, "law"))
-    model._restore(_schema(document["schema"]), judge, None)
+    model._restore(schema_from_dict(document["schema"]), judge, None)
     return model
 
 
-def _schema(stored: Mapping[str, Any]) -> Schema:
+def schema_from_dict(stored: Mapping[str, Any]) -> Schema:
     return Schema(
         columns=tuple(stored["columns"]),
         feature_names=tuple(stored["feature_names"]),

@@ -22,7 +22,9 @@ from .folder import Folder
 from .locations import make_parent
 from .output import (
     DATA,
+    FIT,
     FORMAT_VERSION,
+    PARQUET_FIT,
     PARQUET_FLAGS,
     PARQUET_GUARD,
     PARQUET_METADATA,
@@ -58,15 +60,30 @@ def earlier_output(out: Folder, name: str, also_ours: Collection[str] = ()) -> d
 
 
 def members(output: Folder) -> set[str]:
-    """What is directly in an output, or in its group of cleaned data."""
+    """What is directly in an output, or in its group of cleaned data or of fits."""
     inner = set((output / DATA).names()) - _LITTER - {METADATA}
-    return {*output.names(), *(f"{DATA}/{name}" for name in inner)} - _LITTER
+    # In an output without fits, a coordinate may have that name.
+    fits = {name for name in (output / FIT).names() if not _INNER.fullmatch(name)} - _LITTER
+    return {
+        *output.names(),
+        *(f"{DATA}/{name}" for name in inner),
+        *(f"{FIT}/{name}" for name in fits),
+    } - _LITTER
 
 
 def _foreign(out: Folder, metadata: Mapping[str, Any], also_ours: Collection[str]) -> list[str]:
     """What someone has added to an output, at any depth."""
     found, contents = members(out), metadata.get("contents", ())
-    ours = {METADATA, READY, PARQUET_FLAGS, PARQUET_METADATA, PARQUET_GUARD, *contents, *also_ours}
+    ours = {
+        METADATA,
+        READY,
+        PARQUET_FIT,
+        PARQUET_FLAGS,
+        PARQUET_METADATA,
+        PARQUET_GUARD,
+        *contents,
+        *also_ours,
+    }
     if metadata.get("complete") is not True:
         ours.update(filter(_PART.fullmatch, found))
     elif layout := metadata.get("parquet"):
@@ -77,7 +94,9 @@ def _foreign(out: Folder, metadata: Mapping[str, Any], also_ours: Collection[str
     foreign = found - ours
     for file in out.files():
         parts = file.split("/")
-        depth = 2 if parts[0] == DATA else 1
+        depth = (
+            2 if parts[0] == DATA or (parts[0] == FIT and not _INNER.fullmatch(file[len(FIT) + 1 :])) else 1
+        )
         member, inner = "/".join(parts[:depth]), "/".join(parts[depth:])
         if member in ours and inner and not _INNER.fullmatch(inner) and parts[-1] not in _LITTER:
             foreign.add(file)
@@ -92,7 +111,7 @@ def free_separator(out: Folder, parquet: bool) -> str:
     if parquet:
         taken = not out.is_local and any(name.startswith("part-") for name in out.names())
         return "." if taken else "-"
-    return "." if not out.is_local and out.has("score/c") else "/"
+    return "." if not out.is_local and (out.has("score/c") or out.has("record/c")) else "/"
 
 
 def publish(staged: Folder, out: Folder, name: str, claim: Claim, names: Collection[str]) -> None:

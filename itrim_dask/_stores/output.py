@@ -21,12 +21,15 @@ REASON_TYPES = {"reason": np.int32, "value": np.float64, "expected": np.float64}
 """Why a row is an outlier. Outputs of the first release lack these, and a reader must not need them."""
 DATA = "data"
 """The subgroup with the cleaned data."""
+FIT = "fit"
+"""The subgroup with the fit of each pixel or group."""
 _COUNTS = ("n_rows", "n_samples", "n_missing", "n_kept", "n_outliers")
 FINDINGS = (*_COUNTS, "outlier_fraction", "far_fraction", "false_alarm_rate", "cutoff", "unseen_levels")
 
 # Parquet readers skip names that start with an underscore.
 PARQUET_METADATA = "_itrim.json"
 PARQUET_FLAGS = "_flags"
+PARQUET_FIT = "_fit"
 # Not Parquet, and first in order: while it is there, every reader of the folder fails.
 PARQUET_GUARD = "0-incomplete.parquet"
 
@@ -40,7 +43,7 @@ class Output:
     metadata: dict[str, Any]
     """The `itrim` attribute: model, counts, `false_alarm_rate`, `cutoff` and `source`."""
     pieces: Sequence[Piece]
-    """Picklable, in row order. Each returns flat arrays for consecutive rows.
+    """Picklable. Each returns flat arrays for consecutive rows, in order, or for a tile of a cube.
 
     The arrays are `outlier`, `missing`, `kept`, `score` and `row` (the position in the source).
     Every row of the source is there, also in an output that was written with `drop`.
@@ -56,7 +59,7 @@ def findings_about_columns(metadata: Mapping[str, Any]) -> dict[str, Any]:
 
 def miscalibration(metadata: Mapping[str, Any], alpha: float) -> str | None:
     """Whether the Gaussian law plainly flagged too "many" rows or too "few"."""
-    if metadata.get("noise", "gaussian") != "gaussian":
+    if metadata.get("noise", "gaussian") != "gaussian" or metadata.get("along") or metadata.get("by"):
         return None
     if metadata["outlier_fraction"] > 1 - alpha > 0:
         return "many"
@@ -102,7 +105,7 @@ def open_output(location: Location, storage_options: Mapping[str, Any] | None = 
     if not folder.has():
         raise NotFoundError(f"{name} does not exist. Give the OUT of an `itrim clean` that has finished.")
     metadata = read_metadata(folder, name)
-    if metadata is None:
+    if metadata is None or metadata.get("only_fits"):
         raise InputError(f"{name} is not an output of `itrim clean`. Give the OUT of that command.")
     if metadata.get("complete") is not True:
         raise InputError(f"{name} is incomplete. Run the same `itrim clean` again to finish it.")
@@ -129,12 +132,13 @@ def _zarr_pieces(folder: Folder, name: str, metadata: Mapping[str, Any]) -> list
             raise ValueError(f"the array {flag!r} is absent or has the wrong length")
         chunks = tuple(node["chunk_grid"]["configuration"]["chunk_shape"])
         separator = node["chunk_key_encoding"]["configuration"]["separator"]
-        specs.append(ArraySpec(flag, (), tuple(node["shape"]), chunks, np.dtype(dtype), separator=separator))
+        kind = np.dtype(node["data_type"] if flag == "score" else dtype)  # a cube's may be float32
+        specs.append(ArraySpec(flag, (), tuple(node["shape"]), chunks, kind, separator=separator))
     return [partial(_read_zarr, folder, name, specs, index) for index in range(specs[0].n_chunks)]
 
 
 def _read_zarr(folder: Folder, name: str, specs: Sequence[ArraySpec], index: int) -> dict[str, NDArray[Any]]:
-    flags = {"row": np.arange(*specs[0].span(index))}
+    flags = {"row": specs[0].positions(index)}
     for spec in specs:
         try:
             flags[spec.path] = spec.decode(folder.read(spec.key(index)), index)

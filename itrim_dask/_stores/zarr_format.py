@@ -23,7 +23,7 @@ MOST_KEY_BYTES = 980
 
 @dataclass(frozen=True)
 class ArraySpec:
-    """An array whose chunks are each one run of its values in C order."""
+    """An array with regular chunks. Unless it is written by boxes, each must be one run in C order."""
 
     path: str
     dims: tuple[str, ...]
@@ -57,6 +57,23 @@ class ArraySpec:
             length *= min(step, size - at * step)
         return start, start + length
 
+    def box(self, index: int) -> tuple[slice, ...]:
+        """The chunk's place in the array."""
+        sides = zip(self._position(index), self.chunks, self.shape, strict=True)
+        return tuple(slice(at * step, min((at + 1) * step, size)) for at, step, size in sides)
+
+    def positions(self, index: int) -> NDArray[np.int64]:
+        """Where the chunk's values are in the flattened array."""
+        return flat_positions(self.box(index), self.shape)
+
+    def encode_box(self, values: NDArray[Any]) -> bytes:
+        """`encode` for the values of any chunk, in the shape of its box."""
+        if values.shape != self.chunks:
+            padded = np.full(self.chunks, self.fill_value or 0, self.dtype)
+            padded[tuple(map(slice, values.shape))] = values
+            values = padded
+        return self.encode(values)
+
     def encode(self, values: NDArray[Any]) -> bytes:
         """The stored form of a chunk. The last one of an axis is padded, as Zarr requires."""
         flat = np.asarray(values).reshape(-1)
@@ -74,8 +91,16 @@ class ArraySpec:
 
     def decode(self, content: bytes, index: int) -> NDArray[Any]:
         """The flattened values of a chunk of numbers."""
-        start, stop = self.span(index)
-        return np.frombuffer(Zstd().decode(content), self.dtype.newbyteorder("<"), count=stop - start)
+        values = np.frombuffer(Zstd().decode(content), self.dtype.newbyteorder("<")).reshape(self.chunks)
+        return values[tuple(slice(side.stop - side.start) for side in self.box(index))].ravel()
+
+
+def flat_positions(box: Sequence[slice], shape: Sequence[int]) -> NDArray[np.int64]:
+    """Of a box's cells, in an array of that shape that is flattened in C order."""
+    positions = np.zeros(1, np.int64)
+    for side, size in zip(box, shape, strict=True):
+        positions = (positions[:, None] * size + np.arange(side.start, side.stop)).ravel()
+    return positions
 
 
 def check_names(names: Iterable[str], folder: Folder, remedy: str) -> None:
@@ -128,6 +153,23 @@ def metadata_files(groups: Mapping[str, Mapping[str, Any]], arrays: Sequence[Arr
         for path in sorted(groups, reverse=True):
             zarr.consolidate_metadata(store, path=path)
     return {name: content.to_bytes() for name, content in files.items()}
+
+
+def spec_from_metadata(path: str, node: Mapping[str, Any]) -> ArraySpec:
+    """The inverse of `metadata_files`, for one array."""
+    import zarr
+    from zarr.storage import MemoryStore, StorePath
+
+    with quiet():
+        array = zarr.Array.from_dict(StorePath(MemoryStore()), dict(node))
+    chunks = tuple(node["chunk_grid"]["configuration"]["chunk_shape"])
+    dims, separator = (
+        tuple(node.get("dimension_names") or ()),
+        node["chunk_key_encoding"]["configuration"]["separator"],
+    )
+    return ArraySpec(
+        path, dims, array.shape, chunks, array.dtype, array.fill_value, dict(array.attrs), separator
+    )
 
 
 def _native(dtype: np.dtype[Any]) -> np.dtype[Any]:

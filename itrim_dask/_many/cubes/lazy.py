@@ -20,23 +20,15 @@ from ..._sources.arrays.values import Decoder
 from ..._stores.temporary import TemporaryFolder
 from ..spilling import temporary_folder, write_temporary
 from .tiles import TileFitter
-from .tiling import Regrouping, Tiling, most_pixels
-
-# A cube that would fit a few tiles is cut into this many, for the threads, if each still has enough values.
-LEAST_TILES, LEAST_TILE_VALUES = 8, 2**17
+from .tiling import Regrouping, Tiling, plan_tiles
 
 
 class LazyFit:
     def __init__(self, fitter: TileFitter, operands: Sequence[xr.Variable], memory: int) -> None:
         """`operands` are the cube and what broadcasts against it, as `TileFitter.tile` takes them."""
         cube, self._fitter = operands[0], fitter
-        steps = max(cube.shape[fitter.axis], 1)
-        full = sum(operand.size == cube.size for operand in operands)
-        pixels = min(
-            most_pixels(memory, steps, full, fitter.width),
-            max(cube.size // LEAST_TILES, LEAST_TILE_VALUES, steps) // steps,
-        )
-        self._tiling = Tiling.plan(cube.shape, fitter.axis, _edges(cube.data), pixels)
+        shapes = [operand.shape for operand in operands]
+        self._tiling = plan_tiles(shapes, fitter.axis, _edges(cube.data), fitter.width, memory)
         self._tiled = [_tiled(operand, self._tiling, memory) for operand in operands]
         chunks = list(self._tiled[0].chunks)
         del chunks[fitter.axis]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -91,6 +91,14 @@ class TileFitter:
         shaped = results.reshape(2, n, *np.delete(tile.values.shape, self.axis))
         fitted, deviates = np.moveaxis(shaped, 1, self.axis + 1)
         return fitted, deviates
+
+    def pixels(self, tile: Tile, chosen: Ints) -> tuple[Self, Tile]:
+        """A tile of only these pixels, counted in C order, and the fitter for it."""
+        arrays = [one for one in (tile.values, tile.sigma, *tile.features) if one is not None]
+        fitter = replace(self, dims=("pixel", self.dims[self.axis]), axis=1)
+        return fitter, fitter.tile(
+            (0, 0), *(self._by_pixel(one, tile.values.shape)[chosen] for one in arrays)
+        )
 
     def _batches(
         self, tile: Tile, order: Ints | slice, is_sorted: bool = False

@@ -25,6 +25,8 @@ VALUE_BYTES = 64
 SLAB_SHARE = 1 / 8
 # Tiles are read straight from the source if that decodes each chunk at most this often.
 MOST_READS = 1.5
+# A cube that would fit a few tiles is cut into this many, for the threads, if each still has enough values.
+LEAST_TILES, LEAST_TILE_VALUES = 8, 2**17
 
 
 @dataclass(frozen=True)
@@ -69,9 +71,16 @@ class Tiling:
         return math.prod(max(1, chunk / tile) for chunk, tile in sizes) > MOST_READS
 
 
-def most_pixels(memory: int, steps: int, arrays: int, width: int) -> int:
-    """The pixels of a tile, for that many arrays of the cube's shape and records of that width."""
-    return max(1, memory // (steps * (VALUE_BYTES + 16 * (arrays - 1)) + VALUE_BYTES * width))
+def plan_tiles(
+    shapes: Sequence[tuple[int, ...]], axis: int, edges: Edges | None, width: int, memory: int
+) -> Tiling:
+    """For a cube with these `edges` and what broadcasts against it, and for records of that `width`."""
+    steps, size = max(shapes[0][axis], 1), math.prod(shapes[0])
+    others = sum(math.prod(shape) == size for shape in shapes[1:])
+    fitting = memory // (steps * (VALUE_BYTES + 16 * others) + VALUE_BYTES * width)
+    return Tiling.plan(
+        shapes[0], axis, edges, max(1, min(fitting, max(size // LEAST_TILES, LEAST_TILE_VALUES) // steps))
+    )
 
 
 def within(box: Box, shape: Sequence[int]) -> Box:

@@ -5,7 +5,7 @@ one bucket's batches from all files, and fits its groups.
 """
 
 import json
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,6 +15,8 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from ..._kernels.block import Floats, Ints
+from ..._kernels.checksum import block_checksum
+from ..._kernels.rows import scramble
 from ..._sources.labels import LabelledBlock
 from ..._stores.folder import Folder
 from ..spilling import Shelf, read_ranges
@@ -44,12 +46,16 @@ def deal(
     shelf: Shelf,
     fitter: GroupFitter,
     count: int,
-    checksum: Callable[[LabelledBlock, int], int] | None,
+    stride: int,
     index: int,
     start: int,
     block: LabelledBlock,
 ) -> bytes:
-    """Write a chunk's file, for `count` buckets. Returns its `Dealt` as JSON."""
+    """Write a chunk's file, for `count` buckets. Returns its `Dealt` as JSON.
+
+    For a job that will judge the rows, `stride` is above 0. One row in that many is then copied to a
+    last bucket, the sample, and the chunk gets a checksum.
+    """
     values, valid = fitter.values(block, start)
     rows, keys = np.flatnonzero(has_key(block.keys)), block.keys
     marks = hashes(keys if len(rows) == len(keys) else keys.take(rows))
@@ -58,7 +64,8 @@ def deal(
         wanted[invalid[np.unique(marks[invalid], return_index=True)[1]]] = True
         rows, marks = rows[wanted], marks[wanted]
     order, borders = by_code((marks % np.uint64(count)).astype(np.int64), count)
-    rows = rows[order]
+    sampled = rows[_is_sampled(marks, values, rows, stride)] if stride else rows[:0]
+    rows, borders = np.append(rows[order], sampled), np.append(borders, len(rows) + len(sampled))
     columns = [*(key.combine_chunks() for key in keys.take(rows).columns), *values.take(rows, axis=1)]
     batch = pa.record_batch(columns, names=[str(at) for at in range(len(columns))])
     parts = [
@@ -68,8 +75,15 @@ def deal(
     shelf.write(file_name(index), b"".join(parts))
     offsets = np.cumsum([len(part) for part in parts]).tolist()
     return json.dumps(
-        Dealt(offsets, np.diff(borders).tolist(), checksum(block, start) if checksum else 0)
+        Dealt(offsets, np.diff(borders).tolist(), block_checksum(block, start) if stride else 0)
     ).encode()
+
+
+def _is_sampled(marks: NDArray[np.uint64], values: Floats, rows: Ints, stride: int) -> NDArray[np.bool_]:
+    """By a hash of what a row holds, so that its place does not matter."""
+    for column in values:
+        marks = scramble(marks + column[rows].view(np.uint64))
+    return marks % np.uint64(stride) == 0
 
 
 def _pairs(borders: Ints) -> Iterator[tuple[int, int]]:
@@ -89,13 +103,13 @@ class Bucket:
 
     @classmethod
     def all(cls, folder: Folder, fitter: GroupFitter, dealt: Sequence[Dealt]) -> list["Bucket"]:
-        """Those that have rows."""
+        """The last is the sample."""
         (head,) = read_ranges(folder, [file_name(0)], [0], [dealt[0].offsets[0]])
         offsets, rows = np.array([one.offsets for one in dealt]), np.array([one.rows for one in dealt])
         chunks = np.broadcast_to(np.arange(len(dealt))[:, None], rows.shape)
         batches = np.stack([chunks, offsets[:, :-1], offsets[:, 1:], rows], axis=-1).swapaxes(0, 1)
         schema = pa.ipc.read_schema(pa.py_buffer(head))
-        return [cls(folder, fitter, schema, own[own[:, 3] > 0]) for own in batches if own[:, 3].any()]
+        return [cls(folder, fitter, schema, own[own[:, 3] > 0]) for own in batches]
 
     def read(self, which: slice = slice(None)) -> pa.Table:
         chunks, starts, stops, _ = self.batches[which].T.tolist()

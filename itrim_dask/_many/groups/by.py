@@ -67,4 +67,4 @@ def fit_groups(
     ):
         rows = dataset.select(names, target, chunk_bytes=min(CHUNK_BYTES, budget))
         rows = dataset.with_labels(rows, grouping.by, grouping.sigma, grouping.as_text)
-        return fit_source(rows, grouping, fitter, budget, shelf)[0].frame()
+        return fit_source(rows, grouping, fitter, budget, shelf).fits.frame()

@@ -1,10 +1,10 @@
 """The fits of all groups of a table: how they are made, and shown as a data frame."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -80,31 +80,6 @@ class GroupFits:
     """Sorted."""
     records: Floats
 
-    def columns(self) -> dict[str, Any]:
-        """What `fit_groups` gives for each group."""
-        first, names = self.records[:, 0], self.schema.feature_names
-        scales, statuses = self.records[..., record.SCALE], self.records[..., record.STATUS].astype(int)
-        # Of several means, one that is fitted as usual makes the group's status.
-        columns: dict[str, Any] = {
-            "status": pa.array(record.STATUSES).take(statuses.min(axis=1)),
-            "n_samples": first[:, record.N_SAMPLES].astype(np.int64),
-            "n_outliers": first[:, record.N_OUTLIERS].astype(np.int64),
-            "scale": np.hypot.reduce(scales, axis=1) / np.sqrt(scales.shape[1]),
-        }
-        coef, errors = (
-            values.reshape(len(first), scales.shape[1] * self.fitter.terms).T
-            for values in record.estimates(self.records, self.fitter.terms)
-        )
-        if self.fitter.has_target:
-            columns.update(zip(["intercept", *(f"coef_{name}" for name in names)], coef, strict=True))
-            names = ("intercept", *names)
-        else:
-            columns.update(zip((f"location_{name}" for name in names), coef, strict=True))
-        columns.update(zip((f"stderr_{name}" for name in names), errors, strict=True))
-        if scales.shape[1] > 1:
-            columns.update(zip((f"scale_{name}" for name in names), scales.T, strict=True))
-        return columns
-
     def frame(self) -> pd.DataFrame:
         levels = [column.to_pandas() for column in self.keys.columns]
         names = self.keys.column_names
@@ -113,18 +88,45 @@ class GroupFits:
             if len(names) > 1
             else pd.Index(levels[0], name=names[0])
         )
-        return pa.table(self.columns()).to_pandas().set_axis(index)
+        return pa.table(fit_columns(self.records, self.schema, self.fitter)).to_pandas().set_axis(index)
+
+
+def fit_columns(records: Floats, schema: Schema, fitter: GroupFitter) -> dict[str, Any]:
+    """What `fit_groups` gives for each group."""
+    first, names = records[:, 0], schema.feature_names
+    scales, statuses = records[..., record.SCALE], records[..., record.STATUS].astype(int)
+    # Of several means, one that is fitted as usual makes the group's status.
+    columns: dict[str, Any] = {
+        "status": pa.array(record.STATUSES).take(statuses.min(axis=1)),
+        "n_samples": first[:, record.N_SAMPLES].astype(np.int64),
+        "n_outliers": first[:, record.N_OUTLIERS].astype(np.int64),
+        "scale": np.hypot.reduce(scales, axis=1) / np.sqrt(scales.shape[1]),
+    }
+    coef, errors = (
+        values.reshape(len(first), scales.shape[1] * fitter.terms).T
+        for values in record.estimates(records, fitter.terms)
+    )
+    if fitter.has_target:
+        columns.update(zip(["intercept", *(f"coef_{name}" for name in names)], coef, strict=True))
+        names = ("intercept", *names)
+    else:
+        columns.update(zip((f"location_{name}" for name in names), coef, strict=True))
+    columns.update(zip((f"stderr_{name}" for name in names), errors, strict=True))
+    if scales.shape[1] > 1:
+        columns.update(zip((f"scale_{name}" for name in names), scales.T, strict=True))
+    return columns
+
+
+class GroupResult(NamedTuple):
+    fits: GroupFits
+    sample: Bucket
+    checksum: int
 
 
 def fit_source(
-    source: Source,
-    grouping: Grouping,
-    settings: Fitter,
-    memory: int,
-    shelf: Shelf,
-    checksum: Callable[..., int] | None = None,
-) -> tuple[GroupFits, int]:
-    """The fits of a source with labels, and the sum of the `checksum` of its blocks."""
+    source: Source, grouping: Grouping, settings: Fitter, memory: int, shelf: Shelf, sample_rows: int = 0
+) -> GroupResult:
+    """The fits of a source with labels. `sample_rows` asks for a sample of that size, and a checksum."""
     schema = source.schema
     if schema.target is None and schema.levels:
         raise InputError(
@@ -139,10 +141,12 @@ def fit_source(
         int(source.n_rows / (most_rows * BUCKET_SHARE)) + 1, min(LEAST_BUCKETS, source.n_rows // BUCKET_ROWS)
     )
 
+    stride = sample_rows and max(1, source.n_rows // sample_rows)
     entries = [(index, chunk.start, chunk.read) for index, chunk in enumerate(source.chunks)]
-    receipts = shelf.run("regroup", partial(deal, shelf, fitter, count, checksum), entries, source.graph)
+    receipts = shelf.run("regroup", partial(deal, shelf, fitter, count, stride), entries, source.graph)
     dealt = [Dealt(*json.loads(receipt)) for receipt in receipts]
-    buckets = Bucket.all(shelf.folder, fitter, dealt)
+    *buckets, sample = Bucket.all(shelf.folder, fitter, dealt)
+    buckets = [bucket for bucket in buckets if len(bucket.batches)]
     if not buckets:
         raise InputError(
             f"There are no groups: no row has a value for {' and '.join(map(repr, grouping.by))}. "
@@ -155,7 +159,7 @@ def fit_source(
     order = pc.sort_indices(keys, [(name, "ascending") for name in keys.column_names]).to_numpy()
     records = np.concatenate([records for _, records in parts])[order]
     fits = GroupFits(grouping, schema, fitter, keys.take(order).rename_columns(list(grouping.by)), records)
-    return fits, sum(one.checksum for one in dealt) % WORD
+    return GroupResult(fits, sample, sum(one.checksum for one in dealt) % WORD)
 
 
 def group_fitter(settings: Fitter, schema: Schema, grouping: Grouping) -> GroupFitter:

@@ -30,7 +30,7 @@ def hashes(keys: pa.Table) -> NDArray[np.uint64]:
             own = pd.util.hash_array(column.to_numpy(zero_copy_only=False), categorize=False)
         else:
             coded = column.dictionary_encode()
-            text = as_text(coded.dictionary).to_numpy(zero_copy_only=False)
+            text = _spelled(coded.dictionary).to_numpy(zero_copy_only=False)
             own = pd.util.hash_array(text, categorize=False)[coded.indices.to_numpy()]
         total = total * _ODD + own
     return total
@@ -66,7 +66,21 @@ def names_of(keys: pa.Table) -> pa.Array:
     return pc.binary_join_element_wise(*columns, pa.scalar(SEPARATOR, pa.large_string()))
 
 
+def find(keys: pa.Table, names: pa.Array) -> tuple[Ints, pa.Array, Ints]:
+    """Each row's place among these `names_of` groups, or -1. Also the unknown names, and their rows."""
+    places, rows = np.full(len(keys), -1), np.flatnonzero(has_key(keys))
+    codes, found = factorize(keys if len(rows) == len(keys) else keys.take(rows))
+    own = names_of(found)
+    known = pc.index_in(own, value_set=names).fill_null(-1).to_numpy()
+    places[rows] = known[codes]
+    return places, own.filter(known < 0), np.bincount(codes, minlength=len(own))[known < 0]
+
+
 def _spelled(key: pa.Array) -> pa.Array:
+    if key.type in (pa.binary(), pa.large_binary()) or pa.types.is_fixed_size_binary(key.type):
+        return pa.array(
+            [cell.decode(errors="backslashreplace") for cell in key.to_pylist()], pa.large_string()
+        )
     if pa.types.is_duration(key.type):
         key = key.cast(pa.duration("ns"))
     if not pa.types.is_timestamp(key.type):

@@ -98,6 +98,10 @@ class Arrays(ArrayDataset):
         variables = list(dict.fromkeys([*group.variables.values(), *chosen]))
         return layout_of(variables, rows, group.attrs, copying=copying)
 
+    def group_of(self, name: str) -> Group:
+        """The group that holds the array of that name, or for "" the root."""
+        return self._group(_parent(name)) or self._groups[""]
+
     def identity(self) -> str:
         return self._identity()
 

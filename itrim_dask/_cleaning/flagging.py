@@ -89,7 +89,7 @@ def flag_rows(
 
 
 def _receipts(run: Run, names: Sequence[str]) -> set[str]:
-    """Those that are there. A release that gave no reasons left others, whose rows are flagged again."""
+    """The receipts that exist. Those of release 0.1 lack reasons, so they and their pieces are discarded."""
     found = set((run.folder / "pieces").names()).intersection(names)
     if found and "reasons" not in (run.recall(f"pieces/{min(found)}") or {}):
         run.forget_rows()

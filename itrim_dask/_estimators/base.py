@@ -167,10 +167,12 @@ class TrimmedEstimator(Model):
         keep_checkpoint: bool = False,
         to_the_end: bool = True,
         observer: Observer | None = None,
+        allow_gaps: bool = False,
     ) -> Self:
         check_parameters(self.get_params(deep=False))
         check_workers()
         plan = self._plan(source.schema)
+        plan = replace(plan, omit_missing=True) if allow_gaps else plan
         checkpoint = None
         if self.checkpoint is not None:
             description = {

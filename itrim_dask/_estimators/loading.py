@@ -67,8 +67,8 @@ def _trimmed(document: Mapping[str, Any]) -> TrimmedEstimator:
 
     raw = part(estimate, "raw")
     final = raw if scoring["final"] is None else part(estimate, "final")
-    judge = Scorer(raw, part("Rank", "threshold"), final, part(law, "law"))
-    model._restore(schema_from_dict(document["schema"]), judge, None)
+    scorer = Scorer(raw, part("Rank", "threshold"), final, part(law, "law"))
+    model._restore(schema_from_dict(document["schema"]), scorer, None)
     return model
 
 

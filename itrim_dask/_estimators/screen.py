@@ -82,6 +82,8 @@ class OutlierScreen(OutlierMixin, Model):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn from `X`, whose rows are on axis 0, on the active Dask scheduler. `y` is not used."""
+        if isinstance(X, np.ndarray) and X.ndim == 1:  # scikit-learn's rule, as it may be one row
+            raise InputError("X must have two dimensions. Reshape your data with X.reshape(-1, 1).")
         source = as_source(X, chunk_bytes=self._chunk_bytes())
         if not source.n_rows:
             raise InputError("There are no rows to learn from: X has 0 samples.")

@@ -117,12 +117,10 @@ class _Study:
             model._fit_source(self._source, observer=observer, **running)
         except _GrossCells:
             assert self._limits
-            policy, source = model.nan_policy, self._limits.applied_to(self._source)
-            model.set_params(nan_policy="omit")  # the first read met no gap of the data's own
-            try:
-                model._fit_source(replace(source, setup_passes=source.setup_passes + 1), **running)
-            finally:
-                model.set_params(nan_policy=policy)
+            source = replace(
+                self._limits.applied_to(self._source), setup_passes=self._source.setup_passes + 1
+            )
+            model._fit_source(source, allow_gaps=True, **running)  # the limits make gaps of their own
 
     def _look(self, sample: Sample) -> None:
         self._sample = sample

@@ -113,7 +113,7 @@ class Loss(ABC, Generic[E]):
         """Fewest rows that determine an estimate."""
 
     def freedom(self, moments: Moments, estimate: E) -> tuple[int, int]:
-        """The `dimensions` that these rows leave a loss, and the unknowns fitted in each of them."""
+        """The degrees of freedom of one loss under this fit, and how many unknowns each of them costs."""
         return self.dimensions, self.least_rows
 
     def frame(self, kept: Rows, anchor: E | None = None) -> Frame:

@@ -1,6 +1,7 @@
 """Learn a `Screen` from a sample. Arrays of cells are (columns, rows), in row order."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -35,10 +36,10 @@ COUNTER_GROWTH, DATE_GROWTH = 100.0, 3.0
 def learn_screen(cells: Cells, highest: Floats, *, has_target: bool = False) -> Screen:
     """`highest` is each column's greatest value in all rows, sampled or not."""
     with np.errstate(all="ignore"):
-        laws, atoms, running, tests, varied = zip(*map(_learn_column, cells, highest), strict=True)
-    screen = Screen(laws, np.array(atoms), np.array(running), np.array(tests), np.zeros(len(laws)))
+        laws, atoms, ranges, tests, running, varied = zip(*map(_learn_column, cells, highest), strict=True)
+    screen = Screen(laws, np.array(atoms), np.array(ranges), np.array(tests), np.zeros(len(laws)))
     z = screen.deviates(cells)
-    z[screen.running] = np.nan
+    z[np.array(running)] = np.nan
     relations = learn_relations(z, np.array(varied)[:, None] & (cells != screen.atoms[:, None]))
     counts = screen.tests.copy()
     if relations:
@@ -64,20 +65,30 @@ def with_regression(screen: Screen, cells: Cells, fitted: Floats) -> Screen:
     return replace(screen, target=TargetLaw(levels, law))
 
 
-def _learn_column(column: Floats, highest: float) -> tuple[Law, float, bool, float, bool]:
-    """Its law, its atom, whether it runs, its number of tests, and whether it has many values."""
+class _Column(NamedTuple):
+    law: Law
+    atom: float = np.nan
+    range: tuple[float, float] = (0.0, 0.0)
+    tests: float = 0.0
+    running: bool = False
+    """It counts up, as row numbers and dates do. New rows lie beyond it, so it must predict nothing."""
+    varied: bool = False
+
+
+def _learn_column(column: Floats, highest: float) -> _Column:
     present = column[np.isfinite(column)]
     ordered, below, above = without_strays(np.sort(present))
     law = learn_law(ordered)
     if not len(ordered):
-        return law, np.nan, False, 0.0, False
+        return _Column(law)
     growth = _growth(present, ordered) if highest < law.value(4.0) else 0.0
     if growth:
         law = _opened(law, ordered, growth)
     if ordered[0] >= 0:
         below = max(below, FIRST_SENTINEL)
     varied = count_distinct(ordered) >= FEW_VALUES
-    return law.with_strays(below, above), _atom(ordered), bool(growth), count_tests(ordered), varied
+    law, ends = law.with_strays(below, above), (ordered[0], ordered[-1])
+    return _Column(law, _atom(ordered), ends, count_tests(ordered), bool(growth), varied)
 
 
 def _atom(ordered: Floats) -> float:
@@ -122,7 +133,8 @@ def _leniency(screen: Screen, cells: Cells) -> Floats:
     z, cutoff = screen.deviates(cells), screen.cutoff(USUAL_RATE)
     plausible = ~(screen.own_scores(z) > cutoff).any(axis=0)
     excess = np.nan_to_num(screen.relation_scores(cells, z)[0] - cutoff)
-    allowed = max(int(MOST_CONTRADICTIONS * cells.shape[1]), FEW_CONTRADICTIONS)
+    share = MOST_CONTRADICTIONS - min(1 - plausible.mean(), MOST_CONTRADICTIONS / 6)  # a messy table, less
+    allowed = max(int(share * cells.shape[1]), FEW_CONTRADICTIONS)
     tight = np.diag(screen.relations.precision)[screen.relations.tested] > TIGHT_PRECISION
     leniency = np.zeros(len(tight))
     for which in (tight, ~tight):

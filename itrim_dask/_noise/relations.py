@@ -23,9 +23,12 @@ RIDGE = 0.002
 LEAST_EXPLAINED, LEAST_CORRELATION = 0.1, 0.05
 # A cell beyond this is judged by its own law, and says no more of the others than one at this deviate.
 MOST_DEVIATE = 4.0
-# In deviations of the Gaussian model: no learned spread is under the first, and no surprise is over the
-# residual divided by the second. A row that lacks its best predictor would otherwise look strange.
-LEAST_SPREAD, LEAST_UNIT = 0.15, 0.5
+# No learned spread of residuals is under this many deviations of the Gaussian model.
+LEAST_SPREAD = 0.15
+# Normal scores in the tails rest on fitted laws, which differ even between x and log x. So a residual may
+# be this share of how far its cell and its prediction both lie beyond this deviate.
+TAIL_SLACK, TAIL_START = 0.4, 0.8
+MOST_STEP = 0.5
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,8 @@ class Relations:
     """Positions in `columns`."""
     laws: tuple[ResidualLaw, ...]
     """One for each tested column."""
+    steps: Floats
+    """The distance between each one's neighbouring values. A count that is off by one is no fault."""
     leniency: Floats
     """Taken off each one's scores, where relations fail in too many rows to be believed."""
 
@@ -46,10 +51,16 @@ class Relations:
 
     def surprises(self, z: Deviates) -> tuple[Deviates, Deviates]:
         """For the tested columns: the size of each residual by its learned law, and by the Gaussian model."""
-        residuals, expected = conditional(self._centred(z), self.precision, self.tested)
+        centred = self._centred(z)
+        residuals, expected = conditional(centred, self.precision, self.tested)
         sizes, surprises = np.abs(residuals), np.empty_like(residuals)
         for at, law in enumerate(self.laws):
-            surprises[at] = np.minimum(np.abs(law(residuals[at], expected[at])), sizes[at] / LEAST_UNIT)
+            cell, level = centred[self.tested[at]], expected[at]
+            both_out = np.minimum(np.abs(cell), np.abs(level)) - TAIL_START
+            slack = np.maximum(TAIL_SLACK * both_out, float(self.steps[at]))
+            # The Gaussian model caps the surprise: only it knows when a row lacks its best predictor.
+            most = sizes[at] * np.maximum(1 - slack / np.maximum(np.abs(cell - level), 1e-6), 0)
+            surprises[at] = np.minimum(np.abs(law(residuals[at], level)), most)
         return surprises, sizes
 
     def expected(self, z: Deviates) -> Floats:
@@ -82,7 +93,12 @@ def learn_relations(z: Deviates, testable: Mask) -> Relations | None:
         learn_residual_law(residual[rows].astype(np.float64), level[rows], LEAST_SPREAD, RELATION_TAIL)
         for residual, level, rows in zip(residuals, expected, testable[tested], strict=True)
     ]
-    return Relations(columns, mean, precision, tested, tuple(laws), np.zeros(len(tested)))
+    steps = np.array([_step(row) for row in few[tested]])
+    return Relations(columns, mean, precision, tested, tuple(laws), steps, np.zeros(len(tested)))
+
+
+def _step(z: Deviates) -> float:
+    return min(MOST_STEP, 2 / max(len(np.unique(z[np.abs(z) <= 1])), 1))
 
 
 def _moments(z: Floats | Deviates) -> tuple[Floats, Floats]:

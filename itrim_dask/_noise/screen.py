@@ -22,7 +22,7 @@ Cells = NDArray[Any]
 MOST_BLAMED = 4
 # A failed relation counts for more if the cell is also far out in its own column, and for less if it is
 # not: this much for each deviation from the neutral one, up to the last.
-AGREEMENT, NEUTRAL, MOST_AGREEMENT = 0.3, 2.0, 3.5
+AGREEMENT, NEUTRAL, MOST_AGREEMENT = 0.35, 1.6, 3.5
 
 
 @dataclass(frozen=True)
@@ -69,8 +69,8 @@ class Screen:
     laws: tuple[Law, ...]
     atoms: Floats
     """For each column, a value that is right whatever the other cells say (often 0), or NaN."""
-    running: Mask
-    """Columns that count up, as row numbers and dates do. They predict nothing."""
+    ranges: Floats
+    """Each column's least and greatest sound value in the sample. No expected value lies outside."""
     tests: Floats
     """How many tests each column amounts to, for Bonferroni's bound."""
     bonus: Floats
@@ -169,7 +169,8 @@ class Screen:
         deviates = np.zeros(z.shape)
         if self.relations:
             deviates[self.relations.columns] = self.relations.expected(z)
-        return np.array(list(map(_typical, self.laws, self.atoms, deviates)))
+        typical = np.array(list(map(_typical, self.laws, self.atoms, deviates)))
+        return np.clip(typical, self.ranges[:, :1], self.ranges[:, 1:])
 
 
 def _typical(law: Law, atom: float, deviates: Floats) -> Floats:

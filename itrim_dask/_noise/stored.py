@@ -38,7 +38,7 @@ def _screen(screen: Screen) -> Stored:
     return {
         "laws": [_law(law) for law in screen.laws],
         "atoms": screen.atoms,
-        "running": screen.running,
+        "ranges": screen.ranges,
         "tests": screen.tests,
         "bonus": screen.bonus,
         "target": target and {"fitted": _law(target.fitted), "residual": _residual(target.residual)},
@@ -48,6 +48,7 @@ def _screen(screen: Screen) -> Stored:
             "mean": relations.mean,
             "precision": relations.precision,
             "tested": relations.tested,
+            "steps": relations.steps,
             "leniency": relations.leniency,
             "laws": [_residual(law) for law in relations.laws],
         },
@@ -77,10 +78,9 @@ def _screen_from(stored: Stored) -> Screen:
     relations, target = stored["relations"], stored["target"]
     if relations:
         columns, tested = (np.array(relations[name], dtype=np.int64) for name in ("columns", "tested"))
-        mean, precision, leniency = _floats(relations, "mean", "precision", "leniency")
+        mean, precision, steps, leniency = _floats(relations, "mean", "precision", "steps", "leniency")
         residuals = tuple(map(_residual_from, relations["laws"]))
-        relations = Relations(columns, mean, precision, tested, residuals, leniency)
+        relations = Relations(columns, mean, precision, tested, residuals, steps, leniency)
     target = target and TargetLaw(_law_from(target["fitted"]), _residual_from(target["residual"]))
-    laws, running = tuple(map(_law_from, stored["laws"])), np.array(stored["running"], dtype=bool)
-    atoms, tests, bonus = _floats(stored, "atoms", "tests", "bonus")
-    return Screen(laws, atoms, running, tests, bonus, relations, target)
+    atoms, ranges, tests, bonus = _floats(stored, "atoms", "ranges", "tests", "bonus")
+    return Screen(tuple(map(_law_from, stored["laws"])), atoms, ranges, tests, bonus, relations, target)

@@ -101,12 +101,13 @@ def _before_sentinel(ordered: Floats) -> int:
     is_spike = n - first >= max(SPIKE_ROWS, SPIKE_SHARE * n) and first > MAJORITY * n
     if not (is_code or is_spike):
         return n
-    distinct = np.unique(rest)
+    distinct, counts = np.unique(rest, return_counts=True)
     gap, nearby = top - distinct[-1], distinct[-1] - distinct[-min(11, len(distinct))]
     varied = len(distinct) >= FEW_VALUES
     if is_code and (varied or first > MAJORITY * n):
         alone_in_sign = varied and top > 0 >= distinct[-1]
         if alone_in_sign or (gap > nearby and gap > 0.5 * abs(distinct[-1])):
             return first
+    is_spike &= n - first >= SPIKE_ROWS * counts[-10:].max()  # each station's height, say, is a heap
     spread = rest[int(0.98 * first)] - rest[first // 2]
     return first if is_spike and varied and gap > max(3 * nearby, spread) else n

@@ -43,7 +43,10 @@ class Band:
         self._selector = Selector(self.loss, self.anchor, self.core, base)
 
     def trim(self, estimate: Estimate, rule: Rule) -> Trim | None:
-        """The trim if no row outside the core changed sides, and whether that is proved."""
+        """The trim of the core, with the rows outside counted where they lay at the anchor.
+
+        Its `proved` says whether that is sure to be right. None if the rule's threshold is not in the core.
+        """
         trim = self._selector.trim(
             estimate, rule, self._anchor_losses if estimate.same(self.anchor) else None
         )

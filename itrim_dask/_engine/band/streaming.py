@@ -171,7 +171,10 @@ class StreamingTrimmer(Trimmer):
         return trim
 
     def _collect(self, request: BandPass | JointPass, sketch: Sketch | None = None) -> Sketch | None:
-        """Make the pass, and give its sketch. A zoom sketches only a bracket, so its band gets `sketch`."""
+        """Make the pass, keep its bands, and return its sketch.
+
+        A zoom's own sketch covers only its bracket. The sketch of all losses is then passed in, for the band.
+        """
         self._bands.clear()  # the next band needs the memory
         requests = request.requests if isinstance(request, JointPass) else [request]
         results = self._run(request) if isinstance(request, JointPass) else [self._run(request)]

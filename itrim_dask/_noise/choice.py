@@ -56,7 +56,7 @@ def _column_misfit(x: Floats, fit: Centre, names: Sequence[str]) -> str | None:
     if columns and has_heavy_tails(np.concatenate(columns)):
         return "the columns have heavy tails"
     ratio = MOST_SPREAD_RATIO * np.exp(6 / np.sqrt(len(x)))
-    if scales and fit.precision is None and max(scales) > ratio * min(scales):
+    if scales and fit.covariance is None and max(scales) > ratio * min(scales):
         wide, narrow = (names[varying[at]] for at in (np.argmax(scales), np.argmin(scales)))
         return f"{wide!r} and {narrow!r} differ in scale"
     return None

@@ -1,6 +1,7 @@
 """What a Gaussian fit expects of a row, and so which cell it blames for an outlier."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -35,16 +36,21 @@ class Centre:
 
     location: Floats
     spread: Floats
-    precision: Floats | None = None
-    """The inverse of the correlation matrix."""
+    covariance: Floats | None = None
 
     @classmethod
     def of_covariance(cls, location: Floats, covariance: Floats) -> "Centre":
         spread = np.sqrt(np.abs(np.diag(covariance)))
-        spread = np.maximum(spread, np.maximum(1e-14 * np.abs(location), 1e-150))
-        correlation = covariance / spread / spread[:, None]
+        return cls(location, np.maximum(spread, np.maximum(1e-14 * np.abs(location), 1e-150)), covariance)
+
+    @cached_property
+    def precision(self) -> Floats:
+        """The inverse of the correlation matrix."""
+        assert self.covariance is not None
+        with np.errstate(all="ignore"):
+            correlation = np.nan_to_num(self.covariance / self.spread / self.spread[:, None])
         np.fill_diagonal(correlation, 1 + RIDGE)
-        return cls(location, spread, np.linalg.inv(correlation).astype(np.float64))
+        return np.linalg.inv(correlation).astype(np.float64)
 
     def faults(self, x: Floats, y: Floats | None, rate: float) -> Faults:
         """The cell that is furthest from what the others predict, and all that are strange on their own."""
@@ -53,7 +59,7 @@ class Centre:
         strange = np.abs(z) > -special.ndtri(rate / 2 / z.shape[1])
         blame, expected = np.where(strange, np.abs(z), 0), np.broadcast_to(self.location, x.shape)
         sizes = np.abs(z)
-        if self.precision is not None:
+        if self.covariance is not None:
             diagonal = np.abs(np.diag(self.precision))
             sizes = np.abs(row_product(z, self.precision)) / np.sqrt(diagonal)
             others = np.where(strange, 0, z)

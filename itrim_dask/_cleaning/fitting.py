@@ -42,7 +42,11 @@ def fit(
                 identity = "" if model.checkpoint is None else dataset.identity()
                 selected = request.select(dataset)
                 fit_with_noise(
-                    model.set_params(progress=progress), selected, request.noise, identity=identity
+                    model.set_params(progress=progress),
+                    selected,
+                    request.noise,
+                    identity=identity,
+                    or_screen=False,
                 )
         if save is not None:
             model.save(save, storage_options=storage_options)

@@ -23,6 +23,7 @@ from .._noise.limits import Limits, fit_limits, gross_limits
 from .._noise.sample import Sample, merge_samples, sample_block
 from .._noise.screen import Screen
 from .._noise.shape import LEAST_ROWS
+from .._noise.strays import LEAST_ROWS as LEAST_STRAY_ROWS
 from .._noise.strays import is_split
 from .._sources.base import Source
 from .._warning import GaussianFlagsWarning, holding, warn
@@ -38,7 +39,10 @@ NOISE_KINDS = ("auto", "learned", "gaussian")
 MOST_AUTO_COLUMNS = 1000
 # Trimming deals with fewer gross targets than this, as it does with any large residual.
 MOST_GROSS_TARGETS = 0.1
-MANY_GAPS = 0.1
+IMAGES = "the rows are images"
+MANY_GAPS, MOSTLY = 0.1, 0.9
+# The square of a larger value overflows.
+MOST_FITTED = 1e150
 # Gaussian flags that exceed the rate asked for by this factor, on data of another shape, get a warning.
 MISCALIBRATED = 3.0
 
@@ -58,27 +62,36 @@ class _GrossCells(Exception):
 
 
 def fit_with_noise(
-    model: TrimmedEstimator, source: Source, kind: str, *, keep_missing: bool = False, **running: Any
+    model: TrimmedEstimator,
+    source: Source,
+    kind: str,
+    *,
+    keep_missing: bool = False,
+    or_screen: bool = True,
+    **running: Any,
 ) -> Fitted:
-    """`kind` is one of `NOISE_KINDS`, and `running` are the `identity` and `keep_checkpoint` of the fit."""
+    """`kind` is one of `NOISE_KINDS`, and `running` are the `identity` and `keep_checkpoint` of the fit.
+
+    With `or_screen`, a screen takes the place of a model that gaps or huge values defeat.
+    """
     study = _Study(model, source, kind, keep_missing)
     with holding(GaussianFlagsWarning) as doubts:
         try:
             study.fit(running)
         except InputError as error:
-            return study.without_fit(error)
+            return study.without_fit(error, or_screen)
     noise = model._noise = study.noise()
     far_fraction = model._far_fraction
     if noise.kind == "gaussian":
         for message in doubts:
             warn(message)
-    elif far_fraction and study.is_split():
+    elif far_fraction and study.hides_a_cluster(far_fraction):
         warn(
             f"About {far_fraction:.0%} of the rows lie far from the rest: so many that they may pass for a "
             "second population, and not be flagged. If they are faults, lower alpha, down to 0.5."
         )
     else:
-        far_fraction = None  # the long tail of a skewed column
+        far_fraction = None  # they are flagged, or the long tail of a skewed column
     return Fitted(model, model._checksum, model._checksum_version, far_fraction)
 
 
@@ -97,12 +110,12 @@ class _Study:
     def _why_not_learn(self) -> str | None:
         shape = self._source.schema.sample_shape
         if sum(length > 1 for length in shape) > 1:
-            return "the rows are images"
+            return IMAGES
         if len(self._columns.numeric) > MOST_AUTO_COLUMNS:
             return f"there are over {MOST_AUTO_COLUMNS:,} columns"
         if not len(self._columns.numeric):
             return "every column is a category"
-        return "there are too few rows to learn from" if self._source.n_rows < LEAST_ROWS else None
+        return "there are too few rows to learn from" if self._source.n_rows < LEAST_STRAY_ROWS else None
 
     @property
     def _names(self) -> list[str]:
@@ -150,7 +163,7 @@ class _Study:
             try:
                 pilot.fit(sample.x, sample.y)
             except InputError:
-                return None
+                return "gross cells defeat the fit"
         pilot._set_schema(self._source.schema)
         return self._against_gaussian(pilot)
 
@@ -190,23 +203,35 @@ class _Study:
                 "that it calls outliers are sound. Use --noise learned."
             )
 
-    def is_split(self) -> bool:
+    def hides_a_cluster(self, far_fraction: float) -> bool:
+        """Whether that many rows may lie apart from the rest, and yet not be flagged."""
         assert self._sample
+        flags = self._model._judged_by(None).flags(self._sample.block, 0)
+        if flags.outlier.sum() > MOSTLY * far_fraction * (~flags.missing).sum():
+            return False
         cells = self._columns.cells(self._sample.x, self._sample.y)
         if isinstance(line := self._model._expectation(), Line):
             cells = np.vstack([cells, cells[-1] - line.fitted(self._sample.x)])
         with np.errstate(all="ignore"):
             return any(is_split(np.sort(column[np.isfinite(column)])) for column in cells)
 
-    def without_fit(self, error: InputError) -> Fitted:
-        """Where gaps leave too few rows to fit, the laws alone can still judge, unless there is a target."""
+    def without_fit(self, error: InputError, or_screen: bool) -> Fitted:
+        """Where gaps or huge values defeat the fit, the laws alone can still judge rows without a target."""
         sample, model = self._sample, self._model
-        if not sample or model.nan_policy == "raise" or sample.n_complete >= (1 - MANY_GAPS) * sample.n_rows:
+        if self._skipped == IMAGES and "no valid rows" in str(error):
+            raise type(error)(f"{error} For a cube with gaps, give --along or --sample-dim.") from None
+        if not sample or (model.nan_policy == "raise" and sample.n_complete < sample.n_rows):
             raise error
-        if self._keep_missing and self._screen and self._kind != "gaussian" and not self._columns.has_target:
+        gaps = sample.n_complete < (1 - MANY_GAPS) * sample.n_rows
+        huge = sample.n_complete and max(-sample.lowest.min(), sample.highest.max()) > MOST_FITTED
+        can_screen = or_screen and self._kind != "gaussian" and not self._columns.has_target
+        if self._screen and can_screen and (huge or (gaps and self._keep_missing)):
             screen = OutlierScreen(memory=model.memory, random_state=model.random_state)
-            passes, why = self._source.setup_passes + 1, "too few rows are complete for any other fit"
+            why = f"too {'many values are huge' if huge else 'few rows are complete'} for any other fit"
+            passes = self._source.setup_passes + 1
             return Fitted(screen._adopt(self._source.schema, sample, self._screen, passes, why))
+        if not gaps:
+            raise error
         counts = dict(zip((self._names[at] for at in self._columns.owner), sample.gaps.tolist(), strict=True))
         remedy = "" if self._columns.has_target else ", or give `clean` --keep-missing"
         raise type(error)(

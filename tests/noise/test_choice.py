@@ -91,9 +91,8 @@ def test_a_job_with_gross_cells_resumes_to_the_same_output(tmp_path, out, stage)
     assert read_complete(out) == read_complete(tmp_path / "whole.zarr")
 
 
-@pytest.mark.parametrize("fill", [1e20, 9.97e36, -9999])
+@pytest.mark.parametrize("fill", [1e20, 1e308, -9999])
 @pytest.mark.parametrize(("target", "column"), [(None, "area"), ("price", "area"), ("price", "price")])
-@pytest.mark.filterwarnings("ignore:About .* lie far")
 def test_the_gate_fails_on_fill_values_in_skewed_data(out, fill, target, column):
     table = shop(1500)
     table.loc[np.arange(1500) % 10 < 3, column] = fill
@@ -135,3 +134,9 @@ def test_a_cluster_learns_the_same_laws(tmp_path, out):
     with LocalCluster(processes=False, n_workers=2, **loopback) as cluster, Client(cluster):
         clean(source, out, target="price", **STREAMING)
     assert read_complete(out) == read_complete(tmp_path / "threads.zarr")
+
+
+def test_a_sentinel_in_a_dozen_rows(out):
+    table = line(12).assign(y=lambda t: 1000 * t.y)
+    table.loc[4, "depth"] = -999
+    assert clean(table, out).outliers_by_column == {"depth": 1}

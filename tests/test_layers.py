@@ -47,10 +47,7 @@ def test_imports_point_down():
 
 
 def test_imports_form_no_circle():
-    # The one circle that is left: `ArrowDataset.with_labels` imports its helper, which needs the class.
-    dataset, helper = "itrim_dask._sources.tables.dataset", "itrim_dask._sources.tables.labelled"
-    imports = {**IMPORTS, dataset: IMPORTS[dataset] - {helper}}
-    assert len(list(graphlib.TopologicalSorter(imports).static_order())) == len(PATHS)
+    assert len(list(graphlib.TopologicalSorter(IMPORTS).static_order())) == len(PATHS)
 
 
 def test_the_readers_of_arrays_and_of_tables_do_not_import_each_other():

@@ -1,19 +1,18 @@
 """`itrim fit`: a fit of stored data."""
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
-from .._dask.cluster import check_visible
 from .._dask.connection import connected
 from .._estimators.with_noise import fit_with_noise
 from .._progress import Listener
 from .._sources.opening import open_dataset
 from .._stores.locations import Location
-from .._stores.overlap import Footprint, footprint
+from .._stores.overlap import footprint
 from .failures import explained
-from .many.choice import is_many_request
+from .many.entry import is_many_request, many_request
 from .request import make_request, redactor
+from .staging import check_source_visible
 
 
 def fit(
@@ -28,7 +27,7 @@ def fit(
 ) -> Any:
     """The fitted estimator. The keywords are those of `clean`."""
     with explained(redactor(keywords, source, save)):
-        request = make_request(method, features, target, None, keywords)
+        request = make_request(method, features, target, None, keywords, many_request)
         model, storage_options = request.estimator, request.read.storage_options
         stored = footprint(source, storage_options)
         request.side_outputs(stored, save)
@@ -51,10 +50,3 @@ def fit(
         if save is not None:
             model.save(save, storage_options=storage_options)
         return model
-
-
-def check_source_visible(source: object, stored: Footprint) -> None:
-    """An open object may hold its rows in memory, so only a path is checked."""
-    for place in stored.places[:1] if isinstance(source, str | os.PathLike) else ():
-        if place.is_local and os.path.exists(place.path):
-            check_visible({"the source": place.path})

@@ -14,9 +14,8 @@ from .._warning import warn
 from ..errors import InputError
 from .failures import explained
 from .flagging import Contents
-from .many.choice import job_class
+from .many.entry import job_class, many_request
 from .request import Request, make_request, redactor
-from .staging import Job
 from .summary import CleanSummary, summarise
 from .workspace import open_workspace, work_folder
 
@@ -87,7 +86,7 @@ def clean(
     with explained(redactor(keywords, source, out, model, save)):
         gates = {"max_outlier_fraction": max_outlier_fraction, "max_missing_fraction": max_missing_fraction}
         _check_fractions(false_alarm_rate, gates)
-        request = make_request(method, features, target, model, {**keywords, "noise": noise})
+        request = make_request(method, features, target, model, {**keywords, "noise": noise}, many_request)
         _check_choices(request, keep_missing, drop, mask)
         contents = Contents(bool(drop), bool(mask), bool(mask and request.read.na_values))
         rate = None if false_alarm_rate is None else float(false_alarm_rate)
@@ -103,7 +102,7 @@ def clean(
             connected(request.cluster),
             listening(progress) as listener,
         ):
-            job = job_class(request, Job)(
+            job = job_class(request)(
                 source, out, stored, request, workspace, rate, bool(keep_missing), contents, parquet, listener
             )
             metadata = job.run(save)

@@ -5,7 +5,7 @@ import difflib
 import hashlib
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from importlib import import_module
 from typing import Any
@@ -123,8 +123,12 @@ def make_request(
     target: str | None,
     model: Any,
     keywords: Mapping[str, Any],
+    many_request: Callable[..., Request],
 ) -> Request:
-    """`keywords` are `noise`, the fit's parameters, and the fields of `ReadOptions` and `ClusterOptions`."""
+    """`keywords` are `noise`, the fit's parameters, and the fields of `ReadOptions` and `ClusterOptions`.
+
+    `many_request` makes the request for a fit of each pixel or group.
+    """
     rest = {name: value for name, value in keywords.items() if value is not None}
     read, cluster = _take(ReadOptions, rest), _take(ClusterOptions, rest)
     if not isinstance(read.storage_options, Mapping | None):
@@ -138,8 +142,6 @@ def make_request(
             "already says which to use. Leave out one of the two."
         )
     if is_many(rest, model, read.storage_options):
-        from .many.request import many_request
-
         return many_request(method, features, target, model, rest, read, cluster, noise)
     if model is None:
         estimator = _new_estimator(method, target, rest)

@@ -29,7 +29,6 @@ from .._stores.quiet import quiet
 from .._version import __version__
 from .._warning import warn
 from ..errors import InputError, SourceChangedError
-from .fitting import check_source_visible
 from .flagging import Contents, Ticker, Writer, checksum, flag_rows
 from .request import Request
 from .tally import Tally
@@ -252,3 +251,10 @@ class Job:
             "drop": self.contents.drop,
             "mask": self.contents.mask,
         }
+
+
+def check_source_visible(source: object, stored: Footprint) -> None:
+    """An open object may hold its rows in memory, so only a path is checked."""
+    for place in stored.places[:1] if isinstance(source, str | os.PathLike) else ():
+        if place.is_local and os.path.exists(place.path):
+            check_visible({"the source": place.path})

@@ -11,7 +11,7 @@ import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from .._kernels.block import Floats, Mask
 from . import formats
@@ -22,6 +22,7 @@ P = ParamSpec("P")
 # Inches. A narrow chart fills a phone or half a page, with text of the same size as in a wide one.
 WIDE, NARROW = (9.4, 2.5), (4.1, 2.7)
 INK, MUTED, RULE, CALM, ALERT, ABSENT = "#1f2933", "#5b6773", "#e6e9ec", "#4a7fa5", "#c8502d", "#8b96a1"
+NO_FIT = "#c3c9cf"
 MOST_BARS, MOST_PIXELS, MOST_POINTS = 60, 256, 500
 # The axis of rates has room for this many outliers in a stretch, or a lone one would look like a burst.
 LEAST_OUTLIERS_SHOWN = 5
@@ -73,28 +74,31 @@ def _count_along(axes: Axes, label: str) -> None:
 
 
 @_chart
-def rate_chart(axes: Axes, profile: Profile, bins: Bins) -> None:
-    """The share of outliers in each stretch, under a strip with the share of missing rows."""
-    edges = np.minimum(np.arange(bins.n_stretches + 1) * bins.stretch_rows, bins.n_rows)
+def rate_chart(axes: Axes, profile: Profile, bins: Bins, unit: int = 1) -> None:
+    """The share of outliers in each stretch, under a strip with the share of missing rows.
+
+    The axis counts `unit`s of rows.
+    """
+    edges = np.minimum(np.arange(bins.n_stretches + 1) * bins.stretch_rows, bins.n_rows) // unit
     rates = profile.outliers / np.maximum(profile.valid, 1)
     axes.stairs(rates, edges, fill=True, color=ALERT, linewidth=0)
     axes.stairs(np.where(rates > 0, rates, np.nan), edges, color=ALERT, linewidth=0.8, zorder=3)
     top = max(rates.max(), min(1.0, LEAST_OUTLIERS_SHOWN / bins.stretch_rows))
-    axes.set(xlim=(0, bins.n_rows), ylim=(0, 1.05 * top), ylabel="outliers")
+    axes.set(xlim=(0, edges[-1]), ylim=(0, 1.05 * top), ylabel="outliers")
     axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
     axes.yaxis.set_major_formatter(lambda value, _: formats.percent(round(value, 12)))
-    missing = 1 - profile.valid / np.diff(edges)
+    missing = 1 - profile.valid / (unit * np.diff(edges))
     if missing.any():
         figure = cast(Figure, axes.figure)
         grid = figure.add_gridspec(2, height_ratios=(1, 4))
         axes.set_subplotspec(grid[1])
-        strip = figure.add_subplot(grid[0], xlim=(0, bins.n_rows), xticks=[], ylabel="missing")
+        strip = figure.add_subplot(grid[0], xlim=(0, edges[-1]), xticks=[], ylabel="missing")
         strip.stairs(missing, edges, fill=True, color=ABSENT, linewidth=0)
         strip.set_yticks([missing.max()], [formats.percent(missing.max())])
         strip.set_ylim(0, 1.1 * missing.max())
         figure.set_figheight(1.25 * figure.get_figheight())
         figure.align_ylabels()
-    _count_along(axes, "row")
+    _count_along(axes, "row" if unit == 1 else "step")
 
 
 def score_bars(profile: Profile, bins: Bins) -> tuple[Floats, Counts, Mask]:
@@ -186,3 +190,40 @@ def image_chart(axes: Axes, image: Floats) -> None:
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(4, integer=True, steps=[1, 2, 5, 10]))
     axes.figure.colorbar(drawn).outline.set_visible(False)
+
+
+@_chart
+def map_chart(axes: Axes, image: Floats, ends: Sequence[tuple[float, float] | int], kind: str) -> None:
+    """A map, or a line for one dimension. `kind` is "rate", "level", or "signed" for colours about 0.
+
+    `ends` gives each dimension's outer labels, or its length if it is drawn by position.
+    """
+    image = np.clip(image, -LARGEST_DRAWN, LARGEST_DRAWN)
+    spans = [(-0.5, end - 0.5) if isinstance(end, int) else end for end in ends]
+    text = FuncFormatter(lambda value, _: formats.percent(round(value, 12))) if kind == "rate" else None
+    if image.ndim == 1:
+        axes.stairs(
+            image, np.linspace(*spans[0], len(image) + 1), baseline=None, color=ALERT if text else CALM
+        )
+        if text:
+            axes.yaxis.set_major_formatter(text)
+        return
+    # A few wild pixels must not take all the colours.
+    low, high = np.nanquantile(image, [0.01, 0.99]) if np.isfinite(image).any() else (0.0, 1.0)
+    colours = "cividis"
+    if text:
+        low, high, colours = 0.0, max(high, np.nanmax(image, initial=0) / 4, 0.01), "OrRd"
+    elif kind == "signed" and low < 0 < high:
+        low, high, colours = min(low, -high), max(high, -low), "RdBu_r"
+    extent = (*spans[1], *spans[0][::-1])
+    drawn = axes.imshow(
+        image, colours, vmin=low, vmax=high, interpolation="nearest", extent=extent, aspect="auto"
+    )
+    if not isinstance(ends[0], int):  # latitude grows upwards, and an image's rows downwards
+        axes.set_ylim(*sorted(spans[0]))
+    axes.set_facecolor(NO_FIT)
+    axes.grid(False)
+    axes.yaxis.set_major_locator(MaxNLocator(4, integer=isinstance(ends[0], int)))
+    axes.figure.colorbar(drawn, format=text, aspect=10, pad=0.02, ticks=MaxNLocator(4)).outline.set_visible(
+        False
+    )

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from functools import cache
 from importlib import resources
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jinja2
 import numpy as np
@@ -22,12 +22,22 @@ from .destination import checked_destination
 from .estimates import Model, estimates
 from .profile import Profile, choose_bins, find_bursts, read_profile
 
+if TYPE_CHECKING:
+    from .many import Many
+
 
 def write_report(out: Location, file: Location, storage_options: Mapping[str, Any] | None = None) -> None:
     """Read the flags in `out` once, in bounded memory, and write the page to `file`."""
     output = open_output(out, storage_options)
     place = checked_destination(file, out, storage_options)
-    page = _template().render(_content(output, shown(out), _dimensions(Folder.at(out, storage_options))))
+    many = None
+    if output.metadata.get("along") or output.metadata.get("by"):
+        from .many import many_content
+
+        many = many_content(out, storage_options)
+    page = _template().render(
+        _content(output, shown(out), _dimensions(Folder.at(out, storage_options)), many)
+    )
     # A path that is not valid Unicode holds surrogates, which UTF-8 cannot encode.
     write_whole(place.fs, place.path, page.encode(errors="backslashreplace"))
 
@@ -60,11 +70,15 @@ def _dimensions(folder: Folder) -> list[tuple[str, int]]:
     return list(zip(flags["dimension_names"], flags["shape"], strict=True))
 
 
-def _content(output: Output, name: str, dimensions: list[tuple[str, int]]) -> dict[str, Any]:
+def _content(
+    output: Output, name: str, dimensions: list[tuple[str, int]], many: "Many | None"
+) -> dict[str, Any]:
     job = output.metadata
-    model = model_from_dict(job["model"], f"The model in {name}")
+    model: Any = None if many else model_from_dict(job["model"], f"The model in {name}")
     cutoff = float(job["cutoff"])
-    bins = choose_bins(job["n_rows"], cutoff)
+    # A cube's rows are told in steps of its first dimension.
+    unit = job["n_rows"] // dimensions[0][1] if job.get("along") and dimensions else 1
+    bins = choose_bins(job["n_rows"], cutoff, unit)
     check_workers()
     profile = read_profile(output, bins)
     _check_counts(profile, job, name)
@@ -76,14 +90,16 @@ def _content(output: Output, name: str, dimensions: list[tuple[str, int]]) -> di
         "miscalibration": miscalibration(job, getattr(model, "alpha", 1)),
         "cutoff": cutoff,
         "model": model,
-        "estimates": estimates(model),
+        "many": many,
+        "estimates": many.estimates if many else estimates(model),
         "profile": profile,
+        "unit": unit,
         "stretch_rows": bins.stretch_rows,
         "bursts": find_bursts(profile, bins, job["false_alarm_rate"]),
         "worst": _worst(profile, [length for _, length in dimensions]),
         "dimensions": [dimension for dimension, _ in dimensions],
-        "rate_chart": charts.rate_chart(charts.WIDE, profile, bins),
-        "narrow_rate_chart": charts.rate_chart(charts.NARROW, profile, bins),
+        "rate_chart": charts.rate_chart(charts.WIDE, profile, bins, unit),
+        "narrow_rate_chart": charts.rate_chart(charts.NARROW, profile, bins, unit),
         "score_chart": charts.score_chart(charts.NARROW, profile, bins, cutoff),
         "convergence_chart": _convergence_chart(model),
     }

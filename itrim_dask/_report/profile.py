@@ -52,10 +52,11 @@ class Bins:
         return first * self.stretch_rows, min(stop * self.stretch_rows, self.n_rows) - 1
 
 
-def choose_bins(n_rows: int, cutoff: float) -> Bins:
-    least = max(n_rows / MOST_STRETCHES, min(LEAST_STRETCH_ROWS, n_rows / LEAST_STRETCHES), 1)
+def choose_bins(n_rows: int, cutoff: float, unit: int = 1) -> Bins:
+    """A stretch is a whole number of `unit`s of rows, such as the frames of a cube."""
+    least = max(n_rows / MOST_STRETCHES, min(LEAST_STRETCH_ROWS, n_rows / LEAST_STRETCHES), unit) / unit
     power = 10 ** math.floor(math.log10(least))
-    stretch_rows = next(power * step for step in (1, 2, 5, 10) if power * step >= least)
+    stretch_rows = unit * next(power * step for step in (1, 2, 5, 10) if power * step >= least)
 
     anchor = cutoff if math.isfinite(cutoff) else HIGHEST_SCORE
     middle = score_position(anchor)

@@ -85,15 +85,6 @@ class Dataset(ABC):
         """Read the columns and levels that a model was fitted on, matched by name."""
 
     @abstractmethod
-    def with_labels(
-        self, source: Source, by: Sequence[str], sigma: str | None, as_text: Sequence[str] = ()
-    ) -> Source:
-        """The same selection, as `LabelledBlock`s with these keys and sigmas.
-
-        The keys in `as_text` are read as they are written, in a format without types.
-        """
-
-    @abstractmethod
     def identity(self) -> str:
         """A digest of what can be known of the data without reading it, such as the stamps of its files."""
 

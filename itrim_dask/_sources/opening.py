@@ -4,13 +4,14 @@ Each reader is imported when it is needed: Zarr and Dask's arrays take longer to
 """
 
 import os
+from collections.abc import Sequence
 from glob import has_magic
-from typing import Any
+from typing import Any, cast
 
 from .._stores.locations import resolve, shown
 from ..errors import InputError, NotFoundError
 from . import tables
-from .base import CHUNK_BYTES, Dataset, Schema, Source
+from .base import CHUNK_BYTES, Dataset, Schema, Source, TableDataset
 from .libraries import is_frame, is_instance
 from .masks import as_numpy, has_mask
 from .names import natural
@@ -83,3 +84,20 @@ def _netcdf(location: str, options: ReadOptions) -> Dataset | None:
             names = list(files)
     chosen = {name: files[name] for name in sorted(names, key=natural)}
     return open_netcdf(fs, chosen, location, options) if chosen else None
+
+
+def with_labels(
+    dataset: Any, source: Any, by: Sequence[str], sigma: str | None, as_text: Sequence[str]
+) -> Source:
+    """A selection of `dataset`, as `LabelledBlock`s with these keys and sigmas.
+
+    The keys in `as_text` are read as they are written, in a format without types.
+    """
+    if not isinstance(dataset, TableDataset):
+        return cast(Source, dataset.with_labels(source, by, sigma))
+    from .tables import labelled
+
+    table: Any = dataset
+    return labelled.with_labels(
+        table, source, table.find(by), sigma and table.find([sigma])[0], table.find(as_text)
+    )

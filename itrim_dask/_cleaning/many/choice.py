@@ -1,4 +1,4 @@
-"""Whether a job has many fits. This loads none of their code, which other jobs should not pay for."""
+"""Whether a job has many fits."""
 
 import os
 from collections.abc import Mapping
@@ -42,19 +42,3 @@ def find_fits(place: Folder) -> str | None:
     except (OSError, ValueError):
         pass  # the reader of other models names what is wrong
     return None
-
-
-def is_many_request(request: Any) -> bool:
-    return hasattr(request.estimator, DESCRIPTION)
-
-
-def job_class(request: Any, usual: Any) -> Any:
-    if not is_many_request(request):
-        return usual
-    if request.along is None:
-        from .group_job import GroupJob
-
-        return GroupJob
-    from .cube_job import CubeJob
-
-    return CubeJob

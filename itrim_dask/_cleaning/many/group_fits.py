@@ -17,6 +17,7 @@ from ..._many.pooled import LEARNING_RATE, SAMPLE_VALUES, Scoring
 from ..._many.spilling import Shelf
 from ..._sources.arrow_values import as_arrow
 from ..._sources.base import Dataset, Schema, Source
+from ..._sources.opening import with_labels
 from ..._stores.folder import Folder
 from ..._stores.locations import Location, write_whole
 from ..._stores.overlap import Footprint
@@ -39,7 +40,7 @@ def select(dataset: Dataset, request: ManyRequest) -> Source:
         source = dataset.select_like(schema_of(request.saved.description), chunk_bytes=request.chunk_bytes)
     else:
         source = dataset.select(request.features, request.target, chunk_bytes=request.chunk_bytes)
-    return dataset.with_labels(source, request.grouping.by, request.sigma, request.grouping.as_text)
+    return with_labels(dataset, source, request.grouping.by, request.sigma, request.grouping.as_text)
 
 
 def schema_of(description: Description) -> Schema:

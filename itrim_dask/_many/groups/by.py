@@ -10,7 +10,7 @@ from ..._dask.cluster import check_workers
 from ..._estimators.parameters import memory_bytes
 from ..._progress import Listener, listening
 from ..._sources.base import CHUNK_BYTES
-from ..._sources.opening import open_dataset
+from ..._sources.opening import open_dataset, with_labels
 from ..._sources.options import ReadOptions
 from ..fitter import Fitter
 from ..spilling import temporary_shelf
@@ -66,5 +66,5 @@ def fit_groups(
         temporary_shelf(read, listener) as shelf,
     ):
         rows = dataset.select(names, target, chunk_bytes=min(CHUNK_BYTES, budget))
-        rows = dataset.with_labels(rows, grouping.by, grouping.sigma, grouping.as_text)
+        rows = with_labels(dataset, rows, grouping.by, grouping.sigma, grouping.as_text)
         return fit_source(rows, grouping, fitter, budget, shelf).fits.frame()

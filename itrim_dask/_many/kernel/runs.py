@@ -4,6 +4,8 @@ A trend with a season can follow a shifted stretch of a series closely enough to
 loss. It then leaves residuals that are alike from row to row, and a larger scale than the fit of the rest.
 """
 
+import math
+
 from ..._kernels.block import Floats
 from .algebra import BEST_WEIGHT, LOSS, PINNED, RESIDUAL, WEIGHT, copy, leverage, take_losses
 from .compiling import compiled
@@ -17,6 +19,8 @@ GAIN = 0.85
 CREPT_GAIN = 1.05
 # and if this share of the run's rows are outliers by it.
 OUTLYING = 0.7
+# A fault sets in at once, with a jump of this many deviations. A swing of the climate does not.
+ABRUPT = 3.0
 # A shift must explain this many variances: chance gives the best of all stretches about 15.
 LEAST_SHIFT = 25.0
 # Scattered outliers seldom make a stretch in which they outnumber twice the kept rows by this many.
@@ -93,13 +97,23 @@ def _bar(
     for i in range(n):
         if work[PINNED, i] == BARRED:
             outlying += (work[LOSS, i] > REACH[NARROW] * max(own, floor)) - OUTLYING
-    if count >= h and own < most and outlying > 0:
+    is_abrupt = max(_jump(work, n, start), _jump(work, n, stop)) >= ABRUPT * math.sqrt(own)
+    if count >= h and own < most and outlying > 0 and is_abrupt:
         copy(coef, best, len(best))
         return True
     take_losses(data, n, best, work)
     for i in range(n):
         work[WEIGHT, i], work[PINNED, i] = work[BEST_WEIGHT, i], 0.0
     return False
+
+
+@compiled
+def _jump(work: Floats, n: int, edge: int) -> float:
+    """The largest change of the residual from one row to the next, near an edge inside the series."""
+    reach, largest = max(2, n // 8), 0.0
+    for i in range(max(edge - reach, 1), min(edge + reach + 1, n) if 0 < edge < n else 0):
+        largest = max(largest, abs(work[RESIDUAL, i] - work[RESIDUAL, i - 1]))
+    return largest
 
 
 @compiled

@@ -79,9 +79,7 @@ class Arrays(ArrayDataset):
             setup_passes=self._setup_passes,
         )
 
-    def with_labels(
-        self, source: Source, by: Sequence[str], sigma: str | None, as_text: Sequence[str] = ()
-    ) -> Source:
+    def with_labels(self, source: Source, by: Sequence[str], sigma: str | None) -> Source:
         from .labelled import with_labels
 
         rows = self.choose(self._columns(source.schema), source.schema.target)[2]

@@ -166,14 +166,6 @@ class ArrowDataset(TableDataset):
             parts.graph,
         )
 
-    def with_labels(
-        self, source: Source, by: Sequence[str], sigma: str | None, as_text: Sequence[str] = ()
-    ) -> Source:
-        from .labelled import with_labels
-
-        assert isinstance(source, TableSource)
-        return with_labels(self, source, self.find(by), sigma and self.find([sigma])[0], self.find(as_text))
-
     def _types(self, names: Sequence[str]) -> list[pa.DataType]:
         """One for each of these columns that holds its values in every part."""
         schema = self._arrow_schema()

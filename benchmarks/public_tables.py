@@ -33,11 +33,13 @@ TABLES = {
     "Ecdat/Computers": ("price", ["speed", "hd", "ram", "trend"]),
 }
 # Drawn at random from those with 300 rows or more and several numeric columns, and not tuned on.
-HELD_OUT = """mlmRev/egsingle wooldridge/elem94_95 DAAG/nswpsid1 HSAUR/Forbes2000 causaldata/cps_mixtape
-crch/RainIbk AER/USSeatBelts AER/EquationCitations plm/LaborSupply survival/diabetic Stat2Data/Goldenrod
-KMsurv/kidtran openintro/mlbbat10 medicaldata/blood_storage modeldata/deliveries Ecdat/VietNamI MASS/Boston
-causaldata/abortion wooldridge/bwght openintro/email stevedata/PPGE Ecdat/CRSPday plm/Cigar stevedata/USFAHR
-plm/Snmesp Stat2Data/InsuranceVote Ecdat/Schooling wooldridge/gpa3 Ecdat/Mroz plm/Crime""".split()  # noqa: SIM905
+HELD_OUT = """
+causaldata/gov_transfers mlmRev/star mlmRev/s3bbx geepack/spruce stevedata/gss_spending Stat2Data/Diamonds
+mlmRev/Mmmec wooldridge/beauty openintro/birds stevedata/ESS9GB asaur/ChanningHouse mosaicData/Births
+DAAG/stVincent openintro/census nlme/MathAchieve nlme/Phenobarb AER/PSID7682 wooldridge/attend
+datasets/EuStockMarkets robustbase/NOxEmissions HLMdiag/radon Ecdat/Hmda gt/sp500 causaldata/social_insure
+ISLR/OJ HLMdiag/ahd pscl/UKHouseOfCommons AER/TravelMode plm/SumHes mstate/prothr
+""".split()  # noqa: SIM905
 
 
 def load(name: str) -> pd.DataFrame:

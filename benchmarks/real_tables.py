@@ -127,8 +127,6 @@ def regressions(options):
     for name, (target, features) in ((name, model) for name, model in TABLES.items() if model):
         table = load(name)[[*features, target]].dropna().reset_index(drop=True)
         faults = {"tenfold": partial(scattered, gross=False, columns=[target]), "gross": FAULTS["gross"]}
-        if table.nunique().max() <= 50:
-            del faults["gross"]
         for noise, by_table in results.items():
             flag = partial(cleaned, target=f"_{target}", noise=noise)
             by_table[name] = measure(flag, table, faults, options.seeds)

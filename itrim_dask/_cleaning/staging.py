@@ -208,7 +208,7 @@ class Job:
         model.set_params(
             progress=self.listener, checkpoint=given or self._location(run.folder / "checkpoint")
         )
-        running = {"identity": identity, "keep_checkpoint": given is None}
+        running: dict[str, Any] = {"identity": identity, "keep_checkpoint": given is None}
         fitted = fit_with_noise(model, source, self.request.noise, keep_missing=self.keep_missing, **running)
         model.set_params(progress=None, checkpoint=given)
         self.n_passes = fitted.model.n_passes_

@@ -23,7 +23,7 @@ FIRST_SENTINEL = -99.0
 RELATION_TESTS, TARGET_TESTS = 0.25, 0.75
 # A relation that fails in more rows than this describes only a part of the table, as that of departure
 # and arrival times does for flights that land before midnight. Then only its worst failures count.
-MOST_CONTRADICTIONS, FEW_CONTRADICTIONS = 0.018, 25
+MOST_CONTRADICTIONS, FEW_CONTRADICTIONS = 0.018, 40
 # The others explain 95% of a column with this precision.
 TIGHT_PRECISION = 20.0
 LEAST_RUNNING_ROWS, LEAST_RESIDUALS = 30, 8
@@ -37,10 +37,12 @@ def learn_screen(cells: Cells, highest: Floats, *, has_target: bool = False) -> 
     """`highest` is each column's greatest value in all rows, sampled or not."""
     with np.errstate(all="ignore"):
         laws, atoms, ranges, tests, running, varied = zip(*map(_learn_column, cells, highest), strict=True)
-    screen = Screen(laws, np.array(atoms), np.array(ranges), np.array(tests), np.zeros(len(laws)))
+    screen = Screen(
+        laws, np.array(atoms), np.array(ranges), np.array(running), np.array(tests), np.zeros(len(laws))
+    )
     z = screen.deviates(cells)
-    z[np.array(running)] = np.nan
-    relations = learn_relations(z, np.array(varied)[:, None] & (cells != screen.atoms[:, None]))
+    testable = np.array(varied) & ~screen.running
+    relations = learn_relations(z, testable[:, None] & (cells != screen.atoms[:, None]))
     counts = screen.tests.copy()
     if relations:
         counts[relations.columns[relations.tested]] += RELATION_TESTS
@@ -71,7 +73,6 @@ class _Column(NamedTuple):
     range: tuple[float, float] = (0.0, 0.0)
     tests: float = 0.0
     running: bool = False
-    """It counts up, as row numbers and dates do. New rows lie beyond it, so it must predict nothing."""
     varied: bool = False
 
 

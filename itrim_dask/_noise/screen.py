@@ -71,6 +71,8 @@ class Screen:
     """For each column, a value that is right whatever the other cells say (often 0), or NaN."""
     ranges: Floats
     """Each column's least and greatest sound value in the sample. No expected value lies outside."""
+    running: Mask
+    """Columns that count up, as row numbers and dates do. Beyond their range, they predict nothing."""
     tests: Floats
     """How many tests each column amounts to, for Bonferroni's bound."""
     bonus: Floats
@@ -112,12 +114,17 @@ class Screen:
         """For the tested columns: the scores, and the residuals' sizes in the Gaussian model."""
         assert self.relations
         tested = self.relations.columns[self.relations.tested]
-        scores, sizes = self.relations.surprises(z)
+        scores, sizes = self.relations.surprises(self._predictors(cells, z))
         scores += (self.bonus[tested] - self.relations.leniency)[:, None].astype(np.float32)
         scores += AGREEMENT * (np.minimum(np.abs(z[tested]), MOST_AGREEMENT) - NEUTRAL)
         for at in np.flatnonzero(~np.isnan(self.atoms[tested])):
             scores[at, cells[tested[at]] == self.atoms[tested[at]]] = np.nan
         return scores, sizes
+
+    def _predictors(self, cells: Cells, z: Deviates) -> Deviates:
+        if not self.running.any():
+            return z
+        return np.where(self.running[:, None] & (cells > self.ranges[:, 1:]), np.float32(np.nan), z)
 
     def _residual_scores(self, cells: Cells, fitted: Floats) -> Deviates:
         assert self.target
@@ -135,7 +142,7 @@ class Screen:
         z[blame > 0] = np.nan
         if self.relations:
             self._blame_contradictions(cells, z, blame, cutoff)
-        expected = self._expected(z)
+        expected = self._expected(self._predictors(cells, z))
         if self.target and fitted is not None:
             sound = ~blame[:-1].any(axis=0) & np.isfinite(fitted)
             blame[-1, sound & (self._residual_scores(cells, fitted).astype(np.float64) > cutoff)] += 1

@@ -39,6 +39,7 @@ def _screen(screen: Screen) -> Stored:
         "laws": [_law(law) for law in screen.laws],
         "atoms": screen.atoms,
         "ranges": screen.ranges,
+        "running": screen.running,
         "tests": screen.tests,
         "bonus": screen.bonus,
         "target": target and {"fitted": _law(target.fitted), "residual": _residual(target.residual)},
@@ -83,4 +84,5 @@ def _screen_from(stored: Stored) -> Screen:
         relations = Relations(columns, mean, precision, tested, residuals, steps, leniency)
     target = target and TargetLaw(_law_from(target["fitted"]), _residual_from(target["residual"]))
     atoms, ranges, tests, bonus = _floats(stored, "atoms", "ranges", "tests", "bonus")
-    return Screen(tuple(map(_law_from, stored["laws"])), atoms, ranges, tests, bonus, relations, target)
+    laws, running = tuple(map(_law_from, stored["laws"])), np.array(stored["running"], dtype=bool)
+    return Screen(laws, atoms, ranges, running, tests, bonus, relations, target)

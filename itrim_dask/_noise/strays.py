@@ -18,8 +18,12 @@ MAJORITY, ANCHOR = 0.55, 0.3
 # How many times the distance must grow across a stretch. Two honest populations are more often of like
 # size, so a large share needs a wider one.
 GROWTH, LARGE_SHARE, LARGE_SHARE_GROWTH = 8.0, 0.2, 100.0
-# A stretch may hold this share of the values. A smaller share beyond it is left to the fit of the tail.
-STRETCH_SHARE, LEAST_SHARE = 0.01, 0.015
+# A stretch need only be thin: it may hold this share of the values beyond its start, and the second of all.
+STRETCH_SHARE, MOST_IN_STRETCH = 0.3, 0.035
+# A smaller share beyond it is left to the fit of the tail.
+LEAST_SHARE = 0.015
+# In a column, a stretch must also be this share of the values' own size.
+MAGNITUDE = 0.9
 SPIKE_SHARE, SPIKE_ROWS = 0.005, 5
 _NINES = [99, 999, 9999, 99999, 999999, 9999999, 99999999, 99.9, 999.9, 9999.9, 99.99, 999.99]
 _INTEGER_LIMITS = [2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1]
@@ -77,16 +81,19 @@ def _before_stretch(
     few = count_distinct(values[: int(0.9 * n)]) < FEW_VALUES
     reach = edge - values[int(ANCHOR * n)]
     reach = np.where((reach == 0) | few, np.maximum(reach, np.abs(edge)), reach)
-    step = np.where(share > 2.5 * STRETCH_SHARE, max(1, int(STRETCH_SHARE * n)), 1)
+    step = np.where(share > 2 * LEAST_SHARE, np.minimum(STRETCH_SHARE * share, MOST_IN_STRETCH) * n, 0)
+    step = np.maximum(step.astype(int), 1)
     stretch = values[np.minimum(at + step, n - 1)] - edge
     growth = np.where(share > LARGE_SHARE, growths[1], growths[0])
     found = (stretch > (growth - 1) * reach) & (reach > 0) & ((share > LEAST_SHARE) | few)
     if not any_origin:
-        found &= stretch > 0.9 * np.abs(edge)
+        found &= stretch > MAGNITUDE * np.abs(edge)
     if not found.any():
         return len(ordered)
-    first = int(np.argmax(found))
-    return int(np.searchsorted(ordered, edge[first] + 2 * reach[first], side="right"))
+    best = np.flatnonzero(found)[np.argmax(stretch[found] / reach[found])]
+    least = 0.0 if any_origin else MAGNITUDE / 2 * abs(edge[best])
+    middle = edge[best] + max(np.sqrt(stretch[best]) * np.sqrt(reach[best]), least)
+    return int(np.searchsorted(ordered, middle, side="right"))
 
 
 def _before_sentinel(ordered: Floats) -> int:

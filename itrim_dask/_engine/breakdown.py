@@ -7,6 +7,7 @@ the sample still show them: a fit that keeps only half of the rows, and each col
 import numpy as np
 
 from .._kernels.block import Floats, Mask
+from .._kernels.coded import numbers_of
 from .._kernels.rows import Rows
 from .._losses.base import AnyLoss
 from .held import HeldRows
@@ -74,7 +75,8 @@ def gross_rows(rows: Rows, losses: Floats | None = None, jump: float = GROSS_JUM
     No residual need show these: a regression can give such a feature the coefficient zero. But a target
     is not gross if its `losses` show that the features account for it, as a category may.
     """
-    cells: Floats = rows.x if rows.y is None else np.column_stack([rows.x, rows.y])
+    x = numbers_of(rows.x)  # no indicator is gross
+    cells: Floats = x if rows.y is None else np.column_stack([x, rows.y])
     n, step = len(cells), max(1, len(cells) // 100)
     if n < 2 * LEAST_CELLS:
         return np.zeros(n, dtype=bool)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._kernels.coded import column_of
 from .._kernels.rows import Rows
 from .._losses.base import AnyLoss
 from .._sources.base import Schema, Source
@@ -59,7 +60,7 @@ def check_units(sample: Rows, survey: Survey, schema: Schema) -> None:
     """Refuse a column whose typical squares overflow or vanish. Outliers may be of any size."""
     extent = np.maximum(np.abs(survey.low), np.abs(survey.high))
     for column in np.flatnonzero((extent > LARGEST_UNIT) | ((extent < SMALLEST_UNIT) & (extent > 0))):
-        values = sample.x[:, column] if column < sample.x.shape[1] else sample.target
+        values = column_of(sample.x, int(column)) if column < sample.x.shape[1] else sample.target
         typical = np.quantile(np.abs(values), 0.25, method="lower") if extent[column] > 1 else extent[column]
         if typical > LARGEST_UNIT or extent[column] < 1:
             raise InputError(

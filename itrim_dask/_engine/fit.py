@@ -88,7 +88,7 @@ def fit(
     budget.check(source.n_rows)
     # The client's matrices are small, and one thread also makes its results reproducible to the bit.
     with one_blas_thread():
-        passes = Passes(source, listener, checkpoint, observer)
+        passes = Passes(source, listener, checkpoint, observer, takes_codes=plan.loss.takes_codes)
         try:
             return _fit(passes, plan, budget)
         except StaleCheckpointError:
@@ -159,7 +159,7 @@ def _trimmer(passes: Passes, plan: Plan, budget: Budget, survey: Survey, h: int)
     capacity = budget.band_rows
     if len(sample) == n:
         wanted = budget.sample_rows(n)
-        if n * (loss.width + 4) <= WHOLE_VALUES or n <= max(2 * budget.least_rows, wanted):
+        if n * (loss.stored_width + 4) <= WHOLE_VALUES or n <= max(2 * budget.least_rows, wanted):
             return sample, InMemoryTrimmer(loss, sample)
         run, capacity = partial(run_held, sample.pieces), max(n // 4, budget.least_rows)
         sample = HeldRows([sample.take(sampled_rows(0, n, n / wanted, plan.seed))])

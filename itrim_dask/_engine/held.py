@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._kernels.block import Floats, Ints, Mask, tile_rows
+from .._kernels.block import Floats, Ints, Mask, rows_per_tile
 from .._kernels.rows import Rows, join, stratified
 from .._losses.base import Estimate
 
@@ -40,7 +40,7 @@ class HeldRows:
 
     def tiles_of(self, which: Mask) -> Iterator[Rows]:
         """Some rows in pieces of cache size, each valid until the next is drawn."""
-        step = tile_rows(self.width)
+        step = rows_per_tile(self.pieces[0].x)
         if np.count_nonzero(which) <= step and len(self.pieces) > 1:
             yield self.take(which)
             return

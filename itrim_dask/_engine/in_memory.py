@@ -57,7 +57,7 @@ class InMemoryTrimmer(Trimmer):
 def frame_rows(loss: AnyLoss, rows: HeldRows, losses: Floats, threshold: SortKey) -> Rows:
     """Enough of the rows up to `threshold` to place a frame and a leverage, and never none."""
     nearest = np.flatnonzero(threshold.covers(losses, rows.number) | (losses <= losses.min()))
-    most = max(min(FRAME_ROWS, FRAME_VALUES // loss.width), 10 * loss.least_rows)
+    most = max(min(FRAME_ROWS, FRAME_VALUES // loss.stored_width), 10 * loss.least_rows)
     return rows.take(nearest[stratified(len(nearest), most)])
 
 

@@ -82,7 +82,7 @@ class Scorer:
         missing = np.ones(len(block), dtype=bool)
         kept = np.zeros(len(block), dtype=bool)
         score = np.full(len(block), np.nan)
-        for first, x, y in block.tiles(start):
+        for first, x, y in block.stored_tiles(start):
             rows = numbered(first, x, y, valid_mask(x, y))
             at = rows.number - start
             losses = self.raw.losses(rows.x, rows.y)

@@ -118,5 +118,5 @@ class TrimmedCovariance(TrimmedEstimator):
 
 def _around(location: Floats, sample: Rows) -> Ellipsoid:
     """Uncorrelated columns, each as wide as the sample typically lies from `location`."""
-    sizes = np.ma.masked_equal(np.abs(sample.x - location), 0)
+    sizes = np.ma.masked_equal(np.abs(sample.dense - location), 0)
     return Ellipsoid.of(location, np.diag(np.ma.filled(np.ma.median(sizes, axis=0), 0.0) ** 2))

@@ -102,7 +102,7 @@ class TrimmedMean(TrimmedEstimator):
 
 
 def _check_spreads(result: Fit, schema: Schema) -> None:
-    x = result.subsample.at_most(max(SPREAD_ROWS, SPREAD_VALUES // len(result.ranges))).x
+    x = result.subsample.at_most(max(SPREAD_ROWS, SPREAD_VALUES // len(result.ranges))).dense
     if len(x) < SPREAD_ROWS:
         return
     with np.errstate(all="ignore"):

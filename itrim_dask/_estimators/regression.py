@@ -23,6 +23,7 @@ from .._kernels.moments import Moments, add
 from .._kernels.rows import numbered, valid_mask
 from .._losses.base import AnyLoss
 from .._losses.covariance import CovarianceLoss
+from .._losses.levels import LevelsLoss
 from .._losses.regression import Plane, RegressionLoss
 from .._noise.gaussian import Line
 from .._progress import Listener
@@ -104,7 +105,8 @@ class TrimmedRegression(RegressorMixin, TrimmedEstimator):
         return y
 
     def _loss(self, schema: Schema) -> RegressionLoss:
-        return RegressionLoss(int(np.prod(schema.sample_shape)), bool(self.fit_intercept))
+        width, intercept, owner = int(np.prod(schema.sample_shape)), bool(self.fit_intercept), schema.owner()
+        return RegressionLoss(width, intercept) if owner is None else LevelsLoss(width, intercept, owner)
 
     def _start(self, schema: Schema) -> Start:
         width = self._loss(schema).width
@@ -239,7 +241,7 @@ def _warn_undetermined(solver: LeastSquares, result: Fit, schema: Schema) -> Non
 
 def _predict(plane: Plane, block: Block, start: int) -> Floats:
     parts = []
-    for _, x, _ in block.tiles(start):
+    for _, x, _ in block.stored_tiles(start):
         with np.errstate(all="ignore"):
             fitted = -plane.residuals(x, np.zeros(len(x)))
         valid = valid_mask(x, None)
@@ -253,7 +255,7 @@ _Scored = tuple[list[Moments], Unseen]
 
 def _score_chunk(plane: Plane, block: Block, weights: Floats | None) -> _Scored:
     loss, parts = CovarianceLoss(2), []
-    for at, x, y in block.tiles(0):
+    for at, x, y in block.stored_tiles(0):
         rows = numbered(at, x, y, valid_mask(x, y))
         if weights is not None:
             rows = rows.take(weights[rows.number] > 0)

@@ -183,7 +183,8 @@ class OutlierScreen(OutlierMixin, Model):
 
 def learning_stride(source: Source, memory: str | int) -> float:
     """One row in how many is sampled. Raises if the rows are too wide for a sample to learn from."""
-    width = math.prod(source.schema.sample_shape)
+    schema = source.schema
+    width = schema.stored_width() if schema.target else math.prod(schema.sample_shape)
     stride = sample_stride(source.n_rows, width + 1, memory_bytes(memory))
     if stride > 1 and source.n_rows / stride < LEAST_ROWS:
         needed = math.ceil(LEAST_ROWS * 64 * (width + 1) / 1e6)

@@ -10,9 +10,11 @@ from typing import Any
 
 import dask
 import numpy as np
+from dask.task_spec import Task
 from sklearn.base import clone
 
 from .._engine.passes.running import Observer
+from .._kernels.block import Block
 from .._kernels.checksum import CHECKSUM_VERSION
 from .._noise.choice import misfit, missed_faults
 from .._noise.columns import Columns, column_names
@@ -25,7 +27,7 @@ from .._noise.screen import Screen
 from .._noise.shape import LEAST_ROWS
 from .._noise.strays import LEAST_ROWS as LEAST_STRAY_ROWS
 from .._noise.strays import is_split
-from .._sources.base import Source
+from .._sources.base import Chunk, Source
 from .._warning import GaussianFlagsWarning, holding, warn
 from ..errors import InputError
 from .base import TrimmedEstimator
@@ -154,17 +156,19 @@ class _Study:
             return False
         limits = gross_limits(screen, self._columns)
         in_features = ((sample.lowest < limits.low) | (sample.highest > limits.high))[:-1].any()
-        return bool(in_features or limits.outside(sample.x, sample.y)[:, -1].mean() > MOST_GROSS_TARGETS)
+        return bool(
+            in_features or limits.outside(sample.x, sample.y)[-1] > MOST_GROSS_TARGETS * len(sample.y)
+        )
 
     def _try_on_sample(self, sample: Sample) -> str | None:
         """What would speak against the Gaussian law after the fit, going by a fit of the sample."""
         pilot = clone(self._model).set_params(progress=None, checkpoint=None, nan_policy="omit")
+        chunk = Chunk(0, len(sample.x), Task(None, Block, sample.x, sample.y))
         with holding(Warning), dask.config.set(scheduler="sync"):
             try:
-                pilot.fit(sample.x, sample.y)
+                pilot._fit_source(Source([chunk], self._source.schema))
             except InputError:
                 return "gross cells defeat the fit"
-        pilot._set_schema(self._source.schema)
         return self._against_gaussian(pilot)
 
     def _against_gaussian(self, model: TrimmedEstimator) -> str | None:

@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from .coded import Coded, Features, as_floats, stored_width
+
 T = TypeVar("T")
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -27,7 +29,7 @@ class Block:
     NaN or infinity marks a missing row. Nothing may write to either array.
     """
 
-    x: NDArray[Any]
+    x: Features
     y: NDArray[Any] | None = None
     unseen: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
     """Column -> level -> rows, for the levels that a model was not fitted on. Those rows are missing."""
@@ -38,12 +40,23 @@ class Block:
         return len(self.x)
 
     def tiles(self, start: int) -> Iterator[tuple[int, Floats, Floats | None]]:
-        """Yield (first row number, x, y) as contiguous float64 pieces of cache size."""
-        step = tile_rows(self.x.shape[1])
+        """Yield (first row number, x, y) as contiguous float64 pieces of cache size, with codes expanded."""
+        for at, x, y in self._cut(start, tile_rows(self.x.shape[1])):
+            yield at, np.asarray(x), y
+
+    def stored_tiles(self, start: int) -> Iterator[tuple[int, Features, Floats | None]]:
+        """Like `tiles`, but categories that are stored as codes stay so."""
+        return self._cut(start, rows_per_tile(self.x))
+
+    def _cut(self, start: int, step: int) -> Iterator[tuple[int, Features, Floats | None]]:
         for at in range(0, len(self), step):
-            x = np.ascontiguousarray(self.x[at : at + step], dtype=np.float64)
             y = None if self.y is None else np.ascontiguousarray(self.y[at : at + step], dtype=np.float64)
-            yield start + at, x, y
+            yield start + at, as_floats(self.x[at : at + step]), y
+
+
+def rows_per_tile(x: Features) -> int:
+    """Coded rows are cheap, so their tile must be long enough to outweigh adding up its Gram matrix."""
+    return max(tile_rows(stored_width(x)), x.shape[1] ** 2 // 8 if isinstance(x, Coded) else 0)
 
 
 def tile_rows(width: int) -> int:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .block import WORD, Block, Floats
+from .coded import Coded, Features
 from .rows import scramble
 from .scratch import scratch
 
@@ -13,13 +14,15 @@ _ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
 def block_checksum(block: Block, start: int, version: int = CHECKSUM_VERSION) -> int:
-    return sum(tile_checksum(*tile, version) for tile in block.tiles(start)) % WORD
+    return sum(tile_checksum(*tile, version) for tile in block.stored_tiles(start)) % WORD
 
 
-def tile_checksum(start: int, x: Floats, y: Floats | None, version: int = CHECKSUM_VERSION) -> int:
+def tile_checksum(start: int, x: Features, y: Floats | None, version: int = CHECKSUM_VERSION) -> int:
     """The sum of a hash of each row's cells and number, so that a changed or a moved cell shows."""
     if version == 1:
-        return _version_1(start, x, y)
+        return sum(_version_1(*tile) for tile in Block(x, y).tiles(start)) % WORD
+    if isinstance(x, Coded):
+        x = np.concatenate([x.numbers, x.codes], axis=1)
     keys = scramble(np.arange(x.shape[1] + 1)) | np.uint64(1)
     hashes = np.arange(start, start + len(x), dtype=np.uint64)
     hashes *= _ODD

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from .block import Floats, Mask
-from .linalg import EPSILON, RIDGE
+from .block import Floats, Ints, Mask
+from .coded import NUMERIC, Coded, Features, absolute
+from .linalg import EPSILON, RIDGE, times
 from .records import stored_as
 from .rows import Rows, scramble
 
@@ -24,6 +25,7 @@ EQUAL = 1e-9
 HUGE = 1e140
 # A contrast is zero when it is below this share of its terms.
 ZERO = 1e-9
+VALUES_AT_ONCE = 2**20
 
 
 @stored_as("Contrasts", "weights offsets")
@@ -39,11 +41,34 @@ class Contrasts:
     def take(self, which: Mask) -> "Contrasts":
         return Contrasts(self.coef[:, which], self.offsets[which])
 
-    def values(self, x: Floats) -> Floats:
+    def values(self, x: Features) -> Floats:
         with np.errstate(all="ignore"):
-            values = x @ self.coef - self.offsets
-            terms = np.abs(x) @ np.abs(self.coef) + np.abs(self.offsets)
+            values = times(x, self.coef) - self.offsets
+            terms = times(absolute(x), np.abs(self.coef)) + np.abs(self.offsets)
             return np.where(np.abs(values) > ZERO * terms, values, 0.0)
+
+    def members(self, x: Features) -> tuple[Ints, Ints, Ints]:
+        """The row, the contrast and the sign of each value that is not zero."""
+        found, rest = [], np.ones(len(self), dtype=bool)
+        if isinstance(x, Coded) and len(self):  # a single indicator's rows are found by their code
+            columns = (self.coef != 0).argmax(axis=0)
+            single = (np.count_nonzero(self.coef, axis=0) == 1) & (self.offsets == 0)
+            indicators = np.flatnonzero(single & (x.owner[columns] != NUMERIC))
+            contrast_of = np.full(len(x.owner) + 1, -1)
+            contrast_of[columns[indicators]] = indicators
+            rest[contrast_of[contrast_of >= 0]] = False
+            cells = contrast_of[x.codes.reshape(-1)]
+            at = np.flatnonzero(cells >= 0)
+            signs = np.sign(self.coef[columns, np.arange(len(self))])
+            found.append((at // x.codes.shape[1], cells[at], signs[cells[at]]))
+        others = self.take(rest)
+        step = VALUES_AT_ONCE // max(1, len(others))
+        for start in range(0, max(1, len(x) * bool(others)), step):
+            values = others.values(x[start : start + step * bool(others)])
+            row, which = np.nonzero(values)
+            found.append((start + row, np.flatnonzero(rest)[which], np.sign(values[row, which])))
+        rows, contrasts, signs = map(np.concatenate, zip(*found, strict=True))
+        return rows, contrasts, signs.astype(np.int64)
 
     def drawn(self, rows: Rows, each: int, most: int) -> Rows:
         """At most `most` rows for which a contrast is not zero, with at most `each` of one pattern of signs.
@@ -51,9 +76,10 @@ class Contrasts:
         Patterns tell a tiny level from a larger one that shares its contrast. Hashes choose the rows, so
         drawing from the parts and then from their union gives the same rows as drawing from the whole.
         """
-        signs = np.sign(self.values(rows.x)).astype(np.int64)
-        members = np.flatnonzero(signs.any(axis=1))
-        patterns = signs[members] @ scramble(np.arange(len(self))).view(np.int64)
+        row, contrast, signs = self.members(rows.x)
+        members, member = np.unique(row, return_inverse=True)
+        patterns = np.zeros(len(members), dtype=np.int64)
+        np.add.at(patterns, member, signs * scramble(contrast).view(np.int64))
         keys = scramble(rows.number[members])
         order = np.lexsort((keys, patterns))
         place = np.arange(len(order)) - np.searchsorted(patterns[order], patterns[order])

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .block import ROW_GROUP, Floats, Ints
+from .coded import MISSING, Coded, Features
 from .scratch import scratch
 
 EPSILON = float(np.finfo(np.float64).eps)
@@ -16,13 +17,15 @@ COLLINEAR = 1e-13
 RIDGE = 1e-12
 
 
-def row_product(x: Floats, right: Floats) -> Floats:
+def row_product(x: Features, right: Floats) -> Floats:
     """`x @ right`, rounded the same way for a row wherever it stands.
 
     BLAS treats the last few rows of a matrix with other code. Equal rows would then get unequal
     losses, and ties would break by chunking. So every call sees a full group of rows.
     A product with a matrix is valid until the next call.
     """
+    if isinstance(x, Coded):
+        return _coded_product(x, right)
     n, width = x.shape
     whole = n - n % ROW_GROUP
     product = np.empty(n) if right.ndim == 1 else scratch("product", (n, right.shape[1]))
@@ -34,6 +37,20 @@ def row_product(x: Floats, right: Floats) -> Floats:
         padded[: n - whole] = x[whole:]
         product[whole:] = (padded @ right)[: n - whole]
     return product
+
+
+def _coded_product(x: Coded, right: Floats) -> Floats:
+    shape = right.shape[1:]
+    product = row_product(x.numbers, right[x.numeric]) if x.numbers.shape[1] else np.zeros((len(x), *shape))
+    table = np.concatenate([right, np.zeros((1, *shape)), np.full((1, *shape), np.nan)])
+    for codes in x.codes.T:
+        product += table.take(codes, axis=0)
+    return product
+
+
+def times(x: Features, right: Floats) -> Floats:
+    """`x @ right`, where the last bit does not matter."""
+    return _coded_product(x, right).copy() if isinstance(x, Coded) else x @ right
 
 
 def square_norms(x: Floats) -> Floats:
@@ -58,14 +75,26 @@ def minus(x: Floats, centre: Floats) -> Floats:
     return out
 
 
-def column_range(x: Floats) -> tuple[Floats, Floats]:
-    """The least and greatest value of each column of a non-empty, contiguous `x`."""
+def column_range(x: Features) -> tuple[Floats, Floats]:
+    """The least and greatest value of each column of a non-empty, contiguous `x`. NaN if it holds one."""
+    if isinstance(x, Coded):
+        return _coded_range(x)
     fold = _fold(x)
     whole = len(x) - len(x) % fold
     wide = x[:whole].reshape(-1, fold * x.shape[1])
     low = np.vstack([wide.min(axis=0).reshape(fold, -1), x[whole:]]).min(axis=0)
     high = np.vstack([wide.max(axis=0).reshape(fold, -1), x[whole:]]).max(axis=0)
     return low, high
+
+
+def _coded_range(x: Coded) -> tuple[Floats, Floats]:
+    counts = x.counts()
+    ends = np.array([counts == len(x), counts > 0], dtype=np.float64)
+    if x.numbers.shape[1]:
+        ends[:, x.numeric] = column_range(x.numbers)
+    if x.codes.min() == MISSING:
+        ends[:, np.isin(x.owner, np.flatnonzero((x.codes == MISSING).any(axis=0)))] = np.nan
+    return ends[0], ends[1]
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .block import Floats, Ints, Mask
+from .coded import MISSING, Coded, Features, numbers_of, stacked
 from .records import stored_as
 from .scratch import scratch
 
@@ -41,7 +42,7 @@ AFTER_ALL = SortKey(np.inf, LAST_ROW)
 class Rows:
     """Finite, contiguous float64 rows, in the order of their row numbers."""
 
-    x: Floats
+    x: Features
     y: Floats | None
     number: Ints
 
@@ -53,10 +54,13 @@ class Rows:
         index = np.flatnonzero(which) if which.dtype == bool else which
         # "clip" skips the bounds check, and is the faster mode.
         y = None if self.y is None else self.y.take(index, mode="clip")
-        return Rows(self.x.take(index, axis=0, mode="clip"), y, self.number.take(index, mode="clip"))
+        x = self.x[index] if isinstance(self.x, Coded) else self.x.take(index, axis=0, mode="clip")
+        return Rows(x, y, self.number.take(index, mode="clip"))
 
     def borrow(self, index: Ints) -> "Rows":
         """Like `take`, but valid only until this thread borrows again."""
+        if isinstance(self.x, Coded):
+            return self.take(index)
         out = scratch("borrowed", (len(index), self.x.shape[1]))
         y = None if self.y is None else self.y.take(index, mode="clip")
         return Rows(self.x.take(index, axis=0, out=out, mode="clip"), y, self.number.take(index, mode="clip"))
@@ -64,6 +68,11 @@ class Rows:
     def at_most(self, most: int) -> "Rows":
         """These rows, or a stratified sample of `most` of them."""
         return self if len(self) <= most else self.take(stratified(len(self), most))
+
+    @property
+    def dense(self) -> Floats:
+        """`x`, with any codes expanded."""
+        return np.asarray(self.x)
 
     @property
     def target(self) -> Floats:
@@ -82,20 +91,24 @@ def join(pieces: Sequence[Rows]) -> Rows:
     if len(pieces) == 1:
         return pieces[0]
     y = None if pieces[0].y is None else np.concatenate([piece.target for piece in pieces])
-    return Rows(np.concatenate([p.x for p in pieces]), y, np.concatenate([p.number for p in pieces]))
+    return Rows(stacked([p.x for p in pieces]), y, np.concatenate([p.number for p in pieces]))
 
 
-def valid_mask(x: Floats, y: Floats | None) -> Mask | None:
+def valid_mask(x: Features, y: Floats | None) -> Mask | None:
     """Which rows are finite, or None if all are."""
-    flat = x.reshape(-1)
+    numbers = numbers_of(x)
+    flat, gaps = numbers.reshape(-1), isinstance(x, Coded) and x.codes.min(initial=0) == MISSING
     with np.errstate(all="ignore"):
-        if np.isfinite(flat @ flat + (0.0 if y is None else y @ y)):
+        if not gaps and np.isfinite(flat @ flat + (0.0 if y is None else y @ y)):
             return None
-    valid = np.logical_and.reduce(np.isfinite(x), axis=1)
+        # Zero times a value is NaN just where that is not finite, and BLAS is quick along short rows.
+        valid = (numbers * 0.0) @ np.ones(numbers.shape[1]) == 0
+    if gaps and isinstance(x, Coded):
+        valid[np.flatnonzero(x.codes == MISSING) // x.codes.shape[1]] = False
     return valid if y is None else valid & np.isfinite(y)
 
 
-def numbered(start: int, x: Floats, y: Floats | None, valid: Mask | None = None) -> Rows:
+def numbered(start: int, x: Features, y: Floats | None, valid: Mask | None = None) -> Rows:
     rows = Rows(x, y, np.arange(start, start + len(x)))
     return rows if valid is None else rows.take(valid)
 

@@ -7,7 +7,8 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from .._kernels.block import Floats, Mask
+from .._kernels.block import Block, Floats, Mask
+from .._kernels.coded import Coded, Features
 from .._kernels.contrasts import Contrasts
 from .._kernels.linalg import minus, square_norms
 from .._kernels.moments import Frame, Moments, centre_of
@@ -28,10 +29,15 @@ class Estimate(ABC):
     def _losses(self, x: Floats, y: Floats | None) -> Floats:
         """The losses, each the square of a distance. See `losses`."""
 
-    def losses(self, x: Floats, y: Floats | None) -> Floats:
+    def _coded_losses(self, x: Coded, y: Floats | None) -> Floats:
+        """The losses of rows with codes. An estimate whose loss `takes_codes` does not expand them."""
+        tiles = Block(x, y).tiles(0)
+        return np.concatenate([np.empty(0), *(self._losses(x, y) for _, x, y in tiles)])
+
+    def losses(self, x: Features, y: Floats | None) -> Floats:
         """The loss of each row: infinite if it overflows, and bit for bit the same in any chunk."""
         with np.errstate(all="ignore"):
-            losses = self._losses(x, y)
+            losses = self._coded_losses(x, y) if isinstance(x, Coded) else self._losses(x, y)
         losses[np.isnan(losses)] = np.inf
         return losses
 
@@ -78,8 +84,8 @@ class Leverage:
     colour: Floats
     """The inverse of `whiten`."""
 
-    def of(self, x: Floats) -> Floats:
-        z = minus(x, self.centre)
+    def of(self, x: Features) -> Floats:
+        z = minus(np.asarray(x), self.centre)
         out = scratch("product", z.shape)
         if self.whiten.ndim == 1:
             squares = np.square(z, out=out) @ self.whiten**2
@@ -102,6 +108,14 @@ class Loss(ABC, Generic[E]):
     # Each task holds a few width x width matrices: 134 MB each at this limit.
     most_columns: ClassVar[float] = 4096
 
+    takes_codes: ClassVar[bool] = False
+    """Whether its rows keep their categories as codes. Other losses get indicator columns."""
+
+    @property
+    def stored_width(self) -> int:
+        """The values that the features of a held row take."""
+        return self.width
+
     @property
     def dimensions(self) -> int:
         """Degrees of freedom of one row's loss on Gaussian data."""
@@ -118,7 +132,7 @@ class Loss(ABC, Generic[E]):
 
     def frame(self, kept: Rows, anchor: E | None = None) -> Frame:
         """A frame for the moments of rows like `kept`."""
-        return Frame(centre_of(kept.x))
+        return Frame(centre_of(kept.dense))
 
     @abstractmethod
     def moments(self, rows: Rows, frame: Frame, weights: Floats | None = None) -> Moments:
@@ -152,6 +166,10 @@ class Loss(ABC, Generic[E]):
         """
         return 1.0, self.least_rows**0.5 + SPARE_DEVIATIONS
 
+    def for_search(self, rows: Rows) -> "tuple[AnyLoss, Rows]":
+        """The loss and the values on which the start looks for good subsets of `rows`."""
+        return self, rows
+
     def batch(self, rows: Rows) -> Batch:
         """Fits to many subsets of `rows`, for the start. A loss with its own `objective` needs its own."""
         return _OneByOne(self, rows)
@@ -178,7 +196,7 @@ class _OneByOne(Batch):
     """The batch that serves any loss: it fits one subset after another."""
 
     def __init__(self, loss: AnyLoss, rows: Rows) -> None:
-        self._loss, self._rows, x = loss, rows, standardise(rows.x)
+        self._loss, self._rows, x = loss, rows, standardise(rows.dense)
         self.z = x if rows.y is None else np.column_stack([x, standardise(rows.y[:, None])])
         self.features, self.minimal = x.shape[1], loss.least_rows
 

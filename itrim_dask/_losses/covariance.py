@@ -94,7 +94,7 @@ class CovarianceLoss(Loss[Ellipsoid]):
             return sheared_frame(self.moments(kept, frame), self.width)
 
     def moments(self, rows: Rows, frame: Frame, weights: Floats | None = None) -> Moments:
-        x = frame.place(rows.x)
+        x = frame.place(rows.dense)
         if weights is None:
             return Moments(frame, len(x), len(x), np.ones(len(x)) @ x, x.T @ x)
         return Moments(frame, len(x), weights.sum(), weights @ x, (x.T * weights) @ x)
@@ -136,7 +136,7 @@ class CovarianceLoss(Loss[Ellipsoid]):
 
 class CovarianceBatch(GramBatch):
     def __init__(self, rows: Rows) -> None:
-        self.z = standardise(rows.x)
+        self.z = standardise(rows.dense)
         self.design = np.column_stack([np.ones(len(self.z)), self.z])
         self.features, self.minimal = self.z.shape[1], self.design.shape[1]
 

@@ -39,7 +39,7 @@ class MeanLoss(Loss[Point]):
         return 1
 
     def moments(self, rows: Rows, frame: Frame, weights: Floats | None = None) -> Moments:
-        x = minus(rows.x, frame.centre)
+        x = minus(rows.dense, frame.centre)
         if weights is None:
             flat = x.reshape(-1)
             return Moments(frame, len(x), len(x), np.ones(len(x)) @ x, np.asarray(flat @ flat))
@@ -70,7 +70,7 @@ class MeanLoss(Loss[Point]):
 
 class MeanBatch(Batch):
     def __init__(self, rows: Rows) -> None:
-        self.z = standardise(rows.x, jointly=True)
+        self.z = standardise(rows.dense, jointly=True)
         self.features, self.minimal = self.z.shape[1], 1
         self._squares = square_norms(self.z)
 

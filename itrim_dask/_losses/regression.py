@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._kernels.block import Floats, Mask
+from .._kernels.coded import Coded, Features, absolute
 from .._kernels.contrasts import Contrasts, best_steps
 from .._kernels.least_squares import CANCELLED, LeastSquares
-from .._kernels.linalg import EPSILON, minus, row_product, square_norms
+from .._kernels.linalg import EPSILON, column_range, minus, row_product, square_norms, times
 from .._kernels.moments import Frame, Moments, centre_of, sheared_frame
 from .._kernels.records import stored_as
 from .._kernels.rows import Rows, SortKey
@@ -46,18 +47,21 @@ class Plane(Estimate):
     def vector(self) -> Floats:
         return np.append(self.coef, self.intercept)
 
-    def residuals(self, x: Floats, y: Floats) -> Floats:
+    def residuals(self, x: Features, y: Floats) -> Floats:
         fitted = row_product(x, self.coef)
         fitted += self.intercept
         return np.subtract(y, fitted, out=fitted)
 
-    def _losses(self, x: Floats, y: Floats | None) -> Floats:
+    def _losses(self, x: Features, y: Floats | None) -> Floats:
         assert y is not None
         residuals = self.residuals(x, y)
         if self.slack is not None:
-            rounding = self.slack + row_product(np.abs(x), ROUNDING * np.abs(self.coef))
+            rounding = self.slack + row_product(absolute(x), ROUNDING * np.abs(self.coef))
             residuals[np.abs(residuals) - rounding <= 0] = 0
         return np.square(residuals, out=residuals)
+
+    def _coded_losses(self, x: Coded, y: Floats | None) -> Floats:
+        return self._losses(x, y)
 
     def beyond(self, earlier: "Plane", factor: float) -> "Plane":
         moved = self.vector + factor * (self.vector - earlier.vector)
@@ -78,7 +82,7 @@ class RegressionLoss(Loss[Plane]):
         return 1, LeastSquares(moments, self.fit_intercept).rank
 
     def frame(self, kept: Rows, anchor: Plane | None = None) -> Frame:
-        centre = centre_of(kept.x)
+        centre = self._centre(kept.x)
         if anchor is None:
             return Frame(np.append(centre, centre_of(kept.target[:, None])), np.zeros(self.width + 1))
         frame = Frame(np.append(centre, 0.0), anchor.vector)
@@ -87,19 +91,28 @@ class RegressionLoss(Loss[Plane]):
             return frame
         with np.errstate(all="ignore"):
             moments = self.moments(few, frame)
-            frame = sheared_frame(moments, self.width)
+            frame = self._sheared(moments)
         if moments.finite and not anchor.rough:
             nearer = self.refit(moments)
             if FAR_ANCHOR * self.total(moments, nearer) < moments.products[-1, -1]:
                 return replace(frame, reference=nearer.vector)
         return frame
 
-    def moments(self, rows: Rows, frame: Frame, weights: Floats | None = None) -> Moments:
+    def _centre(self, x: Features) -> Floats:
+        return centre_of(np.asarray(x))
+
+    def _sheared(self, moments: Moments) -> Frame:
+        return sheared_frame(moments, self.width)
+
+    def _residuals(self, rows: Rows, frame: Frame) -> Floats:
+        """The last column of the moments."""
         assert frame.reference is not None
-        x = frame.place(rows.x)
+        fitted = times(rows.x, frame.reference[:-1]) + frame.reference[-1]
+        return rows.target - fitted - frame.centre[-1]
+
+    def moments(self, rows: Rows, frame: Frame, weights: Floats | None = None) -> Moments:
+        x, residuals = frame.place(rows.dense), self._residuals(rows, frame)
         sides = np.ones((2, len(x)))
-        fitted = rows.x @ frame.reference[:-1] + frame.reference[-1]
-        residuals = rows.target - fitted - frame.centre[-1]
         sides[1] = residuals
         if weights is not None:
             sides *= weights
@@ -143,7 +156,7 @@ class RegressionLoss(Loss[Plane]):
     def leverage(self, kept: Rows, frame: Frame, ranges: Floats) -> Leverage:
         centre = frame.centre[:-1]
         with np.errstate(all="ignore"):
-            x = minus(kept.x, centre)
+            x = minus(kept.dense, centre)
             products = x.T @ x / len(x)
         if not np.isfinite(products).all():
             products = np.eye(self.width)
@@ -177,7 +190,7 @@ class RegressionLoss(Loss[Plane]):
     def contrasts(self, estimate: Plane, threshold: SortKey, draw: Callable[[int], Rows]) -> Contrasts | None:
         """Mostly constant columns, and combinations that few or no kept rows vary in."""
         rows = draw(max(SCREEN_ROWS, 20 * self.least_rows))
-        few = rows.at_most(255).x
+        few = rows.at_most(255).dense
         modes = np.partition(few, len(few) // 2, axis=0)[len(few) // 2]
         sparse = np.flatnonzero(2 * (few == modes).sum(axis=0) >= len(few))
         coef, offsets = np.eye(self.width)[:, sparse], modes[sparse]
@@ -188,15 +201,20 @@ class RegressionLoss(Loss[Plane]):
             return None
         constant = solver.constant
         if len(sparse) and len(kept) >= 20 * self.least_rows:
-            hat = square_norms((kept.x - solver.mean)[:, solver.factor.independent] @ solver.factor.whiten)
+            hat = self._hat_values(kept.x, solver)
             if (hat > ALONE).any():
                 solver = self._solver(estimate, kept.take(hat <= ALONE)) or solver
-        null = solver.factor.null * np.ptp(kept.x, axis=0)[:, None]
+        low, high = column_range(kept.x)
+        null = solver.factor.null * (high - low)[:, None]
         real = np.abs(null) > np.sqrt(EPSILON) * np.abs(null).max(axis=0, initial=0)
         null = np.where(real, solver.factor.null, 0.0)[:, real.sum(axis=0) > 1]
         levels = Contrasts(null, np.zeros(null.shape[1])).values(solver.mean[None])[0]
         contrasts = Contrasts(np.hstack([coef, null]), np.append(offsets, levels))
         return contrasts if self.fit_intercept else contrasts.without_offsets(constant)
+
+    def _hat_values(self, x: Features, solver: LeastSquares) -> Floats:
+        centred = np.asarray(x) - solver.mean
+        return square_norms(centred[:, solver.factor.independent] @ solver.factor.whiten)
 
     def _solver(self, plane: Plane, rows: Rows) -> LeastSquares | None:
         if not len(rows):
@@ -218,9 +236,9 @@ class RegressionLoss(Loss[Plane]):
 
 class RegressionBatch(GramBatch):
     def __init__(self, rows: Rows, fit_intercept: bool) -> None:
-        first = rows.x[0]
-        centred = fit_intercept or bool(((rows.x == first).all(axis=0) & (first != 0)).any())
-        x, y = (standardise(part, centred=centred) for part in (rows.x, rows.target[:, None]))
+        x = rows.dense
+        centred = fit_intercept or bool(((x == x[0]).all(axis=0) & (x[0] != 0)).any())
+        x, y = (standardise(part, centred=centred) for part in (x, rows.target[:, None]))
         self.z = np.column_stack([x, y if y.shape[1] else np.zeros(len(x))])
         self.design = np.column_stack([np.ones(len(x)), self.z]) if centred else self.z
         self.features, self.minimal = x.shape[1], max(1, self.design.shape[1] - 1)

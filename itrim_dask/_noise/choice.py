@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._kernels.block import Floats, Mask
+from .._kernels.coded import number_columns, numbers_of
 from .gaussian import Centre, Line
 from .judge import Judge
 from .learning import USUAL_RATE
@@ -24,14 +25,14 @@ SURE_SCORE = 8.0
 def misfit(sample: Sample, judge: Judge, names: Sequence[str]) -> str | None:
     """How the sound rows depart from the law of a Gaussian judge. None if they follow it, or are too few."""
     x, y = sample.x, sample.y
-    complete = np.isfinite(x).all(axis=1) & (True if y is None else np.isfinite(y))
+    complete = judge.columns.complete(x, y)
     if complete.sum() < LEAST_ROWS:
         return None
     if isinstance(judge.fit, Line):
         assert y is not None
         return _residual_misfit(y[complete], judge.fit.fitted(x[complete]), names[-1])
     assert isinstance(judge.fit, Centre)
-    return _column_misfit(x[complete], judge.fit, [names[at] for at in judge.columns.owner])
+    return _column_misfit(np.asarray(x[complete]), judge.fit, [names[at] for at in judge.columns.owner])
 
 
 def _residual_misfit(y: Floats, fitted: Floats, target: str) -> str | None:
@@ -66,8 +67,7 @@ def missed_faults(sample: Sample, gaussian: Judge, screen: Screen, names: Sequen
     """Which faults a Gaussian judge passes though the learned laws find them, in words. None if none."""
     columns, flags = gaussian.columns, gaussian.flags(sample.block, 0)
     passed, limits = ~(flags.outlier | flags.missing), gross_limits(screen, columns)
-    gross = limits.outside(sample.x, sample.y)
-    missed = gross[passed].sum(axis=0) > 0
+    missed = limits.outside(sample.x[passed], None if sample.y is None else sample.y[passed]) > 0
     if isinstance(gaussian.fit, Line) and len(sample.x) < sample.n_rows:
         missed[:-1] |= _unsampled_misses(sample, gaussian, limits.low, limits.high, passed)
     if missed.any():
@@ -86,7 +86,8 @@ def _unsampled_misses(sample: Sample, gaussian: Judge, low: Floats, high: Floats
     if not passed.any():
         return np.zeros(len(low) - 1, dtype=bool)
     x = sample.x[passed]
-    scale, medians = np.std(sample.y[passed] - gaussian.fit.fitted(x)), np.median(x, axis=0)
+    scale, medians = np.std(sample.y[passed] - gaussian.fit.fitted(x)), np.zeros(x.shape[1])
+    medians[number_columns(x)] = np.median(numbers_of(x), axis=0)
     with np.errstate(all="ignore"):
         down = np.where(sample.lowest < low, sample.lowest, -np.inf)[:-1]
         up = np.where(sample.highest > high, sample.highest, np.inf)[:-1]

@@ -6,7 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._kernels.block import Block, Floats, Ints
+from .._kernels.block import Block, Floats, Ints, Mask
+from .._kernels.coded import Coded, Features, column_of, numbers_of
 from .._sources.base import Schema
 from .._sources.categories import indicator_names
 
@@ -31,22 +32,34 @@ class Columns:
             is_first[1 : len(owners)] = [b is None or a != b for a, b in pairwise(owners)]
         return cls(np.cumsum(is_first) - 1, np.flatnonzero(is_number), has_target)
 
-    def cells(self, x: Floats, y: Floats | None) -> Floats:
+    def cells(self, x: Features, y: Floats | None) -> Floats:
         """The numeric cells of some rows, as (columns, rows)."""
         cells = np.empty((len(self.numeric), len(x)))
         features = self.numeric[: len(self.numeric) - self.has_target]
+        x = numbers_of(x)
         cells[: len(features)] = (x if len(features) == x.shape[1] else x[:, features]).T
         if self.has_target:
             cells[-1] = y
         return cells
 
+    def absent(self, x: Features) -> Mask:
+        """Whether each row lacks each named feature."""
+        if len(self.numeric) == len(self.owner) and not isinstance(x, Coded):
+            return ~np.isfinite(x)
+        first = np.flatnonzero(np.diff(self.owner[: x.shape[1]], prepend=-1))
+        return ~np.isfinite([column_of(x, column) for column in first.tolist()]).T
+
+    def complete(self, x: Features, y: Floats | None) -> Mask:
+        """The rows without a gap."""
+        complete: Mask = np.logical_and.reduce(~self.absent(x), axis=1)
+        return complete if y is None else complete & np.isfinite(y)
+
     def gaps(self, block: Block, rows: Ints) -> tuple[Ints, Ints]:
         """The row and the named column of each gap in these rows."""
-        first = np.flatnonzero(np.diff(self.owner, prepend=-1))
-        absent = ~np.isfinite(block.x[rows])
+        absent = self.absent(block.x[rows])
         if block.y is not None:
             absent = np.column_stack([absent, ~np.isfinite(block.y[rows])])
-        row, column = np.nonzero(absent if len(first) == absent.shape[1] else absent[:, first])
+        row, column = np.nonzero(absent)
         return rows[row], column
 
 

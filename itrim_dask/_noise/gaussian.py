@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from .._kernels.block import Floats
+from .._kernels.coded import Features
 from .._kernels.linalg import row_product
 from .screen import Faults
 
@@ -21,7 +22,7 @@ class Line:
     coef: Floats
     intercept: float
 
-    def fitted(self, x: Floats) -> Floats:
+    def fitted(self, x: Features) -> Floats:
         with np.errstate(all="ignore"):
             return row_product(x, self.coef) + self.intercept
 

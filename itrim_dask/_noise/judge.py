@@ -6,6 +6,7 @@ import numpy as np
 
 from .._engine.scoring import Flags, Scorer
 from .._kernels.block import Block, Floats, Ints
+from .._kernels.coded import Features
 from .._kernels.rows import valid_mask
 from .columns import Columns
 from .gaussian import Centre, Line
@@ -63,12 +64,12 @@ class Judge:
             score = (self.scorer.flags(block, start) if self.scorer and self.noise.limits else fit).score
         else:
             score = np.full(len(block), np.nan)
-        for at, x, y in block.tiles(0):
+        for at, x, y in block.stored_tiles(0):
             self._score_cells(x, y, score[at : at + len(x)])
         outlier, missing = score > self.cutoff, np.isnan(score)
         return Flags(outlier, missing, fit.kept if fit else ~(outlier | missing), score)
 
-    def _score_cells(self, x: Floats, y: Floats | None, score: Floats) -> None:
+    def _score_cells(self, x: Features, y: Floats | None, score: Floats) -> None:
         """Fill in the scores that the learned laws give."""
         if not (screen := self.noise.screen):
             return
@@ -80,10 +81,11 @@ class Judge:
         x, y = x[rows], None if y is None else y[rows]
         found = screen.scores(self.columns.cells(x, y), self._fitted(x))
         if len(self.columns.numeric) < len(self.columns.owner):  # a level alone is a cell too
-            found[np.isnan(found) & np.isfinite(x).any(axis=1)] = 0
+            empty = np.flatnonzero(np.isnan(found))
+            found[empty[~self.columns.absent(x[empty]).all(axis=1)]] = 0
         score[rows] = found + (self.cutoff - self.cell_cutoff)
 
-    def _fitted(self, x: Floats) -> Floats | None:
+    def _fitted(self, x: Features) -> Floats | None:
         return self.fit.fitted(x) if isinstance(self.fit, Line) else None
 
     def verdict(self, block: Block, start: int) -> Verdict:
@@ -96,7 +98,7 @@ class Judge:
             )
         suspects = flags.missing
         if self.keep_missing:
-            suspects = ~np.isfinite(block.x).all(axis=1) | (block.y is not None and ~np.isfinite(block.y))
+            suspects = ~self.columns.complete(block.x, block.y)
         gaps = self.columns.gaps(block, np.flatnonzero(suspects))
         return Verdict(**vars(flags), faults=Faults.joined(parts), gaps=gaps)
 

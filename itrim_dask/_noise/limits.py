@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from dask.task_spec import Task
 
-from .._kernels.block import Block, Floats
+from .._kernels.block import Block, Floats, Ints
+from .._kernels.coded import Features, number_columns, numbers_of
 from .._sources.base import Source
 from .columns import Columns
 from .law import STRAY_DEVIATE
@@ -24,16 +25,25 @@ class Limits:
     low: Floats
     high: Floats
 
-    def outside(self, x: Floats, y: Floats | None) -> np.ndarray:
-        """Whether each cell, the target's last, is finite and out of range."""
-        cells = x if y is None else np.column_stack([x, y])
-        return ((cells < self.low) | (cells > self.high)) & np.isfinite(cells)
+    def outside(self, x: Features, y: Floats | None) -> Ints:
+        """For each column, the target last, the cells that are finite and out of range."""
+        columns, cells = number_columns(x), numbers_of(x)
+        if y is not None:
+            columns, cells = np.append(columns, x.shape[1]), np.column_stack([cells, y])
+        counts, beyond = (
+            np.zeros(len(self.low), np.int64),
+            (cells < self.low[columns]) | (cells > self.high[columns]),
+        )
+        counts[columns] = (beyond & np.isfinite(cells)).sum(axis=0)
+        return counts
 
     def applied(self, block: Block) -> Block:
         """The block in which rows with a cell out of range have no target, and so are missing."""
         assert block.y is not None
-        outside = ((block.x < self.low[:-1]) | (block.x > self.high[:-1])).any(axis=1)
-        outside |= (block.y < self.low[-1]) | (block.y > self.high[-1])
+        x, columns = numbers_of(block.x), number_columns(block.x)
+        outside = (block.y < self.low[-1]) | (block.y > self.high[-1])
+        beyond = (x < self.low[columns]) | (x > self.high[columns])
+        outside[np.nonzero(beyond)[0]] = True
         return replace(block, y=np.where(outside, np.nan, block.y))
 
     def applied_to(self, source: Source) -> Source:

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._engine.passes.survey import sampled_rows
 from .._kernels.block import Block, Floats, Ints
+from .._kernels.coded import MISSING, Coded, Features, as_floats, column_of, stacked
 from .._kernels.linalg import column_range
 
 # More rows than this hardly sharpen a tail, and cost time.
@@ -18,7 +19,7 @@ MEMORY_SHARE, LEAST_BYTES = 1 / 8, 8 * 2**20
 class Sample:
     """Evenly spread rows in their order, gaps and all, with a few facts of all rows."""
 
-    x: Floats
+    x: Features
     y: Floats | None
     lowest: Floats
     """Each column's least finite value, the target last."""
@@ -41,10 +42,14 @@ def sample_stride(n_rows: int, width: int, memory: int) -> float:
 
 
 def sample_block(stride: float, seed: int, block: Block, start: int) -> Sample:
-    lowest, highest, gaps, incomplete = zip(*(_survey(x, y) for _, x, y in block.tiles(0)), strict=True)
-    rows = sampled_rows(start, start + len(block), stride, seed) - start if stride > 1 else slice(None)
+    lowest, highest, gaps, incomplete = zip(
+        *(_survey(x, y) for _, x, y in block.stored_tiles(0)), strict=True
+    )
+    rows = (
+        sampled_rows(start, start + len(block), stride, seed) - start if stride > 1 else np.arange(len(block))
+    )
     return Sample(
-        np.array(block.x[rows], dtype=np.float64, order="C"),
+        as_floats(block.x[rows]),
         None if block.y is None else np.array(block.y[rows], dtype=np.float64),
         np.min(lowest, axis=0),
         np.max(highest, axis=0),
@@ -54,13 +59,18 @@ def sample_block(stride: float, seed: int, block: Block, start: int) -> Sample:
     )
 
 
-def _survey(x: Floats, y: Floats | None) -> tuple[Floats, Floats, Ints, int]:
+def _survey(x: Features, y: Floats | None) -> tuple[Floats, Floats, Ints, int]:
     """A tile's ranges, its gaps by column, and its incomplete rows."""
     arrays = [x] if y is None else [x, y[:, None]]
     lowest, highest = np.hstack([column_range(array) for array in arrays])
     gaps, incomplete = np.zeros(len(lowest), np.int64), np.zeros(len(x), dtype=bool)
+    if isinstance(x, Coded):
+        for category in np.unique(np.flatnonzero(x.codes == MISSING) % x.codes.shape[1]):
+            absent, own = x.codes[:, category] == MISSING, np.flatnonzero(x.owner == category)
+            lowest[own], highest[own], gaps[own] = 0, 1, absent.sum()
+            incomplete |= absent
     for at in np.flatnonzero(~(np.isfinite(lowest) & np.isfinite(highest))).tolist():
-        column = x[:, at] if y is None or at < x.shape[1] else y
+        column = column_of(x, at) if y is None or at < x.shape[1] else y
         absent = ~np.isfinite(column)
         present = column[~absent]
         lowest[at], highest[at] = present.min(initial=np.inf), present.max(initial=-np.inf)
@@ -72,7 +82,7 @@ def _survey(x: Floats, y: Floats | None) -> tuple[Floats, Floats, Ints, int]:
 def merge_samples(parts: list[Sample]) -> Sample:
     targets = [part.y for part in parts if part.y is not None]
     return Sample(
-        np.concatenate([part.x for part in parts]),
+        stacked([part.x for part in parts]),
         np.concatenate(targets) if targets else None,
         np.min([part.lowest for part in parts], axis=0),
         np.max([part.highest for part in parts], axis=0),

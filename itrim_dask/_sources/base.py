@@ -1,5 +1,6 @@
 """What every input becomes: a `Source`, whose chunks are Dask tasks that return blocks of rows."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,6 +11,9 @@ import numpy as np
 from dask.task_spec import Task
 from dask.typing import Key
 from numpy.typing import NDArray
+
+from .._kernels.coded import NUMERIC, owners
+from .categories import indicator_names
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -35,6 +39,25 @@ class Schema:
     """The row dimensions of an array dataset, if the user named them."""
     sigma: str | None = field(default=None, repr=False)
     """The name of the rows' known uncertainties, if they have any. Checkpoints digest the `repr`."""
+
+    def owner(self) -> NDArray[np.int64] | None:
+        """`Coded.owner` of the blocks' features, or None if they are dense."""
+        runs = [tuple(indicator_names(name, levels)) for name, levels in self.levels.items()]
+        counts: list[int | None] = []
+        at = 0
+        while runs and at < len(self.feature_names):
+            length = next(
+                (len(run) for run in runs if run and run == self.feature_names[at : at + len(run)]), 0
+            )
+            counts.append(length + 1 if length else None)
+            at += length or 1
+        return owners(counts)
+
+    def stored_width(self) -> int:
+        """The values that a row's features take in a block."""
+        if (owner := self.owner()) is None:
+            return math.prod(self.sample_shape)
+        return int(np.count_nonzero(owner == NUMERIC) + owner.max() + 1)
 
     def name(self, column: int) -> str:
         """How a message refers to a column of `Block.x`."""

@@ -1,4 +1,4 @@
-"""Text and categorical columns as indicator columns.
+"""Text and categorical columns as the places of their levels, or as indicator columns.
 
 `values` is an Arrow array, or anything that converts to one, such as a NumPy text array.
 """
@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._kernels.coded import MISSING, Coded, from_places
 from .._warning import warn
 from ..errors import InputError
 
-# Each level is a column of XᵀX. A column with more levels is nearly always an identifier.
-MOST_LEVELS = 1000
+# Each level is a column of XᵀX, which every round factorises: `Loss.most_columns` less room for others.
+MOST_LEVELS = 4000
 # Keeps a task's result small. The rows of further unseen levels are counted under OTHER_LEVELS.
 MOST_UNSEEN = 20
 OTHER_LEVELS = "(other levels)"
@@ -74,23 +75,35 @@ def write_indicators(
 
     Returns those rows as a mask (`out` has no columns if there is one level) and the unseen levels.
     """
+    place, unseen = level_places(values, levels)
+    rows, missing = np.flatnonzero(place > 0), place == MISSING
+    out[...] = 0
+    out[rows, place[rows] - 1] = 1
+    out[missing] = np.nan
+    return missing, unseen
+
+
+def level_places(values: Any, levels: Sequence[str]) -> tuple[NDArray[Any], dict[str, int]]:
+    """Each row's place in `levels`, or `MISSING`; and the rows of each level that is not among them."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
     labels, codes = _factorize(values)
-    places = pc.index_in(labels, value_set=pa.array(levels, labels.type)).fill_null(-1).to_numpy()
-    place = places[codes]
-    rows = np.flatnonzero(place > 0)
-    missing = place < 0
-    out[...] = 0
-    out[rows, place[rows] - 1] = 1
-    out[missing] = np.nan
-    unknown, counts = np.unique(codes[missing], return_counts=True)
+    place = pc.index_in(labels, value_set=pa.array(levels, labels.type)).fill_null(MISSING).to_numpy()[codes]
+    unknown, counts = np.unique(codes[place == MISSING], return_counts=True)
     unseen: Counter[str] = Counter()
     for label, count in zip(labels.take(unknown).to_pylist(), counts.tolist(), strict=True):
         if label:
             unseen[label] += count
-    return missing, _capped(unseen)
+    return place, _capped(unseen)
+
+
+def coded(numbers: NDArray[Any], places: Sequence[tuple[NDArray[Any], int]], owner: NDArray[Any]) -> Coded:
+    """The features with these numbers, and each category's `level_places` and number of levels."""
+    x = from_places(numbers, [place for place, count in places if count > 1], owner)
+    for place in (place for place, count in places if count == 1):  # it has no column to hold its gaps
+        x.numbers[place == MISSING], x.codes[place == MISSING] = np.nan, MISSING
+    return x
 
 
 def merge_unseen(parts: Iterable[Unseen]) -> dict[str, dict[str, int]]:

@@ -62,9 +62,9 @@ def test_single_level_adds_no_column_but_still_marks_rows():
 
 @pytest.mark.parametrize("chunk_bytes", [800, 2**20])
 def test_level_limit(chunk_bytes):
-    frame = pd.DataFrame({"id": [f"L{row}" for row in range(1001)]})
-    assert as_source(frame[:1000]).schema.sample_shape == (999,)
-    with pytest.raises(InputError, match="'id' has more than 1,000 levels"):
+    frame = pd.DataFrame({"id": [f"L{row}" for row in range(4001)]})
+    assert as_source(frame[:4000]).schema.sample_shape == (3999,)
+    with pytest.raises(InputError, match="'id' has more than 4,000 levels"):
         as_source(frame, chunk_bytes=chunk_bytes)
 
 

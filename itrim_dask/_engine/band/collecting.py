@@ -145,7 +145,7 @@ class BandPass(RowPass[Collected]):
             if not stay.all():
                 dropped, held[index] = self.split(piece, stay)
                 outside = Outside.merged([outside, dropped])
-        groups = in_tiles(held, [len(piece.rows) for piece in held], self.loss.width)
+        groups = in_tiles(held, [len(piece.rows) for piece in held], self.loss.stored_width)
         return Collected(outside, [BandRows.joined(group) for group in groups], margin, sketch)
 
 

@@ -89,7 +89,7 @@ def _band(
     with np.errstate(all="ignore"):
         gaps = window.gaps(losses, window.leverages(rows))
         priorities = np.sort(window.priorities(gaps, losses, rows.number))
-    cheap = _margin_holding(priorities, CHEAP_VALUES / (loss.width + 4) / context.n)
+    cheap = _margin_holding(priorities, CHEAP_VALUES / (loss.stored_width + 4) / context.n)
     margin = min(
         max(forecast.margin(loss, leverage), cheap), _margin_holding(priorities, capacity / context.n)
     )

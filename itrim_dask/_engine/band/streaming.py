@@ -63,7 +63,7 @@ class StreamingTrimmer(Trimmer):
         if trim is None or not trim.proved:
             forecast, m = self._forecast(estimate, rule, trim or self._previous), len(self.subsample)
             # Where memory allows a needlessly wide band, rounds on the subsample show how wide it must be.
-            roomy = context.capacity * (self.loss.width + 4) >= 10 * CHEAP_VALUES
+            roomy = context.capacity * (self.loss.stored_width + 4) >= 10 * CHEAP_VALUES
             if roomy and m >= 50 * self.loss.least_rows:
                 forecast = with_end(forecast, self.loss, self.subsample, max(1, m * context.h // self.n))
             self._collect(plan_pass(context, forecast))

@@ -26,7 +26,7 @@ class Budget:
 
     @property
     def _values(self) -> int:
-        return self.loss.width + self.loss.has_target
+        return self.loss.stored_width + self.loss.has_target
 
     @property
     def _row_bytes(self) -> int:

@@ -14,6 +14,7 @@ from ..._dask.cluster import active_scheduler
 from ..._dask.tasks import FAN_IN, reduce_tasks
 from ..._kernels.block import WORD, Block, Floats
 from ..._kernels.checksum import CHECKSUM_VERSION, tile_checksum
+from ..._kernels.coded import Coded, Features
 from ..._kernels.records import stored_as
 from ..._kernels.rows import Rows, numbered, valid_mask
 from ..._progress import Listener, ProgressEvent
@@ -22,7 +23,7 @@ from ..._stores.checkpoint import Checkpoint
 from ...errors import SourceChangedError
 
 R = TypeVar("R")
-Tile = tuple[int, Floats, Floats | None]
+Tile = tuple[int, Features, Floats | None]
 
 # Tasks that a pass over held rows is cut into: enough to keep a machine's cores level.
 HELD_TASKS = 32
@@ -93,7 +94,7 @@ def _array_bytes(value: Any) -> int:
 
 
 def _read_chunk(
-    request: Pass[Any], complete: bool, version: int, block: Block, start: int, stop: int
+    request: Pass[Any], complete: bool, version: int, codes: bool, block: Block, start: int, stop: int
 ) -> _Checked:
     if len(block) != stop - start:
         raise SourceChangedError(
@@ -104,9 +105,9 @@ def _read_chunk(
 
     def tiles() -> Iterator[Tile]:
         nonlocal checksum
-        for tile in block.tiles(start):
-            checksum += tile_checksum(*tile, version)
-            yield tile
+        for at, x, y in block.stored_tiles(start):
+            checksum += tile_checksum(at, x, y, version)
+            yield from Block(x, y).tiles(at) if isinstance(x, Coded) and not codes else [(at, x, y)]
 
     with np.errstate(all="ignore"):  # overflows become infinite losses or moments, which the client judges
         return _Checked(request.of_tiles(tiles(), complete), checksum % WORD)
@@ -155,7 +156,10 @@ class Passes:
         listener: Listener | None,
         checkpoint: Checkpoint | None,
         observer: Observer | None,
+        *,
+        takes_codes: bool = False,
     ) -> None:
+        self._takes_codes = takes_codes
         self.source, self._listener, self._checkpoint, self._observer = source, listener, checkpoint, observer
         self.count = source.setup_passes
         """Reads of the data so far. A replayed pass is none."""
@@ -214,7 +218,7 @@ class Passes:
     def _read(self, request: Pass[Any], complete: bool) -> _Checked:
         self.count += 1
         self._report(stage=self._stage, pass_number=self.count, chunks_done=0)
-        read: Any = partial(_read_chunk, request, complete, self._version)
+        read: Any = partial(_read_chunk, request, complete, self._version, self._takes_codes)
         merge: Any = partial(_merge_checked, request)
         if observer := self._observer:
             read = partial(_read_both, read, observer.of_block)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._kernels.block import Floats, Ints, in_tiles
+from ..._kernels.coded import Features
 from ..._kernels.linalg import column_range
 from ..._kernels.moments import Moments, add
 from ..._kernels.records import stored_as
@@ -64,7 +65,7 @@ class SurveyPass(Pass[Survey]):
     def of_tiles(self, tiles: Iterable[Tile], complete: bool) -> Survey:
         return self.merge([self._of_tile(*tile) for tile in tiles])
 
-    def _of_tile(self, start: int, x: Floats, y: Floats | None) -> Survey:
+    def _of_tile(self, start: int, x: Features, y: Floats | None) -> Survey:
         stop = start + len(x)
         rows, first_missing = numbered(start, x, y), None
         low, high = _ranges(rows)
@@ -72,7 +73,7 @@ class SurveyPass(Pass[Survey]):
             valid = valid_mask(x, y)
             assert valid is not None
             at = int(np.argmin(valid))
-            values = x[at] if y is None else np.append(x[at], y[at])
+            values = np.append(np.asarray(x[at : at + 1]), [] if y is None else y[at])
             first_missing = [start + at, int(np.argmin(np.isfinite(values)))]
             rows = rows.take(valid)
             if not len(rows):
@@ -95,7 +96,7 @@ class SurveyPass(Pass[Survey]):
             first_missing=next((part.first_missing for part in parts if part.first_missing), None),
             low=np.minimum.reduce([part.low for part in parts]),
             high=np.maximum.reduce([part.high for part in parts]),
-            sample=_packed([piece for part in parts for piece in part.sample], self.loss.width),
+            sample=_packed([piece for part in parts for piece in part.sample], self.loss.stored_width),
             moments=add(moments) if moments else None,
         )
 

@@ -59,8 +59,9 @@ def _counts(contrasts: Contrasts, estimate: Estimate, threshold: SortKey, held: 
     """For each contrast, the rows for which it is not zero, and how many of them are within the threshold."""
     counts = np.zeros((2, len(contrasts)), dtype=np.int64)
     for rows in held.tiles_of(np.ones(len(held), dtype=bool)):
-        nonzero = contrasts.values(rows.x) != 0
-        counts += nonzero.sum(axis=0), nonzero[estimate.losses(rows.x, rows.y) <= threshold.loss].sum(axis=0)
+        row, contrast, _ = contrasts.members(rows.x)
+        within = (estimate.losses(rows.x, rows.y) <= threshold.loss)[row]
+        counts += [np.bincount(which, minlength=len(contrasts)) for which in (contrast, contrast[within])]
     return counts
 
 

@@ -4,6 +4,7 @@ These are the nested subsets of FAST-LTS and FAST-MCD: small groups, their merge
 """
 
 from collections.abc import Callable
+from functools import partial
 from operator import attrgetter
 
 import numpy as np
@@ -41,14 +42,16 @@ SAMPLE_ROUNDS = 6
 def robust_start(loss: AnyLoss, sample: HeldRows, h: int, n: int, rng: np.random.Generator) -> Trim:
     """The best fit found on `sample`, which is drawn from `n` rows of which `h` are to be kept."""
 
-    def to_keep(m: int) -> int:
-        return h if m == n else min(m, max(kept_count(h / n, m), loss.least_rows + 1))
+    def to_keep(m: int, least: int = loss.least_rows) -> int:
+        return h if m == n else min(m, max(kept_count(h / n, m), least + 1))
 
     size = n if n <= WHOLE_ROWS else np.clip(MERGED_VALUES // loss.width, LEAST_MERGED_ROWS, MOST_MERGED_ROWS)
     size = max(min(size, MOST_MERGED_VALUES // loss.width), MERGED_ROWS_PER_UNKNOWN * loss.least_rows)
     rows = sample.take(_drawn(len(sample), size, rng))
     whole = len(sample) == n
-    starts = [loss.fit(rows.take(subset)) for subset in _finalists(loss, rows, to_keep, whole, rng)]
+    simple, values = loss.for_search(rows)
+    finalists = _finalists(simple, values, partial(to_keep, least=simple.least_rows), whole, rng)
+    starts = [loss.fit(rows.take(subset)) for subset in finalists]
 
     # Where the sample is all the data, the finalists are judged on all of it.
     thorough = whole and loss.least_rows <= WIDE

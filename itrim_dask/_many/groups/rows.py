@@ -50,7 +50,7 @@ class GroupFitter:
     def values(self, block: LabelledBlock, start: int) -> tuple[Floats, Mask]:
         """Also tells which rows are valid. The others are NaN throughout."""
         values = np.empty((self.n_columns, len(block)))
-        values[: self.n_features] = block.x.T
+        values[: self.n_features] = np.asarray(block.x).T
         for at, column in enumerate(one for one in (block.y, block.sigma) if one is not None):
             values[self.n_features + at] = column
         valid = np.logical_and.reduce(np.isfinite(values))

@@ -1,4 +1,4 @@
-"""Text arrays as indicator columns, by the same rules as the categories of a table."""
+"""Text arrays as categories, by the same rules as the categories of a table."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._dask.tasks import reduce_tasks
-from ..categories import count_levels, merge_counts, order_levels, write_indicators
+from ..categories import count_levels, level_places, merge_counts, order_levels, write_indicators
 from .plan import Findings, Pick, span_tasks
 from .rows import RowArray
 from .values import unmasked
@@ -32,6 +32,16 @@ class Indicators(Pick):
     name: str = ""
     levels: tuple[str, ...] = ()
     column: int = 0
+
+    @property
+    def n_levels(self) -> int:
+        return len(self.levels)
+
+    def places(self, arrays: Sequence[NDArray[Any]], findings: Findings) -> NDArray[Any]:
+        place, unseen = level_places(arrays[self.array][:, self.column], self.levels)
+        if unseen:
+            findings.unseen[self.name] = unseen
+        return place
 
     def __call__(self, arrays: Sequence[NDArray[Any]], findings: Findings) -> NDArray[Any]:
         labels = arrays[self.array][:, self.column]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import partial, reduce
 from itertools import pairwise
 from typing import Any
 
@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from ..._kernels.block import Block, Ints, Mask
 from ..._warning import warn
 from ..base import CHUNK_BYTES, Chunk, Schema, Source
+from ..categories import coded
 from .dask_grid import DaskGrid, joint_graph
 from .grid import Graph, cut
 from .rows import RowArray, group, join
@@ -49,6 +50,15 @@ class Pick:
     def __call__(self, arrays: Sequence[NDArray[Any]], findings: Findings) -> NDArray[Any]:
         return arrays[self.array] if self.columns is None else arrays[self.array].take(self.columns, axis=1)
 
+    @property
+    def n_levels(self) -> int:
+        """Zero, unless it is a category."""
+        return 0
+
+    def places(self, arrays: Sequence[NDArray[Any]], findings: Findings) -> NDArray[Any]:
+        """The `level_places` of a category."""
+        raise NotImplementedError
+
 
 def build_source(
     arrays: Sequence[RowArray],
@@ -62,10 +72,11 @@ def build_source(
     lazy = any(arrays[pick.array].grid.lazy for pick in features)
     if not len(arrays[0]):
         return Source((), schema, lazy=lazy, setup_passes=setup_passes)
-    width = max(sum(rows.width for rows in arrays), math.prod(schema.sample_shape))
+    owner = schema.owner()
+    width = max(sum(rows.width for rows in arrays), math.prod(schema.sample_shape) if owner is None else 0)
     spans, graph = span_tasks(arrays, width, chunk_bytes)
-    picks = _merged(features)
-    chunks = [Chunk(start, stop, Task(None, _block, picks, target, *tasks)) for start, stop, tasks in spans]
+    make, picks = _block if owner is None else partial(_coded_block, owner), _merged(features)
+    chunks = [Chunk(start, stop, Task(None, make, picks, target, *tasks)) for start, stop, tasks in spans]
     return Source(chunks, schema, graph, lazy, setup_passes)
 
 
@@ -183,6 +194,15 @@ class _SpanReader:
         # A large span is cut where it lies, so that only the part travels to another worker.
         is_large = (end - begin) * self.rows.row_bytes > CHUNK_BYTES
         return self.graph.add(cut, *part) if is_large else Task(None, cut, *part)
+
+
+def _coded_block(owner: Ints, features: Sequence[Pick], target: Pick | None, *arrays: NDArray[Any]) -> Block:
+    findings = Findings()
+    y = None if target is None else target(arrays, findings)[:, 0]
+    pieces = [pick(arrays, findings) for pick in features if not pick.n_levels]
+    numbers = np.concatenate([np.empty((len(arrays[0]), 0)), *pieces], axis=1, dtype=np.float64)
+    places = [(pick.places(arrays, findings), pick.n_levels) for pick in features if pick.n_levels]
+    return Block(coded(numbers, places, owner), y, findings.unseen)
 
 
 def _block(features: Sequence[Pick], target: Pick | None, *arrays: NDArray[Any]) -> Block:

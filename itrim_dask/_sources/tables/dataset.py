@@ -235,11 +235,7 @@ class ArrowDataset(TableDataset):
             fields = [replace(f, levels=profiles[f.name].levels(f.name)) if f in text else f for f in fields]
             encoder = Encoder(tuple(fields), goal)
         spans = self._plan(lengths, encoder, chunk_bytes, parts.cheap_slices)
-        chunks, start = [], 0
-        for group in spans:
-            stop = start + sum((span.stop or 0) - span.start for span in group)
-            chunks.append(Chunk(start, stop, Task(None, encoder, parts.read(group), start)))
-            start = stop
+        chunks = encoded_chunks(encoder, parts, spans)
         schema = like or _schema(encoder)
         return TableSource(chunks, schema, parts.graph, self.lazy, passes, encoder=encoder, spans=spans)
 
@@ -288,7 +284,7 @@ class ArrowDataset(TableDataset):
         if not encoder.width:
             names = listed([one.name for one in encoder.features])
             raise InputError(f"The features ({names}) have one level each, so there is nothing to fit.")
-        block_row, stored_row = 8 * (encoder.width + bool(encoder.target)), 8 * len(encoder.keys)
+        block_row, stored_row = 8 * (encoder.stored_width + bool(encoder.target)), 8 * len(encoder.keys)
         most_rows = max(1, int(chunk_bytes / max(block_row, self.row_bytes / UNUSED_ALLOWANCE)))
         groups: list[list[Span]] = []
         room = 0
@@ -302,6 +298,16 @@ class ArrowDataset(TableDataset):
                 groups[-1].append(Span(part, start, stop))
                 room -= stop - start
         return groups
+
+
+def encoded_chunks(encoder: Encoder, parts: Parts, spans: Sequence[Sequence[Span]]) -> list[Chunk]:
+    """A chunk for each group of spans."""
+    chunks, start = [], 0
+    for group in spans:
+        stop = start + sum((span.stop or 0) - span.start for span in group)
+        chunks.append(Chunk(start, stop, Task(None, encoder, parts.read(group), start)))
+        start = stop
+    return chunks
 
 
 def model_columns(schema: Schema) -> Sequence[str]:

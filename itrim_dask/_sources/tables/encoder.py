@@ -7,7 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..._kernels.block import Block, Floats
+from ..._kernels.block import Block, Floats, Ints
+from ..._kernels.coded import owners
 from ...errors import DTypeError
 from .. import categories
 from ..arrow_values import (
@@ -60,11 +61,22 @@ class Encoder:
         return sum(field.width for field in self.features)
 
     @property
+    def _owner(self) -> Ints | None:
+        return owners([None if field.levels is None else len(field.levels) for field in self.features])
+
+    @property
+    def stored_width(self) -> int:
+        """The values that a row's features take in a block."""
+        return self.width if self._owner is None else len(self.features)
+
+    @property
     def keys(self) -> list[str]:
         return list(dict.fromkeys(field.key for field in (*self.features, self.target) if field))
 
     def __call__(self, tables: Sequence[pa.Table], start: int) -> Block:
         """The block of consecutive tables, whose types may differ. `start` is their first row's number."""
+        if (owner := self._owner) is not None:
+            return self._coded(tables, start, owner)
         n_rows = sum(map(len, tables))
         x = np.empty((n_rows, self.width), order="F")
         y = np.empty(n_rows) if self.target else None
@@ -76,6 +88,17 @@ class Encoder:
                 y[rows] = numbers(self.target.name, self.target.cells(table), start + at)
             at = rows.stop
         return Block(x, y, unseen=categories.merge_unseen(unseen))
+
+    def _coded(self, tables: Sequence[pa.Table], start: int, owner: Ints) -> Block:
+        numeric = tuple(field for field in self.features if field.levels is None)
+        block, places, unseen = Encoder(numeric, self.target)(tables, start), [], []
+        for field in self.features:
+            if field.levels is not None:
+                found = [categories.level_places(field.cells(table), field.levels) for table in tables]
+                places.append((np.concatenate([place for place, _ in found]), len(field.levels)))
+                unseen += [{field.name: counts} for _, counts in found]
+        x = categories.coded(np.ascontiguousarray(block.x), places, owner)
+        return Block(x, block.y, unseen=categories.merge_unseen(unseen))
 
     def _fill(self, x: Floats, table: pa.Table, start: int) -> categories.Unseen:
         unseen, at = {}, 0

@@ -101,7 +101,7 @@ def _decoded_parts(source: Source) -> Companion:
 
 
 def _first_column(block: Block) -> Any:
-    return block.x[:, 0]
+    return np.asarray(block.x)[:, 0]
 
 
 def _one_column(y: Any) -> Any:

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
-from dask.task_spec import Task
 
 from ...errors import DTypeError
 from ..arrow_values import Kind, as_arrow
+from ..base import CHUNK_BYTES
 from ..labels import LabelledBlock, labelled, plain_key
-from .dataset import ArrowDataset, TableSource
+from .dataset import ArrowDataset, TableSource, encoded_chunks
 from .encoder import Encoder, Field, numbers
 from .schemas import conform
 
@@ -21,6 +21,11 @@ class LabellingEncoder(Encoder):
     types: pa.Schema
     """Of the keys, which may differ from part to part."""
     sigma: Field | None
+
+    @property
+    def stored_width(self) -> int:
+        """The fits of groups expand any codes."""
+        return self.width
 
     @property
     def keys(self) -> list[str]:
@@ -57,11 +62,13 @@ def with_labels(
         None if sigma is None else dataset._number(sigma),
     )
     parts = dataset._parts(encoder.keys)
-    chunks = [
-        replace(chunk, read=Task(None, encoder, parts.read(spans), chunk.start))
-        for chunk, spans in zip(source.chunks, source.spans, strict=True)
-    ]
-    return replace(source, chunks=chunks, graph=parts.graph, encoder=encoder)
+    spans = source.spans
+    if source.encoder.stored_width < encoder.stored_width:
+        stops = {span.part: span.stop or 0 for group in spans for span in group}
+        lengths = [stops.get(part, 0) for part in range(parts.count)]
+        spans = dataset._plan(lengths, encoder, CHUNK_BYTES, parts.cheap_slices)
+    chunks = encoded_chunks(encoder, parts, spans)
+    return replace(source, chunks=chunks, graph=parts.graph, encoder=encoder, spans=spans)
 
 
 def _key(dataset: ArrowDataset, name: str, dtype: pa.DataType, as_text: bool) -> tuple[Field, pa.DataType]:

@@ -4,10 +4,10 @@ from typing import Any
 
 import xarray as xr
 
-from ._many.cubes.along import fit_along
+from ._many.cubes.along import fit_along, mask_along
 from .errors import InputError, NotFoundError
 
-# Of the stored form, these would turn a NaN or a mean back into a packed integer.
+# Results are unpacked, so these attributes no longer hold.
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 
 
@@ -27,12 +27,16 @@ class DataArrayAccessor:
         fit = self.fit(dim, **options)
         if "location" not in fit:
             raise InputError("A mean has no degree, periods or features. Leave them out, or use itrim.fit.")
-        attrs = {key: value for key, value in self._array.attrs.items() if key not in _PACKING}
-        return fit["location"].rename(self._array.name).assign_attrs(attrs)
+        return self._described(fit["location"])
 
     def mask(self, dim: str, **options: Any) -> xr.DataArray:
         """The array, with NaN in place of its outliers."""
-        return self._array.where(~self.fit(dim, **options)["outlier"]).assign_attrs(self._array.attrs)
+        return self._described(mask_along(self._array, dim, **options))
+
+    def _described(self, result: xr.DataArray) -> xr.DataArray:
+        result = result.rename(self._array.name)
+        result.attrs = {key: value for key, value in self._array.attrs.items() if key not in _PACKING}
+        return result
 
 
 @xr.register_dataset_accessor("itrim")

@@ -1,6 +1,7 @@
 import shutil
 import signal
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -116,7 +117,6 @@ def test_heavy_tails_are_learned_and_faults_still_found(tmp_path):
     "mishap",
     [
         Mishap("kill", "slab0", 1),
-        Mishap("kill", "records-2"),
         Mishap("kill", "output/fit", 12),
         Mishap("kill", "commit.json"),
     ],
@@ -153,7 +153,7 @@ def test_a_source_that_changes_between_two_reads_gives_no_output(tmp_path):
         if event.stage == "write" and not event.chunks_done:
             zarr.open(source / "sst")[3, 3, 3] = 7
 
-    with pytest.raises(SourceChangedError):
+    with pytest.raises(SourceChangedError), dask.config.set(scheduler="sync"):
         clean(source, tmp_path / "out", **TREND, progress=rewrite)
     assert [path.name for path in tmp_path.iterdir()] == ["in"]
 

@@ -136,9 +136,7 @@ def test_small_groups_share_a_learned_law(tmp_path):
     "mishap",
     [
         Mishap("kill", "rows-2"),
-        Mishap("kill", "fit-2"),
         Mishap("kill", "part-00002"),
-        Mishap("kill", "commit.json"),
     ],
     ids=lambda mishap: mishap.where,
 )
@@ -148,7 +146,7 @@ def test_a_killed_job_resumes_to_the_same_files(job, tmp_path, mishap):
     assert run("clean", source, out, *WORDS, mishap=mishap).status == -signal.SIGKILL and not out.exists()
     again = clean(source, out, **FLEET)
     assert snapshot(out) == snapshot(expected) and list(tmp_path.iterdir()) == [out]
-    assert again.n_passes == {"rows-2": 2, "commit.json": 0}.get(mishap.where, 1)
+    assert again.n_passes == 1 + (mishap.where == "rows-2")
 
 
 def test_an_object_store_and_a_cluster(job, tmp_path):

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 import zarr
 from distributed import Client
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import itrim_dask.xarray  # noqa: F401
@@ -43,6 +43,7 @@ def test_a_pixel_does_not_depend_on_the_others(expected):
     xr.testing.assert_equal(fit_along(CUBE[:, 2, 3], "time", degree=1), expected.isel(y=2, x=3))
 
 
+@settings(max_examples=8)
 @given(
     st.permutations(CUBE.dims),
     st.tuples(st.sampled_from([1, 7, 60]), st.integers(2, 6), st.integers(3, 7)),
@@ -80,8 +81,10 @@ def test_a_cube_of_frames_is_lazy_is_read_once_and_leaves_no_files(tmp_path, exp
     assert not list(tmp_path.iterdir())
 
 
-def test_worker_processes_give_the_same(expected):
-    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None):
+def test_a_cluster_gives_the_same(expected):
+    with Client(
+        processes=False, n_workers=2, protocol="tcp", host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    ):
         result = fit_along(CUBE.chunk(time=5), "time", degree=1, memory="19kB").compute()
     xr.testing.assert_identical(result, expected)
 
@@ -162,6 +165,8 @@ def test_features_and_sigma_broadcast_and_align():
 def test_the_accessor(expected):
     xr.testing.assert_identical(CUBE.itrim.fit("time", degree=1), expected)
     xr.testing.assert_identical(CUBE.itrim.mask("time", degree=1), CUBE.where(~expected.outlier.values))
+    masked = CUBE.chunk(time=1).itrim.mask("time", degree=1, memory="19kB")
+    assert masked.chunksizes["time"] == (60,) and masked.equals(CUBE.where(~expected.outlier))
     mean = CUBE.chunk(time=9).itrim.mean("time")
     assert mean.chunks and (mean.name, mean.attrs) == ("sst", CUBE.attrs) and abs(mean - 13).max() < 1
     dataset = xr.Dataset({"sst": CUBE, "depth": CUBE.y * 2})

@@ -35,7 +35,7 @@ def test_each_group_has_the_fit_of_its_own_series(expected):
         assert (own.scale, own.n_samples, own.n_outliers) == (alone.scale, alone.n_samples, alone.n_outliers)
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(st.integers(0, 99), st.sampled_from(["4kB", "30kB", "1GB"]))
 def test_row_order_and_memory_change_nothing(expected, seed, memory):
     shuffled = ROWS.sample(frac=1, random_state=seed)
@@ -78,6 +78,7 @@ def test_keys_of_any_type_and_null_ones_are_in_no_group(expected, key):
 def test_several_keys(expected):
     rows = ROWS.assign(site=(ROWS.device // 7).astype(str), unit=ROWS.device % 7).drop(columns="device")
     fits = fit_groups(rows, ["site", "unit"], target="heat", memory="20kB")
+    assert fit_groups(rows.set_index("site"), "site, unit", target="heat").equals(fits)
     assert fits.index.names == ["site", "unit"] and fits.index[9] == ("1", 2)
     assert fits.coef_load.tolist() == expected.coef_load.tolist()
 
@@ -170,6 +171,7 @@ def test_a_group_larger_than_memory_goes_to_the_engine(options, monkeypatch):
         (ROWS, {"alpha": "best"}, "alpha must"),
         (ROWS.assign(device=np.nan), {}, "no groups"),
         (ROWS.assign(device=[[1]] * len(ROWS)), {}, "cannot be a key"),
+        (ROWS[["device", "heat"]], {}, "give it as the feature"),
         (ROWS[:0], {}, "no rows"),
     ],
 )

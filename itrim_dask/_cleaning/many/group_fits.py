@@ -17,7 +17,6 @@ from ..._many.pooled import LEARNING_RATE, SAMPLE_VALUES, Scoring
 from ..._many.spilling import Shelf
 from ..._sources.arrow_values import as_arrow
 from ..._sources.base import Dataset, Schema, Source
-from ..._sources.opening import with_labels
 from ..._stores.folder import Folder
 from ..._stores.locations import Location, write_whole
 from ..._stores.overlap import Footprint
@@ -36,11 +35,10 @@ def select(dataset: Dataset, request: ManyRequest) -> Source:
     """The source with its labels: the columns to fit, or those of the saved fits."""
     assert request.grouping
     warn_of_idle_options(request.read, dataset)
-    if request.saved:
-        source = dataset.select_like(schema_of(request.saved.description), chunk_bytes=request.chunk_bytes)
-    else:
-        source = dataset.select(request.features, request.target, chunk_bytes=request.chunk_bytes)
-    return with_labels(dataset, source, request.grouping.by, request.sigma, request.grouping.as_text)
+    if not request.saved:
+        return request.grouping.select(dataset, request.features, request.target, request.chunk_bytes)
+    source = dataset.select_like(schema_of(request.saved.description), chunk_bytes=request.chunk_bytes)
+    return request.grouping.labelled(dataset, source)
 
 
 def schema_of(description: Description) -> Schema:

@@ -9,7 +9,7 @@ from ..._dask.cluster import ClusterOptions
 from ..._estimators.parameters import memory_bytes
 from ..._many.cubes.terms import Terms
 from ..._many.fitter import Fitter
-from ..._many.groups.fits import Grouping
+from ..._many.groups.fits import Grouping, split_names
 from ..._sources.base import CHUNK_BYTES
 from ..._sources.options import ReadOptions
 from ..._stores.folder import Folder
@@ -112,7 +112,7 @@ def _checked(keywords: Mapping[str, Any]) -> dict[str, Any]:
         if not given["along"]:
             raise InputError("--along needs the name or the axis of a dimension, such as time.")
     if isinstance(given.get("by"), str):
-        given["by"] = [name.strip() for name in given["by"].split(",")]
+        given["by"] = split_names(given["by"])
     return given
 
 

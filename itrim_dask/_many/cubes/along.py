@@ -1,5 +1,6 @@
 """`fit_along`: a robust fit for each pixel of a cube."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -62,6 +63,42 @@ def fit_along(
         The maps `location` (or `coef`, by `term`), `stderr`, `scale`, `n_samples`, `n_outliers` and `status`.
         `fitted`, `score` and `outlier` have the shape of `data`, and are computed only if asked for.
     """
+    cube, tiles, fit = _prepare(
+        data, dim, degree, periods, features, sigma, alpha, false_alarm_rate, memory, random_state
+    )
+    if fit.is_lazy:
+        cubes: dict[str, Any] = {name: fit.judged(name, fit.records) for name in CUBES}
+        return _dataset(cube, tiles, maps_of(fit.records, tiles.terms), cubes)
+    maps, records = _computed(fit.records, tiles.terms)
+    cubes = {name: indexing.LazilyIndexedArray(_Deferred(fit.judged(name, records))) for name in CUBES}
+    return _dataset(cube, tiles, maps, cubes)
+
+
+def mask_along(data: xr.DataArray, dim: str, **options: Any) -> xr.DataArray:
+    """The data as real numbers, with NaN for the outliers of `fit_along`.
+
+    It masks tile by tile. `where` would match the tiles to the data's own chunks, and hold them all to do so.
+    """
+    arguments = inspect.signature(fit_along).bind(data, dim, **options)
+    arguments.apply_defaults()
+    cube, _, fit = _prepare(**arguments.arguments)
+    masked = fit.judged("masked", fit.records)
+    return cube.copy(deep=False, data=masked if fit.is_lazy else masked.compute()).drop_encoding()
+
+
+def _prepare(
+    data: Any,
+    dim: Any,
+    degree: Any,
+    periods: Any,
+    features: Any,
+    sigma: Any,
+    alpha: Any,
+    false_alarm_rate: Any,
+    memory: Any,
+    random_state: Any,
+) -> tuple[xr.DataArray, TileFitter, LazyFit]:
+    check_workers()
     fitter, budget = Fitter.checked(alpha, false_alarm_rate, random_state), memory_bytes(memory)
     cube, dim = labelled(data, dim, budget)
     named = named_features(features, cube)
@@ -73,15 +110,7 @@ def fit_along(
     tiles = TileFitter.of(
         tuple(map(str, cube.dims)), coordinate, terms, fitter, sigma is not None, _packing(cube)
     )
-
-    fit = LazyFit(tiles, operands, budget)
-    if any(isinstance(operand.data, da.Array) for operand in operands):
-        cubes: dict[str, Any] = {name: fit.judged(name, fit.records) for name in CUBES}
-        return _dataset(cube, tiles, maps_of(fit.records, terms), cubes)
-    check_workers()
-    maps, records = _computed(fit.records, terms)
-    cubes = {name: indexing.LazilyIndexedArray(_Deferred(fit.judged(name, records))) for name in CUBES}
-    return _dataset(cube, tiles, maps, cubes)
+    return cube, tiles, LazyFit(tiles, operands, budget)
 
 
 def _computed(records: da.Array, terms: Terms) -> tuple[dict[str, NDArray[Any]], da.Array]:
@@ -114,7 +143,7 @@ def _dataset(
         variables[name] = ((*space, TERM)[: values.ndim], values, map_attrs(name, terms, cube.attrs))
     for name, values in cubes.items():
         variables[name] = (cube.dims, values, map_attrs(name, terms, cube.attrs))
-    own = {} if terms.is_mean else {TERM: terms.names}
+    own = {} if terms.is_mean else {TERM: np.array(terms.names, object)}
     if taken := {*variables, *own} & {*cube.coords, *cube.dims}:
         raise InputError(
             f"The result has a variable {taken.pop()!r}, and so does the data. Rename the data's."

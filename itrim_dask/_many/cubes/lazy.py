@@ -27,6 +27,7 @@ class LazyFit:
     def __init__(self, fitter: TileFitter, operands: Sequence[xr.Variable], memory: int) -> None:
         """`operands` are the cube and what broadcasts against it, as `TileFitter.tile` takes them."""
         cube, self._fitter = operands[0], fitter
+        self.is_lazy = any(isinstance(operand.data, da.Array) for operand in operands)
         shapes = [operand.shape for operand in operands]
         self._tiling = plan_tiles(shapes, fitter.axis, _edges(cube.data), fitter.width, memory)
         self._tiled = [_tiled(operand, self._tiling, memory) for operand in operands]
@@ -36,8 +37,8 @@ class LazyFit:
         """The maps' dimensions, and then the fields of a record."""
 
     def judged(self, name: str, records: da.Array) -> da.Array:
-        """`fitted`, `score` or `outlier`, by these records in the chunks of `self.records`."""
-        dtype = bool if name == "outlier" else np.float64
+        """`fitted`, `score`, `outlier` or `masked`, by these records in the chunks of `self.records`."""
+        dtype = {"outlier": bool, "masked": self._tiled[0].dtype}.get(name, np.float64)
         return self._map(name, partial(_judge, self._fitter, name), self._tiled[0].chunks, dtype, records)
 
     def _map(
@@ -59,11 +60,15 @@ def _fit(fitter: TileFitter, *tile: Any) -> Floats:
     return fitter.fit(fitter.tile(*tile))
 
 
-def _judge(fitter: TileFitter, name: str, records: Floats, *tile: Any) -> NDArray[Any]:
-    fitted, deviates = fitter.judge(fitter.tile(*tile), records)
+def _judge(fitter: TileFitter, name: str, records: Floats, *parts: Any) -> NDArray[Any]:
+    tile = fitter.tile(*parts)
+    fitted, deviates = fitter.judge(tile, records)
     if name == "fitted":
         return fitted.copy()  # or the scores' memory would stay with it
-    return np.abs(deviates) if name == "score" else np.abs(deviates) > fitter.fitter.cutoff
+    if name == "score":
+        return np.abs(deviates)
+    outlier = np.abs(deviates) > fitter.fitter.cutoff
+    return outlier if name == "outlier" else np.where(outlier, np.nan, tile.values)
 
 
 def _array(name: str, tasks: dict[Any, Any], chunks: Any, dtype: Any, inputs: Sequence[Any]) -> da.Array:

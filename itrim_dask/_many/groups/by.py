@@ -10,11 +10,11 @@ from ..._dask.cluster import check_workers
 from ..._estimators.parameters import memory_bytes
 from ..._progress import Listener, listening
 from ..._sources.base import CHUNK_BYTES
-from ..._sources.opening import open_dataset, with_labels
+from ..._sources.opening import open_dataset
 from ..._sources.options import ReadOptions
 from ..fitter import Fitter
 from ..spilling import temporary_shelf
-from .fits import Grouping, fit_source
+from .fits import Grouping, fit_source, split_names
 
 
 def fit_groups(
@@ -57,14 +57,16 @@ def fit_groups(
     if unknown := reading.keys() - {field.name for field in fields(ReadOptions)}:
         raise TypeError(f"fit_groups() got an unexpected keyword argument {unknown.pop()!r}")
     fitter, budget = Fitter.checked(alpha, false_alarm_rate, random_state), memory_bytes(memory)
-    read, names = ReadOptions(**reading), [features] if isinstance(features, str) else features
+    read, names = ReadOptions(**reading), split_names(features) if isinstance(features, str) else features
     grouping = Grouping.checked(by, sigma, names, target, read)
+    if isinstance(source, pd.DataFrame):
+        levels = [name for name in grouping.by if name in source.index.names and name not in source]
+        source = source.reset_index(levels) if levels else source
     check_workers()
     with (
         open_dataset(source, grouping.reading(read)) as dataset,
         listening(progress) as listener,
         temporary_shelf(read, listener) as shelf,
     ):
-        rows = dataset.select(names, target, chunk_bytes=min(CHUNK_BYTES, budget))
-        rows = with_labels(dataset, rows, grouping.by, grouping.sigma, grouping.as_text)
+        rows = grouping.select(dataset, names, target, min(CHUNK_BYTES, budget))
         return fit_source(rows, grouping, fitter, budget, shelf).fits.frame()

@@ -1,6 +1,7 @@
 """The fits of all groups of a table: how they are made, and shown as a data frame."""
 
 import json
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,7 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..._kernels.block import WORD, Floats
-from ..._sources.base import Schema, Source
+from ..._sources.base import Dataset, Schema, Source
+from ..._sources.opening import with_labels
 from ..._sources.options import ReadOptions
 from ...errors import InputError
 from .. import record
@@ -33,6 +35,10 @@ BUCKET_SHARE = 1 / 3
 LEAST_BUCKETS, BUCKET_ROWS = 8, 20_000
 
 
+def split_names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
 @dataclass(frozen=True)
 class Grouping:
     """Which columns say a row's group and its sigma."""
@@ -46,7 +52,7 @@ class Grouping:
     def checked(
         cls, by: Any, sigma: Any, features: Sequence[str] | None, target: str | None, read: ReadOptions
     ) -> "Grouping":
-        names = tuple([by] if isinstance(by, str) else by if isinstance(by, list | tuple) else ())
+        names = tuple(split_names(by) if isinstance(by, str) else by if isinstance(by, list | tuple) else ())
         if (
             not names
             or not all(isinstance(name, str) and name for name in names)
@@ -63,6 +69,24 @@ class Grouping:
                     f"Column {name!r} is {role}, so it cannot be fitted too. Leave it out of one."
                 )
         return cls(names, sigma, tuple(name for name in names if name in read.categories))
+
+    def select(
+        self, dataset: Dataset, features: Sequence[str] | None, target: str | None, chunk_bytes: int
+    ) -> Source:
+        """The rows to fit, with their labels, from a dataset that was opened with `reading`."""
+        try:
+            source = dataset.select(features, target, chunk_bytes=chunk_bytes)
+        except InputError as error:
+            if features is not None or not re.search("--exclude leaves no|those of --exclude", str(error)):
+                raise
+            remedy = "Name the features" + (
+                ", or for the target's mean give it as the feature." if target else "."
+            )
+            raise InputError(f"No numeric column is left to use as a feature. {remedy}") from None
+        return self.labelled(dataset, source)
+
+    def labelled(self, dataset: Dataset, source: Source) -> Source:
+        return with_labels(dataset, source, self.by, self.sigma, self.as_text)
 
     def reading(self, read: ReadOptions) -> ReadOptions:
         """The options with which the default features leave these columns out."""

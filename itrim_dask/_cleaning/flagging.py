@@ -12,6 +12,7 @@ from dask.typing import Key
 from .._dask.tasks import reduce_tasks
 from .._kernels.block import WORD, Block
 from .._kernels.checksum import block_checksum
+from .._kernels.compiled import compiled_if, is_large
 from .._noise.judge import Judge, Verdict
 from .._sources.base import Source
 from .._sources.categories import merge_unseen
@@ -77,7 +78,14 @@ def flag_rows(
     if entries:
         tick(skipped, len(names))
         tally = reduce_tasks(
-            partial(_flag_chunk, checksum_version, run, judge, writer.store),
+            partial(
+                _flag_chunk,
+                is_large(source.n_rows * (source.schema.stored_width() + 4)),
+                checksum_version,
+                run,
+                judge,
+                writer.store,
+            ),
             entries,
             add_tallies,
             graph=writer.graph,
@@ -112,7 +120,15 @@ def _add_checksums(parts: list[int]) -> int:
 
 
 def _flag_chunk(
-    version: int, run: Run, judge: Judge, store: Store, index: int, start: int, stop: int, data: Any
+    large: bool,
+    version: int,
+    run: Run,
+    judge: Judge,
+    store: Store,
+    index: int,
+    start: int,
+    stop: int,
+    data: Any,
 ) -> Tally:
     table, block = (None, data) if isinstance(data, Block) else data
     if len(block) != stop - start:
@@ -120,11 +136,12 @@ def _flag_chunk(
             f"The chunk that should hold rows {start:,} to {stop:,} now has {len(block):,}, so no output "
             "was written. Run the job again when nothing is rewriting the source."
         )
-    verdict = judge.verdict(block, start)
+    with compiled_if(large):
+        verdict, block_sum = judge.verdict(block, start), _checksum(judge, version, block, start)
     tally = Tally.of(
         verdict,
         start,
-        checksum=_checksum(judge, version, block, start),
+        checksum=block_sum,
         checksum_version=version,
         unseen=merge_unseen([block.unseen]),
         nullable=store(run, index, start, verdict, table),

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._dask.tasks import one_blas_thread
 from .._kernels.block import Floats
+from .._kernels.compiled import compiled_for
 from .._kernels.rows import Rows, join, kept_count
 from .._kernels.sketch import Sketch
 from .._losses.base import AnyLoss, Estimate
@@ -87,7 +88,7 @@ def fit(
     checks.check_size(source, plan.loss)
     budget.check(source.n_rows)
     # The client's matrices are small, and one thread also makes its results reproducible to the bit.
-    with one_blas_thread():
+    with one_blas_thread(), compiled_for(source.n_rows * (plan.loss.stored_width + 4)):
         passes = Passes(source, listener, checkpoint, observer, takes_codes=plan.loss.takes_codes)
         try:
             return _fit(passes, plan, budget)

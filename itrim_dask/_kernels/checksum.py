@@ -4,6 +4,7 @@ import numpy as np
 
 from .block import WORD, Block, Floats
 from .coded import Coded, Features
+from .compiled import loops
 from .rows import scramble
 from .scratch import scratch
 
@@ -24,6 +25,8 @@ def tile_checksum(start: int, x: Features, y: Floats | None, version: int = CHEC
     if isinstance(x, Coded):
         x = np.concatenate([x.numbers, x.codes], axis=1)
     keys = scramble(np.arange(x.shape[1] + 1)) | np.uint64(1)
+    if compiled := loops():
+        return compiled.checksum(start, x, y, keys)
     hashes = np.arange(start, start + len(x), dtype=np.uint64)
     hashes *= _ODD
     hashes += np.einsum("ij,j->i", _folded(x), keys[1:], out=scratch("hashes", hashes.shape, np.uint64))

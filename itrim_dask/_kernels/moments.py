@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .block import Floats
+from .block import Floats, Ints
+from .coded import Coded
+from .compiled import loops
 from .linalg import COLLINEAR, EPSILON, Factor, factorise, minus
 from .records import stored_as
-from .rows import stratified
+from .rows import Rows, stratified
 
 # Rows enough to place a centre within the bulk.
 CENTRE_ROWS = 255
@@ -16,6 +18,8 @@ CENTRE_ROWS = 255
 NEAR_ZERO = 4.0
 # Below this unexplained share of its variance, a column costs a Gram matrix half its digits.
 NEARLY_COLLINEAR = 1e-8
+# For more columns than this, BLAS makes a Gram matrix quicker than the compiled loop.
+COMPILED_WIDTH = 48
 
 
 @stored_as("Frame", "centre reference shear")
@@ -121,6 +125,20 @@ def add(parts: Sequence[Moments]) -> Moments:
     for part in parts[1:]:
         result = result.plus(part)
     return result
+
+
+def compiled_moments(rows: Rows, index: Ints, frame: Frame) -> Moments | None:
+    """The moments of the rows `index` and their residuals, if any, where the compiled loop serves."""
+    compiled = loops()
+    if (
+        not compiled
+        or isinstance(rows.x, Coded)
+        or frame.shear is not None
+        or rows.x.shape[1] > COMPILED_WIDTH
+    ):
+        return None
+    sums, products = compiled.gram(rows.x, rows.y, index, frame.centre, frame.reference)
+    return Moments(frame, len(index), float(len(index)), sums, products)
 
 
 def sheared_frame(sample: Moments, columns: int) -> Frame:

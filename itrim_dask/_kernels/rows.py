@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from .block import Floats, Ints, Mask
 from .coded import MISSING, Coded, Features, numbers_of, stacked
+from .compiled import loops
 from .records import stored_as
 from .scratch import scratch
 
@@ -128,7 +129,7 @@ def scramble(numbers: Ints, seed: int = 0) -> Words:
 
 def fingerprint(numbers: Ints) -> int:
     """Identifies a set of rows. Fingerprints of disjoint sets add, modulo 2**64."""
-    return int(scramble(numbers).sum())
+    return compiled.fingerprint(numbers) if (compiled := loops()) else int(scramble(numbers).sum())
 
 
 def kept_count(alpha: float, n: int) -> int:

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .block import Floats, Ints
+from .compiled import loops
 from .records import stored_as
 
 # A bin then holds about 0.1% of the rows, and a sketch weighs under 100 kB.
@@ -43,19 +44,26 @@ def sketch_of(keys: Ints) -> Sketch:
     if len(keys) > 8 * BINS:
         # Some of the keys need no larger a shift than all do. If that leaves few bins, count without sorting.
         shift = sketch_of(keys[:: len(keys) // (2 * BINS)]).shift
-        bins = keys >> shift
-        bins -= bins.min()
-        if bins.max() < len(keys):
-            count = np.bincount(bins)
-            first, last = np.full(len(count), np.iinfo(np.int64).max), np.zeros(len(count), dtype=np.int64)
-            np.minimum.at(first, bins, keys)
-            np.maximum.at(last, bins, keys)
+        least = int(keys.min()) >> shift
+        if (size := (int(keys.max()) >> shift) - least + 1) <= len(keys):
+            first, last, count = _histogram(keys, shift, least, size)
             used = count > 0
             return merge_sketches([Sketch(first[used], last[used], count[used], shift)])
     keys = np.sort(keys)
     starts, shift = _bin_starts(keys, 0)
     stops = np.append(starts[1:], len(keys))[: len(starts)]
     return Sketch(keys[starts], keys[stops - 1], stops - starts, shift)
+
+
+def _histogram(keys: Ints, shift: int, least: int, size: int) -> Ints:
+    """The first key, the last key and the count of each of `size` bins from `least` on."""
+    if compiled := loops():
+        return compiled.histogram(keys, shift, least, size)
+    bins = (keys >> shift) - least
+    found = np.array([np.full(size, np.iinfo(np.int64).max), np.zeros(size, np.int64), np.bincount(bins)])
+    np.minimum.at(found[0], bins, keys)
+    np.maximum.at(found[1], bins, keys)
+    return found
 
 
 def merge_sketches(sketches: Sequence[Sketch]) -> Sketch:

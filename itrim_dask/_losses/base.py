@@ -7,8 +7,9 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from .._kernels.block import Block, Floats, Mask
+from .._kernels.block import Block, Floats, Ints, Mask
 from .._kernels.coded import Coded, Features
+from .._kernels.compiled import loops
 from .._kernels.contrasts import Contrasts
 from .._kernels.linalg import minus, square_norms
 from .._kernels.moments import Frame, Moments, centre_of
@@ -85,6 +86,8 @@ class Leverage:
     """The inverse of `whiten`."""
 
     def of(self, x: Features) -> Floats:
+        if self.whiten.ndim == 1 and (compiled := loops()):
+            return compiled.leverages(np.asarray(x), self.centre, self.whiten)
         z = minus(np.asarray(x), self.centre)
         out = scratch("product", z.shape)
         if self.whiten.ndim == 1:
@@ -137,6 +140,10 @@ class Loss(ABC, Generic[E]):
     @abstractmethod
     def moments(self, rows: Rows, frame: Frame, weights: Floats | None = None) -> Moments:
         """The sums from which `refit` and `total` follow. `weights` may be negative."""
+
+    def moments_of(self, rows: Rows, index: Ints, frame: Frame) -> Moments:
+        """The `moments` of some of `rows`. A loss may override it to spare the copy."""
+        return self.moments(rows.borrow(index), frame)
 
     @abstractmethod
     def refit(self, moments: Moments) -> E:

@@ -8,7 +8,7 @@ from scipy.linalg import solve_triangular
 
 from .._kernels.block import Floats, Ints, Mask, tile_rows
 from .._kernels.linalg import COLLINEAR, Factor, factorise, minus, row_product, square_norms
-from .._kernels.moments import Frame, Moments, sheared_frame
+from .._kernels.moments import Frame, Moments, compiled_moments, sheared_frame
 from .._kernels.records import stored_as
 from .._kernels.rows import Rows
 from .base import SPARE_DEVIATIONS, UNBOUNDED, Drift, Estimate, Leverage, Loss
@@ -98,6 +98,9 @@ class CovarianceLoss(Loss[Ellipsoid]):
         if weights is None:
             return Moments(frame, len(x), len(x), np.ones(len(x)) @ x, x.T @ x)
         return Moments(frame, len(x), weights.sum(), weights @ x, (x.T * weights) @ x)
+
+    def moments_of(self, rows: Rows, index: Ints, frame: Frame) -> Moments:
+        return compiled_moments(rows, index, frame) or super().moments_of(rows, index, frame)
 
     def refit(self, moments: Moments) -> Ellipsoid:
         factor = moments.factor(self.width)

@@ -5,13 +5,15 @@ part of a residual is a look-up, and its part of the Gram matrix is a count and 
 """
 
 from dataclasses import dataclass, replace
-from itertools import combinations
+from itertools import combinations, permutations
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from .._kernels.block import Floats, Ints
 from .._kernels.coded import NUMERIC, Coded, Features
+from .._kernels.compiled import loops
 from .._kernels.least_squares import LeastSquares
 from .._kernels.linalg import minus
 from .._kernels.moments import Frame, Moments, centre_of, sheared_frame
@@ -86,14 +88,8 @@ class LevelsLoss(RegressionLoss):
         weighted = values if weights is None else values * weights
 
         # The baselines are summed into the last row and column, which the residual's sums then replace.
-        products, by_level, counts = np.zeros((size, size)), np.zeros((len(values), size)), np.zeros(size)
-        categories = np.ascontiguousarray(x.codes.T, dtype=np.intp)
-        for codes in categories:
-            counts += np.bincount(codes, weights, size)
-            by_level += [np.bincount(codes, column, size) for column in weighted]
-        for a, b in combinations(categories, 2):
-            for cells in (a * size + b, b * size + a):
-                np.add.at(products.reshape(-1), cells, 1.0 if weights is None else weights)
+        sums, products = _level_sums(x.codes, weighted, np.ones(len(x)) if weights is None else weights, size)
+        by_level, counts = sums[:-1], sums[-1].copy()
         np.fill_diagonal(products, counts)
         dense = np.append(numeric, self.width)
         by_level[:, dense], counts[dense] = weighted @ values.T, weighted.sum(axis=1)
@@ -144,6 +140,21 @@ class LevelsLoss(RegressionLoss):
     def batch(self, rows: Rows) -> Batch:
         loss, rows = self.for_search(rows)
         return loss.batch(rows)
+
+
+def _level_sums(
+    codes: NDArray[np.int32], values: Floats, weights: Floats, size: int
+) -> tuple[Floats, Floats]:
+    """The sums by level of each line of `values` and of `weights`, and the weights by pair of levels."""
+    if compiled := loops():
+        return compiled.level_sums(codes, values, weights, size)
+    sums, pairs = np.zeros((len(values) + 1, size)), np.zeros((size, size))
+    categories = np.ascontiguousarray(codes.T, dtype=np.intp)
+    for levels in categories:
+        sums += [np.bincount(levels, line, size) for line in (*values, weights)]
+    for a, b in permutations(categories, 2):
+        np.add.at(pairs.reshape(-1), a * size + b, weights)
+    return sums, pairs
 
 
 def _medians_by_level(values: Floats, codes: Ints) -> Floats:

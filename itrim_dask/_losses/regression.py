@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._kernels.block import Floats, Mask
+from .._kernels.block import Floats, Ints, Mask
 from .._kernels.coded import Coded, Features, absolute
 from .._kernels.contrasts import Contrasts, best_steps
 from .._kernels.least_squares import CANCELLED, LeastSquares
 from .._kernels.linalg import EPSILON, column_range, minus, row_product, square_norms, times
-from .._kernels.moments import Frame, Moments, centre_of, sheared_frame
+from .._kernels.moments import Frame, Moments, centre_of, compiled_moments, sheared_frame
 from .._kernels.records import stored_as
 from .._kernels.rows import Rows, SortKey
 from .base import UNBOUNDED, Drift, Estimate, Leverage, Loss
@@ -122,6 +122,9 @@ class RegressionLoss(Loss[Plane]):
         products[-1, :-1] = products[:-1, -1] = cross
         products[-1, -1] = sides[1] @ residuals
         return Moments(frame, len(x), float(sides[0].sum()), np.append(total, sides[1].sum()), products)
+
+    def moments_of(self, rows: Rows, index: Ints, frame: Frame) -> Moments:
+        return compiled_moments(rows, index, frame) or super().moments_of(rows, index, frame)
 
     def refit(self, moments: Moments) -> Plane:
         """Least squares, solved for the step from the frame's reference, which is iterative refinement.

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._kernels.block import WORD, Floats, Ints, Mask, in_tiles
+from ..._kernels.compiled import loops
 from ..._kernels.moments import Frame, Moments, add
 from ..._kernels.records import stored_as
 from ..._kernels.rows import AFTER_ALL, BEFORE_ALL, Rows, SortKey, fingerprint, join
@@ -41,16 +42,21 @@ class Outside:
         )
 
 
-def _edges(piece: "BandRows", kept: Mask, trimmed: Mask) -> tuple[SortKey, SortKey]:
-    """The last of the kept rows, and the first of the trimmed ones."""
-    edges = [BEFORE_ALL, AFTER_ALL]
-    for side, (index, find) in enumerate(
-        ((np.flatnonzero(kept)[::-1], np.argmax), (np.flatnonzero(trimmed), np.argmin))
-    ):
-        if len(index):
-            at = index[find(piece.losses.take(index, mode="clip"))]
-            edges[side] = SortKey(float(piece.losses[at]), int(piece.rows.number[at]))
-    return edges[0], edges[1]
+def _edges(piece: "BandRows", stay: Mask, kept: Mask) -> tuple[SortKey, SortKey]:
+    """Of the rows that do not stay in the band, the last of the `kept` ones and the first of the others."""
+    losses = piece.losses
+    if compiled := loops():
+        last, first = compiled.edges(losses, stay, kept)
+    else:
+        sides = (np.flatnonzero(kept)[::-1], np.argmax), (np.flatnonzero(~(kept | stay)), np.argmin)
+        last, first = (
+            index[find(losses.take(index, mode="clip"))] if len(index) else -1 for index, find in sides
+        )
+
+    def key(at: int, default: SortKey) -> SortKey:
+        return default if at < 0 else SortKey(float(losses[at]), int(piece.rows.number[at]))
+
+    return key(last, BEFORE_ALL), key(first, AFTER_ALL)
 
 
 @stored_as("Held", "rows losses gaps priorities")
@@ -120,18 +126,14 @@ class BandPass(RowPass[Collected]):
         )
 
     def sums(self, rows: Rows, which: Mask) -> Outside:
-        kept = rows.borrow(np.flatnonzero(which))
-        return Outside(self.loss.moments(kept, self.frame), fingerprint(kept.number), BEFORE_ALL, AFTER_ALL)
-
-    def sides(self, piece: BandRows, stay: Mask) -> tuple[Mask, Mask]:
-        """Of the rows that do not stay in the band, the kept and the trimmed."""
-        kept = self.window.guess.covers(piece.losses, piece.rows.number)
-        return kept & ~stay, ~(kept | stay)
+        index = np.flatnonzero(which)
+        moments = self.loss.moments_of(rows, index, self.frame)
+        return Outside(moments, fingerprint(rows.number.take(index, mode="clip")), BEFORE_ALL, AFTER_ALL)
 
     def split(self, piece: BandRows, stay: Mask) -> tuple[Outside, BandRows]:
         """The summary of the rows that leave the band, and the rows that stay."""
-        kept, trimmed = self.sides(piece, stay)
-        return self.sums(piece.rows, kept).between(*_edges(piece, kept, trimmed)), piece.take(stay)
+        kept = self.window.guess.covers(piece.losses, piece.rows.number) & ~stay
+        return self.sums(piece.rows, kept).between(*_edges(piece, stay, kept)), piece.take(stay)
 
     def capped(
         self, outside: Outside, held: list[BandRows], margin: float, sketch: Sketch | None
@@ -163,11 +165,9 @@ class _Collector:
         """Hold the rows near the threshold. Gives the kept ones among the others, which are still to sum."""
         request = self.request
         losses = request.anchor.losses(rows.x, rows.y)
-        gaps = request.window.gaps(losses, leverages)
-        tile = BandRows(rows, losses, gaps, request.window.priorities(gaps, losses, rows.number))
-        stay = tile.priorities < request.margin
-        kept, trimmed = request.sides(tile, stay)
-        last, first = _edges(tile, kept, trimmed)
+        gaps, priorities, stay, kept = request.window.place(losses, leverages, rows.number, request.margin)
+        tile = BandRows(rows, losses, gaps, priorities)
+        last, first = _edges(tile, stay, kept)
         self.edges = max(self.edges[0], last), min(self.edges[1], first)
         self.held.append(tile.take(stay))
         if request.bracket:

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._kernels.block import Floats, Ints
+from ..._kernels.block import Floats, Ints, Mask
+from ..._kernels.compiled import loops
 from ..._kernels.records import stored_as
 from ..._kernels.rows import Rows, SortKey, scramble
 from ..._losses.base import Leverage
@@ -38,6 +39,19 @@ class Window:
 
     def leverages(self, rows: Rows) -> Floats | None:
         return None if self.leverage is None else self.leverage.of(rows.x)
+
+    def place(
+        self, losses: Floats, leverages: Floats | None, numbers: Ints, margin: float
+    ) -> tuple[Floats, Floats, Mask, Mask]:
+        """The rows' gaps and priorities, which rows stay in the band, and which others count as kept."""
+        if compiled := loops():
+            limits = self.guess.loss, self.low, self.high, self.reach, margin, TIES_FIRST
+            leverages = np.ones(len(losses)) if leverages is None else leverages
+            return compiled.place(losses, leverages, numbers, limits, self.guess.row, _THINNING_SEED)
+        gaps = self.gaps(losses, leverages)
+        priorities = self.priorities(gaps, losses, numbers)
+        stay = priorities < margin
+        return gaps, priorities, stay, self.guess.covers(losses, numbers) & ~stay
 
     def gaps(self, losses: Floats, leverages: Floats | None) -> Floats:
         distances = np.sqrt(losses)

@@ -15,6 +15,7 @@ from ..._dask.tasks import FAN_IN, reduce_tasks
 from ..._kernels.block import WORD, Block, Floats
 from ..._kernels.checksum import CHECKSUM_VERSION, tile_checksum
 from ..._kernels.coded import Coded, Features
+from ..._kernels.compiled import compiled_if, loops
 from ..._kernels.records import stored_as
 from ..._kernels.rows import Rows, numbered, valid_mask
 from ..._progress import Listener, ProgressEvent
@@ -27,6 +28,8 @@ Tile = tuple[int, Features, Floats | None]
 
 # Tasks that a pass over held rows is cut into: enough to keep a machine's cores level.
 HELD_TASKS = 32
+# With fewer tiles than this, the sketch and the merge of a task weigh as much as its rows.
+HELD_TILES = 9
 
 
 class Pass(ABC, Generic[R]):
@@ -116,6 +119,16 @@ def _read_chunk(
 def _merge_checked(request: Pass[Any], parts: list[_Checked]) -> _Checked:
     with np.errstate(all="ignore"):
         return _Checked(request.merge([p.result for p in parts]), sum(p.checksum for p in parts) % WORD)
+
+
+def _as_the_client(function: Callable[..., R]) -> Callable[..., R]:
+    """`function` for a task, which uses the compiled loops if the calling thread does."""
+    return partial(_call_compiled_if, loops() is not None, function)
+
+
+def _call_compiled_if(wanted: bool, function: Callable[..., R], *arguments: Any) -> R:
+    with compiled_if(wanted):
+        return function(*arguments)
 
 
 def _read_both(read: Any, observe: Any, block: Block, start: int, stop: int) -> tuple[_Checked, Any]:
@@ -224,9 +237,9 @@ class Passes:
             read = partial(_read_both, read, observer.of_block)
             merge = partial(_merge_both, merge, observer.merge)
         fresh = reduce_tasks(
-            read,
+            _as_the_client(read),
             [(chunk.read, chunk.start, chunk.stop) for chunk in self.source.chunks],
-            merge,
+            _as_the_client(merge),
             graph=self.source.graph,
             fan_in=request.fan_in,
             on_done=self._chunks_done if self._listener else None,
@@ -249,7 +262,7 @@ class Passes:
 def run_held(held: Sequence[Rows], request: RowPass[R]) -> R:
     """The result of a pass over rows on the client, where threads reach them without a copy."""
     get = dask.local.get_sync if active_scheduler() is dask.local.get_sync else dask.threaded.get
-    step = -(-len(held) // HELD_TASKS)
+    step = max(-(-len(held) // HELD_TASKS), min(HELD_TILES, len(held) // 4))
     groups = [(partial(iter, held[at : at + step]),) for at in range(0, len(held), step)]
     read, merge = partial(_read_held, request), partial(_merge_checked, request)
-    return reduce_tasks(read, groups, merge, get=get).result
+    return reduce_tasks(_as_the_client(read), groups, _as_the_client(merge), get=get).result

@@ -1,0 +1,150 @@
+"""The compiled loops as functions of arrays. Each docstring names the NumPy twin that defines the result."""
+
+import ctypes
+import logging
+import threading
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..block import Floats, Ints, Mask
+from .signatures import GRAM_ROWS, LANES, SIGNATURES
+
+_lock = threading.Lock()
+
+
+def loaded() -> "Loops | None":
+    """The loops of this process. None if they cannot be built here, which only costs time."""
+    with _lock:
+        return _load()
+
+
+@cache
+def _load() -> "Loops | None":
+    try:
+        from .building import PREFIX, linked
+
+        return Loops(linked(), PREFIX)
+    except Exception:  # such as a Numba that does not support this NumPy
+        logging.getLogger("itrim_dask").info("The compiled loops are not available.", exc_info=True)
+        return None
+
+
+class _Loop:
+    """One loop. A call checks the types of its arrays, and releases the GIL."""
+
+    def __init__(self, address: int, signature: str) -> None:
+        codes = signature.split()
+        self._arrays = {at: np.dtype(code[:-1]) for at, code in enumerate(codes) if code.endswith("*")}
+        types = [ctypes.c_void_p if at in self._arrays else ctypes.c_int64 for at in range(len(codes))]
+        self._function = ctypes.CFUNCTYPE(None, *types)(address)
+
+    def __call__(self, *arguments: Any) -> None:
+        values = list(arguments)
+        for at, dtype in self._arrays.items():  # NumPy's `ndpointer` takes several times as long over this
+            array = arguments[at]
+            if array.dtype != dtype or not array.flags.c_contiguous:
+                raise TypeError(f"Argument {at} of a compiled loop must be a contiguous array of {dtype}.")
+            values[at] = array.ctypes.data
+        self._function(*values)
+
+
+def _bits(values: NDArray[Any]) -> NDArray[np.uint64]:
+    return np.ascontiguousarray(values, np.float64).view(np.uint64)
+
+
+class Loops:
+    """The loops of one process. They check no bounds, so each method sizes their arrays."""
+
+    def __init__(self, engine: Any, prefix: str) -> None:
+        self._engine = engine
+        self._call = {
+            name: _Loop(engine.get_function_address(prefix + name), signature)
+            for name, signature in SIGNATURES.items()
+        }
+
+    def checksum(self, start: int, x: Floats, y: Floats | None, keys: NDArray[np.uint64]) -> int:
+        """`tile_checksum`."""
+        out = np.empty(1, np.uint64)
+        self._call["checksum"](
+            _bits(x), keys if y is None else _bits(y), keys, *x.shape, y is not None, start, out
+        )
+        return int(out[0])
+
+    def fingerprint(self, numbers: Ints) -> int:
+        """`fingerprint`."""
+        out = np.empty(1, np.uint64)
+        self._call["fingerprint"](np.ascontiguousarray(numbers), len(numbers), out)
+        return int(out[0])
+
+    def ranges(self, x: Floats) -> tuple[Floats, Floats]:
+        """`x.min(axis=0)` and `x.max(axis=0)`."""
+        low, high = x[0].copy(), x[0].copy()
+        self._call["ranges"](x, *x.shape, low, high)
+        return low, high
+
+    def leverages(self, x: Floats, centre: Floats, scale: Floats) -> Floats:
+        """`Leverage.of`, for a diagonal whitening."""
+        out = np.empty(len(x))
+        self._call["leverages"](np.ascontiguousarray(x), *x.shape, np.ascontiguousarray(centre), scale, out)
+        return out
+
+    def place(
+        self, losses: Floats, leverages: Floats, numbers: Ints, window: Sequence[float], row: int, seed: int
+    ) -> tuple[Floats, Floats, Mask, Mask]:
+        """`Window.place`. `window` is the guess's loss, low, high, reach, the margin and `TIES_FIRST`."""
+        (gaps, priorities), (stay, kept) = np.empty((2, len(losses))), np.empty((2, len(losses)), np.uint8)
+        limits = np.array(window, np.float64)
+        self._call["place"](
+            losses, leverages, numbers, len(losses), seed, limits, row, gaps, priorities, stay, kept
+        )
+        return gaps, priorities, stay.view(bool), kept.view(bool)
+
+    def edges(self, losses: Floats, stay: Mask, kept: Mask) -> list[int]:
+        """The positions that `collecting._edges` finds, or -1."""
+        out = np.empty(2, np.int64)
+        self._call["edges"](losses.view(np.int64), stay.view(np.uint8), kept.view(np.uint8), len(losses), out)
+        return [int(at) for at in out]
+
+    def histogram(self, keys: Ints, shift: int, least: int, size: int) -> Ints:
+        """`sketch._histogram`."""
+        bins = np.zeros((size, 3), np.int64)
+        bins[:, 0] = np.iinfo(np.int64).max
+        self._call["histogram"](np.ascontiguousarray(keys), len(keys), shift, least, bins)
+        return bins.T
+
+    def gram(
+        self, x: Floats, y: Floats | None, index: Ints, centre: Floats, reference: Floats | None
+    ) -> tuple[Floats, Floats]:
+        """The sums and products of `Loss.moments` for the rows `index`, in a frame without a shear."""
+        targets, columns = reference is not None, len(centre)
+        size = columns + 1 + -(columns + 1) % LANES
+        out, room = (
+            np.zeros((size, size)),
+            np.ones(GRAM_ROWS * size + LANES),
+        )  # the padding's ones give the sums
+        z = room[-room.ctypes.data // 8 % LANES :]  # no vector straddles two lines of the cache
+        x, centre = np.ascontiguousarray(x), np.ascontiguousarray(centre)
+        y, reference = (centre if part is None else np.ascontiguousarray(part) for part in (y, reference))
+        self._call["gram"](x, y, index, len(index), x.shape[1], centre, reference, targets, z, size, out)
+        products = out[:columns, :columns]
+        return out[:columns, columns].copy(), np.where(np.tri(columns, dtype=bool), products.T, products)
+
+    def add_levels(self, codes: NDArray[np.int32], coef: Floats, out: Floats) -> None:
+        """The look-ups of `linalg._coded_product`, in the same order."""
+        table = np.concatenate([[np.nan], coef, [0.0]])
+        self._call["add_levels"](np.ascontiguousarray(codes), *codes.shape, table, out)
+
+    def level_sums(
+        self, codes: NDArray[np.int32], values: Floats, weights: Floats, size: int
+    ) -> tuple[Floats, Floats]:
+        """`levels._level_sums`."""
+        if codes.size and not 0 <= codes.min() <= codes.max() < size:
+            raise ValueError("A row without a level has no moments.")
+        sums, pairs = np.zeros((size, len(values) + 1)), np.zeros((size, size))
+        codes, weights = np.ascontiguousarray(codes), np.ascontiguousarray(weights)
+        self._call["level_sums"](codes, values, weights, *codes.shape, len(values), size, sums, pairs)
+        return sums.T, pairs

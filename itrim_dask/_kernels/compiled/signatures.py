@@ -1,0 +1,17 @@
+"""The argument types of each loop, as NumPy's type codes. A star marks a contiguous array."""
+
+SIGNATURES = {
+    "checksum": "u8* u8* u8* i8 i8 i8 i8 u8*",
+    "fingerprint": "i8* i8 u8*",
+    "ranges": "f8* i8 i8 f8* f8*",
+    "leverages": "f8* i8 i8 f8* f8* f8*",
+    "place": "f8* f8* i8* i8 i8 f8* i8 f8* f8* u1* u1*",
+    "edges": "i8* u1* u1* i8 i8*",
+    "histogram": "i8* i8 i8 i8 i8*",
+    "gram": "f8* f8* i8* i8 i8 f8* f8* i8 f8* i8 f8*",
+    "add_levels": "i4* i8 i8 f8* f8*",
+    "level_sums": "i4* f8* f8* i8 i8 i8 i8 f8* f8*",
+}
+
+# `gram` gathers this many rows at a time, which stay in the first cache, and pads them to whole vectors.
+GRAM_ROWS, LANES = 64, 8

@@ -1,0 +1,119 @@
+"""The compiled loops against their NumPy twins, and how they are loaded."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from itrim_dask import TrimmedCovariance, TrimmedMean, TrimmedRegression
+from itrim_dask._engine.band.collecting import BandRows, _edges
+from itrim_dask._engine.band.window import Window
+from itrim_dask._kernels import compiled
+from itrim_dask._kernels.checksum import tile_checksum
+from itrim_dask._kernels.compiled import building, calls, compiled_if
+from itrim_dask._kernels.linalg import column_range
+from itrim_dask._kernels.rows import SortKey, fingerprint, numbered
+from itrim_dask._kernels.sketch import sketch_of
+from itrim_dask._losses.base import Leverage
+from itrim_dask._losses.covariance import CovarianceLoss
+from itrim_dask._losses.regression import RegressionLoss
+from tests import oracle
+from tests.engine.test_codes import shops
+
+seeds, quick = st.integers(0, 2**32), settings(max_examples=40, deadline=None)
+
+
+def twins(function):
+    with np.errstate(all="ignore"):
+        with compiled_if(True):
+            assert compiled.loops() is not None
+            ours = function()
+        return ours, function()
+
+
+@quick
+@given(seeds, st.integers(1, 700), st.integers(1, 40))
+def test_checksum_fingerprint_and_ranges_are_the_same_to_the_bit(seed, n, d):
+    rng = np.random.default_rng(seed)
+    x, numbers = rng.standard_normal((n, d)), rng.integers(2**50, size=n)
+    x[rng.integers(n, size=3), rng.integers(d, size=3)] = np.nan, np.inf, -0.0
+    y = x[:, 0].copy() if seed % 2 else None
+    assert len(set(twins(lambda: (tile_checksum(seed, x, y), fingerprint(numbers))))) == 1
+    assert_array_equal(*twins(lambda: column_range(x)))
+
+
+@quick
+@given(seeds, st.sampled_from([0.0, 1.0, 2.5]), st.sampled_from([-1e15, 0.0, 0.1, np.inf]), st.booleans())
+def test_rows_get_the_same_places_in_a_band(seed, guess, margin, open_ended):
+    rng = np.random.default_rng(seed)
+    rows = numbered(seed, np.zeros((300, 1)), None)
+    losses = np.round(rng.exponential(2, 300), seed % 3)
+    losses[:3], leverages = np.inf, np.append([np.nan, np.inf], 1 + rng.random(298))
+    window = Window(SortKey(guess, seed + 150), 0.9 * guess, np.inf if open_ended else guess, None, seed % 2)
+
+    def place():
+        found = window.place(losses, leverages if seed % 5 else None, rows.number, margin)
+        return found, _edges(BandRows(rows, losses, *found[:2]), *found[2:])
+
+    ours, theirs = twins(place)
+    assert_array_equal(ours[0], theirs[0])
+    assert ours[1] == theirs[1]
+
+
+def test_sketches_are_the_same():
+    keys = np.random.default_rng(0).exponential(size=100_000).view(np.int64)
+    ours, theirs = twins(lambda: sketch_of(keys))
+    assert_array_equal([ours.first, ours.last, ours.count], [theirs.first, theirs.last, theirs.count])
+
+
+@quick
+@given(seeds, st.integers(0, 200), st.integers(1, 48))
+def test_moments_and_leverages_agree_but_for_rounding(seed, count, d):
+    rng = np.random.default_rng(seed)
+    x = rng.standard_normal((200, d)) + 1e6 * (rng.random(d) < 0.3)
+    rows, index = numbered(0, x, rng.standard_normal(200)), np.sort(rng.permutation(200)[:count])
+    for loss in (RegressionLoss(d, True), CovarianceLoss(d)):
+        frame = loss.frame(rows, loss.fit(rows))
+        ours, theirs = twins(lambda loss=loss, frame=frame: loss.moments_of(rows, index, frame))
+        assert (ours.count, ours.weight) == (theirs.count, theirs.weight)
+        assert_allclose([ours.sums, *ours.products], [theirs.sums, *theirs.products], atol=1e-6)
+    assert_allclose(*twins(lambda: Leverage(x[0], np.abs(x[1]), x[2]).of(x)), rtol=1e-13)
+
+
+@pytest.mark.parametrize("kind", [TrimmedMean, TrimmedRegression, TrimmedCovariance, "levels"])
+def test_a_compiled_fit_is_the_same_and_numpy_finds_its_kept_rows(kind, monkeypatch):
+    X, y, _ = shops(12_000, 20) if kind == "levels" else oracle.paper_regression(12_000, 3)
+    kind = TrimmedRegression if kind == "levels" else kind
+    data = (X, y) if kind is TrimmedRegression else (X,)
+    plain = kind(0.8, memory="150kB").fit(*data)
+    monkeypatch.setattr(compiled, "LEAST_VALUES", 0)
+    model = kind(0.8, memory="150kB").fit(*data)
+    assert model.objective_ == pytest.approx(plain.objective_, rel=1e-10)
+    assert_array_equal(model.is_kept(*data), plain.is_kept(*data))
+    assert model.is_kept(*data).sum() == model.n_kept_
+
+
+def test_a_small_fit_loads_nothing_and_a_cached_one_no_compiler():
+    assert calls.loaded()
+    script = """
+import sys, numpy as np
+from itrim_dask import TrimmedMean
+from itrim_dask._kernels import compiled
+TrimmedMean(0.8).fit(np.arange(100.0))
+assert "llvmlite" not in sys.modules
+with compiled.compiled_if(True):
+    assert compiled.loops() and "numba" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_damaged_code_is_never_linked_and_an_unwritable_cache_is_no_error(tmp_path):
+    path = tmp_path / "folder" / "loops.bin"
+    assert building._write(path, b"code") and building._read(path) == b"code"
+    path.write_bytes(path.read_bytes()[:-1])
+    assert building._read(path) is None
+    assert not building._write(path / "below a file", b"code")

@@ -8,6 +8,7 @@ oracle: least squares on the sound values. `large` needs three times `--gigabyte
 """
 
 import argparse
+import os
 import tempfile
 import time
 import warnings
@@ -30,13 +31,13 @@ SPIKES = (5, 50)  # in standard deviations
 
 
 def timed(function, runs=3):
-    """Its result, and its least time."""
+    """Its result, and its least seconds on the clock and on the processors."""
     times = []
     for _ in range(runs + 1):
-        start = time.perf_counter()
+        start = np.array([time.perf_counter(), time.process_time()])
         result = function()
-        times.append(time.perf_counter() - start)
-    return result, min(times)
+        times.append([time.perf_counter(), time.process_time()] - start)
+    return result, np.min(times, axis=0)
 
 
 def rms(values):
@@ -50,11 +51,10 @@ def oracle_errors(design, noise, sound):
 
 
 def report(name, seconds, ours, count, error=None):
+    (clock, cpu), ratios = seconds / count * 1e6, seconds / ours
     accuracy = "" if error is None else f", error {error:.3f}"
-    print(
-        f"  {name}: {seconds / count * 1e6:.2f} µs each, {seconds / ours:.1f} times ours{accuracy}",
-        flush=True,
-    )
+    times = f"{clock:.2f} µs each, {ratios[0]:.1f} times ours; CPU {cpu:.2f} µs, {ratios[1]:.1f} times ours"
+    print(f"  {name}: {times}{accuracy}", flush=True)
 
 
 def trend(rng, options):
@@ -153,6 +153,7 @@ def frame(side, block_id=None):
 
 
 def large(rng, options):
+    fit_along(DAYS, 0)  # compiling would add to the first job's time and memory
     flags = ["--along", "time", "--degree", 1, "--periods", YEAR, "--workers", 2, "--worker-memory", "1GB"]
     for gigabytes in (options.gigabytes / 10, options.gigabytes):
         side = round((gigabytes * 1e9 / (4 * STEPS)) ** 0.5)
@@ -163,7 +164,9 @@ def large(rng, options):
         with tempfile.TemporaryDirectory(dir=options.folder) as folder:
             cube.to_zarr(Path(folder, "cube.zarr"), consolidated=False, encoding={"v": {"compressors": None}})
             print(f"{gigabytes:g} GB, {cube.v.shape}, one step to a chunk", flush=True)
+            before = sum(os.times()[2:4])
             result = watched(["clean", Path(folder, "cube.zarr"), Path(folder, "flags.zarr"), *flags])
+            print(f"  {sum(os.times()[2:4]) - before:.0f} s of CPU")
             print(f"  {result['outlier_fraction']:.2%} of the values are outliers, and 2% were spiked")
 
 

@@ -29,6 +29,8 @@ SCRATCH_FLOATS = 10
 # A group that fits `memory` only without that scratch still goes to the kernel, if all takes at most this.
 SMALL_BYTES = 64 * 2**20
 LEAST_ROWS = 2000
+# A record grows with the square of the features.
+MOST_FEATURES = 256
 # A bucket is planned at this share of what a task may hold, which leaves room for groups of uneven size.
 BUCKET_SHARE = 1 / 3
 # A table gets this many buckets for the threads' sake, if each still has that many rows.
@@ -156,6 +158,11 @@ def fit_source(
         raise InputError(
             f"A mean needs numbers, but {next(iter(schema.levels))!r} is a category. "
             "Leave it out, or group by it."
+        )
+    if len(schema.feature_names) > MOST_FEATURES:
+        raise InputError(
+            f"A group takes up to {MOST_FEATURES} features, and these make {len(schema.feature_names):,}. "
+            "Name fewer, or make a category with many levels one of the keys."
         )
     if not source.chunks:
         raise InputError("There are no rows to fit. Check the source.")

@@ -1,5 +1,6 @@
 """Fit and judge groups whose rows are in memory."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -13,8 +14,8 @@ from ...errors import InputError
 from .. import record
 from ..fitter import NO_SIGMA, Fitter, Series
 
-# Rows are judged in batches of this many, each row with a copy of its group's record.
-BATCH_ROWS = 2**14
+# Each row is judged with a copy of its group's record. A batch has this many numbers in those.
+BATCH_NUMBERS = 2**18
 
 
 @dataclass(frozen=True)
@@ -86,8 +87,9 @@ class GroupFitter:
         """`judge` for rows in any order, each by `records[groups[row]]`. The group -1 has no fit."""
         fitted, deviates = np.full((2, len(self.targets), len(groups)), np.nan)
         known = np.flatnonzero(groups >= 0)
-        for start in range(0, len(known), BATCH_ROWS):
-            rows = known[start : start + BATCH_ROWS]
+        step = max(1, BATCH_NUMBERS // math.prod(self.record_shape))
+        for start in range(0, len(known), step):
+            rows = known[start : start + step]
             own = np.ascontiguousarray(values[:, rows])
             fitted[:, rows], deviates[:, rows] = self.judge(
                 own, np.arange(len(rows) + 1), records[groups[rows]]

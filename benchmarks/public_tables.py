@@ -64,14 +64,17 @@ def _gross(values, rng):
     return values * 1000 if rng.random() < 0.5 else -9999
 
 
-def scattered(table, rng, *, gross: bool, columns=None):
-    """Spoil one non-zero cell in 1% of the rows, 30 at least. Gives the table, and each row's column."""
-    spoilt, faults = table.copy(), {}
+# Each of these gives the spoilt table, and for each kind of fault the column that it spoilt in each row.
+
+
+def scattered(table, rng, columns=None, gross_share=2 / 3):
+    """Spoil one non-zero cell in 1% of the rows, 30 at least: grossly, or tenfold."""
+    spoilt, faults = table.copy(), {"gross": {}, "tenfold": {}}
     usable = table[columns or varied(table)].fillna(0) != 0
     rows = np.flatnonzero(usable.any(axis=1))
     for row in rng.choice(rows, min(len(rows), max(30, len(table) // 100)), replace=False):
-        column = faults[row] = rng.choice(usable.columns[usable.iloc[row]])
-        value = table.at[row, column]
+        column, gross = rng.choice(usable.columns[usable.iloc[row]]), rng.random() < gross_share
+        faults["gross" if gross else "tenfold"][row], value = column, table.at[row, column]
         spoilt.at[row, column] = _gross(value, rng) if gross else 10 * value
     return spoilt, faults
 
@@ -82,7 +85,7 @@ def in_one_column(table, rng):
     usable = np.flatnonzero(table[column].fillna(0) != 0)
     rows = rng.choice(usable, len(usable) // 10, replace=False)
     spoilt.loc[rows, column] = _gross(table.loc[rows, column], rng)
-    return spoilt, dict.fromkeys(rows, column)
+    return spoilt, {"tenth of a column": dict.fromkeys(rows, column)}
 
 
 def out_of_place(table, rng):
@@ -94,4 +97,4 @@ def out_of_place(table, rng):
     ranked = table[[column, strength[column].idxmax()]].dropna().sort_values(column, kind="stable").index
     at = rng.choice(len(ranked), min(len(ranked) // 5, max(30, len(table) // 100)), replace=False)
     spoilt.loc[ranked[at], column] = table.loc[ranked[(at + len(ranked) // 2) % len(ranked)], column].values
-    return spoilt, dict.fromkeys(ranked[at], column)
+    return spoilt, {"out of place": dict.fromkeys(ranked[at], column)}

@@ -12,7 +12,9 @@ import sys
 import tempfile
 import time
 import warnings
+from collections import defaultdict
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -24,12 +26,7 @@ from public_tables import HELD_OUT, TABLES, in_one_column, load, out_of_place, s
 from itrim_dask import OutlierScreen, clean
 
 RATE = 0.001
-FAULTS = {
-    "gross": partial(scattered, gross=True),
-    "tenfold": partial(scattered, gross=False),
-    "tenth of a column": in_one_column,
-    "out of place": out_of_place,
-}
+FAULTS = [scattered, scattered, scattered, in_one_column, out_of_place]
 
 # Each contender gives the flagged rows, as a mapping to the column that it blames, or to None.
 
@@ -87,17 +84,16 @@ CONTENDERS = {
 
 def measure(flag, table, faults, seeds):
     """Percentages: of the rows flagged as they are, of each kind of fault found, and of right reasons."""
-    result, right = {"flagged": 100 * len(flag(table)) / len(table)}, []
-    for kind, plant in faults.items():
-        found = []
-        for seed in range(seeds):
-            spoilt, planted = plant(table, np.random.default_rng([seed, *table.shape]))
-            flags = flag(spoilt) if planted else {}
-            found += [row in flags for row in planted]
+    hits = defaultdict(list)
+    for seed, (at, plant) in product(range(seeds), enumerate(faults)):
+        spoilt, kinds = plant(table, np.random.default_rng([seed, at, *table.shape]))
+        flags = flag(spoilt) if kinds else {}
+        for kind, planted in kinds.items():
+            hits[kind] += [row in flags for row in planted]
             if kind in ("gross", "tenfold"):
-                right += [flags[row] == column for row, column in planted.items() if flags.get(row)]
-        result[kind] = 100 * np.mean(found) if found else np.nan
-    return {**result, "right reason": 100 * np.mean(right) if right else np.nan}
+                hits["right reason"] += [flags[row] == planted[row] for row in planted if flags.get(row)]
+    shares = {kind: 100 * np.mean(found) for kind, found in hits.items() if found}
+    return {"flagged": 100 * len(flag(table)) / len(table), **shares}
 
 
 def show(results, each):
@@ -126,7 +122,7 @@ def regressions(options):
     results = {"auto": {}, "gaussian": {}}
     for name, (target, features) in ((name, model) for name, model in TABLES.items() if model):
         table = load(name)[[*features, target]].dropna().reset_index(drop=True)
-        faults = {"tenfold": partial(scattered, gross=False, columns=[target]), "gross": FAULTS["gross"]}
+        faults = [partial(scattered, columns=[target], gross_share=0)]
         for noise, by_table in results.items():
             flag = partial(cleaned, target=f"_{target}", noise=noise)
             by_table[name] = measure(flag, table, faults, options.seeds)
@@ -182,7 +178,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; default: all")
     parser.add_argument("--each", action="store_true", help="also print each table's figures")
-    parser.add_argument("--seeds", type=int, default=3, help="how often each kind of fault is planted")
+    parser.add_argument("--seeds", type=int, default=2, help="how often each kind of fault is planted")
     parser.add_argument("--only", nargs="*", choices=CONTENDERS, help="the contenders to run")
     parser.add_argument("--folder", type=Path, default=Path(__file__).parent / "data")
     arguments = parser.parse_args()

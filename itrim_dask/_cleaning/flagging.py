@@ -142,7 +142,6 @@ def _flag_chunk(
         verdict,
         start,
         checksum=block_sum,
-        checksum_version=version,
         unseen=merge_unseen([block.unseen]),
         nullable=store(run, index, start, verdict, table),
     )

@@ -26,7 +26,6 @@ from .._stores.model_file import plain
 from .._stores.output import FORMAT_VERSION
 from .._stores.overlap import Footprint
 from .._stores.quiet import quiet
-from .._version import __version__
 from .._warning import warn
 from ..errors import InputError, SourceChangedError
 from .flagging import Contents, Ticker, Writer, checksum, flag_rows
@@ -36,6 +35,8 @@ from .workspace import Run, Workspace, digest
 from .zarr_writer import ZarrWriter
 
 _FIT = "fit.json"
+WORK_VERSION = "0.1.0"
+"""The earliest release whose interrupted jobs this one can finish. Raise it when the work folder changes."""
 
 
 @dataclass(repr=False)
@@ -118,7 +119,7 @@ class Job:
             else self.false_alarm_rate or FALSE_ALARM_RATE,
             "drop": self.contents.drop,
             **{name: True for name, given in choices.items() if given},
-            "itrim_dask version": __version__,
+            "itrim_dask version": WORK_VERSION,
         }
 
     def _spill_dir(self) -> str:

@@ -25,7 +25,6 @@ class Tally:
     n_kept: int
     n_outliers: int
     checksum: int
-    checksum_version: int
     unseen: Mapping[str, Mapping[str, int]]
     nullable: Sequence[str]
     clean_rows: Sequence[int]
@@ -83,7 +82,6 @@ def add_tallies(parts: list[Tally]) -> Tally:
         n_kept=sum(part.n_kept for part in parts),
         n_outliers=sum(part.n_outliers for part in parts),
         checksum=sum(part.checksum for part in parts) % WORD,
-        checksum_version=parts[0].checksum_version,
         unseen=merge_unseen(part.unseen for part in parts),
         nullable=sorted({name for part in parts for name in part.nullable}),
         clean_rows=[count for part in parts for count in part.clean_rows],

@@ -84,7 +84,7 @@ class OutlierScreen(OutlierMixin, Model):
         """Learn from `X`, whose rows are on axis 0, on the active Dask scheduler. `y` is not used."""
         if isinstance(X, np.ndarray) and X.ndim == 1:  # scikit-learn's rule, as it may be one row
             raise InputError("X must have two dimensions. Reshape your data with X.reshape(-1, 1).")
-        source = as_source(X, chunk_bytes=self._chunk_bytes())
+        source = as_source(X, chunk_bytes=self._chunk_bytes(), text=False)
         if not source.n_rows:
             raise InputError("There are no rows to learn from: X has 0 samples.")
         check_workers()

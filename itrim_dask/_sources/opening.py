@@ -20,8 +20,13 @@ from .tables.listing import has_table_name
 from .tables.walking import find_files
 
 
-def as_source(X: Any, y: Any = None, *, like: Schema | None = None, chunk_bytes: int = CHUNK_BYTES) -> Source:
-    """Any array or data frame, with its target. `like` is the schema of the model that will be applied."""
+def as_source(
+    X: Any, y: Any = None, *, like: Schema | None = None, chunk_bytes: int = CHUNK_BYTES, text: bool = True
+) -> Source:
+    """Any array or data frame, with its target. `like` is the schema of the model that will be applied.
+
+    Without `text`, a frame's named columns of text and categories are left out.
+    """
     from .arrays.dask_grid import has_unknown_chunks
     from .arrays.objects import array_source, target_source
 
@@ -34,7 +39,7 @@ def as_source(X: Any, y: Any = None, *, like: Schema | None = None, chunk_bytes:
         is_array = is_instance(y, "zarr", "Array") or is_instance(y, "xarray", "DataArray", "Variable")
         is_array |= is_instance(y, "dask.array", "Array") and not has_unknown_chunks(y)
         return frame_source(
-            X, y, like=like, chunk_bytes=chunk_bytes, decode=target_source if is_array else None
+            X, y, like=like, chunk_bytes=chunk_bytes, decode=target_source if is_array else None, text=text
         )
     if is_frame(y):
         from .tables.frame_target import numeric_target

@@ -81,9 +81,10 @@ def test_the_result_does_not_depend_on_chunks_and_is_lazy_on_lazy_input():
     np.testing.assert_array_equal(whole.outlier_score(X[13:1000]), whole.outlier_score(X)[13:1000])
 
 
-def test_categories_and_reordered_columns():
+def test_text_is_left_alone_and_columns_are_matched_by_name():
     table, faults = spoilt()
     table.insert(1, "town", ["a", "b", "c", "d"] * 1000)
+    table["key"] = [f"house {row}" for row in range(4000)]
     screen = OutlierScreen().fit(dd.from_pandas(table, npartitions=3))
     lines = screen.explain(table[table.columns[::-1]]).set_index("row")
     assert lines.column[list(faults)].to_dict() == faults

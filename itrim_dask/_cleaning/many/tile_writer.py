@@ -104,7 +104,6 @@ def _tally(flags: Flags, gaps: Sequence[Mask], worst: Sequence[Sequence[Any]]) -
         n_kept=int(flags.kept.sum()),
         n_outliers=n_outliers,
         checksum=0,
-        checksum_version=0,
         unseen={},
         nullable=(),
         clean_rows=(),

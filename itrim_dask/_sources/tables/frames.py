@@ -44,6 +44,7 @@ def frame_source(
     like: Schema | None = None,
     chunk_bytes: int = CHUNK_BYTES,
     decode: Callable[[Any, int], Source] | None = None,
+    text: bool = True,
 ) -> Source:
     """All columns of a frame or series as features. The rows of `y` go with them by position.
 
@@ -55,6 +56,9 @@ def frame_source(
     named = _has_names(frame)
     dataset = FrameDataset(frame, ReadOptions(), as_features=True)
     features = list(dataset.columns)
+    if named and not text:
+        numeric = (Kind.NUMBER, Kind.DATE)
+        features = [name for name in features if dataset.columns[name].kind in numeric] or features
     if named and (like is None or like.columns):
         features = dataset.find(features if like is None else model_columns(like))
     source = (

@@ -18,6 +18,8 @@ LEARNING_RATE = 0.001
 # In these bands a tail thins out, however heavy it is. Where the counts rise again, faults have taken over.
 BANDS = 2.8 * 1.35 ** np.arange(60)
 LEAST_FAULT_SHARE = 0.003
+# In a hump, the counts of these bands fall first by a ratio above LEVEL, then DROP times as steeply.
+SHOULDER, LEVEL, DROP = (2.0, 3.5, 5.0, 6.5), 0.45, 1.5
 LARGEST = 1e30
 
 
@@ -39,7 +41,7 @@ class Scoring:
         if min(map(len, samples)) < LEAST_VALUES:
             return cls(rate, "gaussian", "there are too few values to learn from")._as_asked(asked)
         laws = [_law(sample) for sample in samples]
-        if any(map(has_heavy_tails, samples)):
+        if any(has_heavy_tails(sample) and not _has_hump(sample) for sample in samples):
             return cls(rate, "learned", "the residuals have heavy tails", laws)._as_asked(asked)
         return cls(
             rate, "gaussian", "the sound residuals have no heavier tails than that law", laws
@@ -78,6 +80,13 @@ class Scoring:
         flat = deviates.ravel()
         learned = np.abs(self.laws[column](flat))
         return np.where(np.isfinite(flat) & (flat != 0), learned, np.abs(flat)).reshape(deviates.shape)
+
+
+def _has_hump(deviates: Floats) -> bool:
+    """Whether a side stays level beyond the core and then drops. Faint faults do so, and no tail does."""
+    inner, middle, outer = np.transpose([np.histogram(side, SHOULDER)[0] for side in (deviates, -deviates)])
+    first = (middle - 2 * np.sqrt(middle)) / (inner + 1)
+    return bool(np.any((first > LEVEL) & (first > DROP * outer / (middle + 1))))
 
 
 def _law(ordered: Floats) -> Law:

@@ -113,6 +113,12 @@ def test_heavy_tails_are_learned_and_faults_still_found(tmp_path):
     assert rates["learned"] < 0.002 and rates["gaussian"] > 0.01
 
 
+def test_faint_hits_in_a_short_stack_are_not_learned_as_its_noise(tmp_path):
+    rng = np.random.default_rng(2)
+    frames = rng.normal(size=(15, 2000)) + 6 * (rng.random((15, 2000)) < 0.1)
+    assert clean(frames, tmp_path / "out", along=0).noise == "gaussian"
+
+
 @pytest.mark.parametrize(
     "mishap",
     [

@@ -83,7 +83,11 @@ def gross_rows(rows: Rows, losses: Floats | None = None, jump: float = GROSS_JUM
     with np.errstate(over="ignore"):
         median = np.partition(cells, n // 2, axis=0)[n // 2]
         distances = np.abs(cells - median)
-        ordered = np.sort(distances, axis=0)
+        # Only a column whose farthest cell is a jump beyond its middle one needs sorting.
+        suspect = np.count_nonzero(distances <= distances.max(axis=0) / jump, axis=0) >= n // 2
+        suspect[-1] = True
+        distances, median = distances[:, suspect], median[suspect]
+        ordered = np.sort(np.asfortranarray(distances), axis=0)
         ties = (ordered <= ROUNDING * np.abs(median)).sum(axis=0)
         first = np.maximum(n // 2, ties + max(step, LEAST_CELLS))
         limits = jump * ordered[:-step]

@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from .._kernels.block import Floats, Ints, Mask, rows_per_tile
+from .._kernels.coded import Coded
 from .._kernels.rows import Rows, join, stratified
 from .._losses.base import Estimate
 
@@ -33,17 +34,34 @@ class HeldRows:
 
     def take(self, which: Mask | Ints) -> Rows:
         """A copy of some rows. Positions must ascend."""
-        return join([piece.take(index) for piece, index in self._by_piece(which)])
+        parts = list(self._by_piece(which))
+        parts = [(piece, index) for piece, index in parts if len(index)] or parts[:1]
+        if len(parts) == 1 or isinstance(self.pieces[0].x, Coded):
+            return join([piece.take(index) for piece, index in parts])
+        x, at = np.empty((sum(len(index) for _, index in parts), self.width)), 0
+        for piece, index in parts:  # straight to their place, since fresh memory costs more than the copy
+            piece.dense.take(index, axis=0, out=x[at : at + len(index)], mode="clip")
+            at += len(index)
+        y = (
+            None
+            if self.pieces[0].y is None
+            else np.concatenate([piece.target[index] for piece, index in parts])
+        )
+        return Rows(x, y, self.number[which])
 
     def at_most(self, most: int) -> Rows:
         return join(self.pieces) if len(self) <= most else self.take(stratified(len(self), most))
 
-    def tiles_of(self, which: Mask) -> Iterator[Rows]:
-        """Some rows in pieces of cache size, each valid until the next is drawn."""
-        step = rows_per_tile(self.pieces[0].x)
-        if np.count_nonzero(which) <= step and len(self.pieces) > 1:
-            yield self.take(which)
+    def tiles_at(self, which: Mask) -> Iterator[tuple[Rows, Ints]]:
+        """Some rows, as pieces and the positions in them of a tile at most."""
+        step, count = rows_per_tile(self.pieces[0].x), int(np.count_nonzero(which))
+        if 0 < count <= step and len(self.pieces) > 1:
+            yield self.take(which), np.arange(count)
             return
         for piece, index in self._by_piece(which):
             for at in range(0, len(index), step):
-                yield piece.borrow(index[at : at + step])
+                yield piece, index[at : at + step]
+
+    def tiles_of(self, which: Mask) -> Iterator[Rows]:
+        """Some rows in pieces of cache size, each valid until the next is drawn."""
+        return (piece.borrow(index) for piece, index in self.tiles_at(which))

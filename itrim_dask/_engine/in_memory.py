@@ -1,9 +1,12 @@
 """Trimming rows that are all in memory: each round looks at every row, so there is nothing to prove."""
 
+from functools import cached_property
+from typing import NamedTuple
+
 import numpy as np
 
 from .._kernels.block import WORD, Floats, Mask
-from .._kernels.moments import Moments
+from .._kernels.moments import Moments, squares_of
 from .._kernels.rows import Rows, SortKey, fingerprint, stratified
 from .._kernels.sketch import Sketch, sketch_of
 from .._losses.base import AnyLoss, Estimate
@@ -13,9 +16,7 @@ from .rounds import Descent
 from .rules import Plausible, Rule
 from .trimmer import OnRound, Outcome, Trim, Trimmer, checked
 
-# The moments of all kept rows but this share of the held ones, nearest the threshold, are reused.
-RESUMMED_SHARE = 1 / 16
-# Below this many values, summing the kept rows afresh is quicker than managing the reuse.
+# Below this many values, summing the kept rows afresh is quicker than updating the last sums.
 REUSE_VALUES = 50_000
 # A frame and a leverage need ten rows an unknown. Beyond that they get this many, if those are light.
 FRAME_ROWS, FRAME_VALUES = 4000, 2_000_000
@@ -61,12 +62,20 @@ def frame_rows(loss: AnyLoss, rows: HeldRows, losses: Floats, threshold: SortKey
     return rows.take(nearest[stratified(len(nearest), most)])
 
 
+class _Sums(NamedTuple):
+    kept: Mask
+    moments: Moments
+    fingerprint: int
+    removed: Floats | float
+    """The squares that were taken out since the rows were last summed afresh."""
+
+
 class Selector:
     """Selects the kept ones among held rows, and adds them to the `base` of rows that are kept anyway."""
 
     def __init__(self, loss: AnyLoss, anchor: Estimate, rows: HeldRows, base: tuple[Moments, int]) -> None:
         self._loss, self._anchor, self._rows, self._base = loss, anchor, rows, base
-        self._reused: tuple[Mask, tuple[Moments, int]] | None = None
+        self._latest: _Sums | None = None
 
     @classmethod
     def of_all(cls, loss: AnyLoss, anchor: Estimate, guess: SortKey, rows: HeldRows) -> "Selector":
@@ -82,24 +91,35 @@ class Selector:
         if threshold is None:
             return None
         with np.errstate(all="ignore"):
-            moments, print_ = self._sum(threshold.covers(losses, self._rows.number), losses)
+            moments, print_ = self._sum(threshold.covers(losses, self._rows.number))
             objective = self._loss.objective(moments, estimate, threshold.loss) if moments.count else 0.0
         return Trim(estimate, rule, threshold, moments, print_, objective)
 
-    def _sum(self, kept: Mask, losses: Floats) -> tuple[Moments, int]:
+    def _sum(self, kept: Mask) -> tuple[Moments, int]:
         """The moments and fingerprint of the base and the `kept` rows."""
-        # Moments are only ever added: taking a huge row out of a sum would cancel the others' digits.
         if len(self._rows) * self._rows.width < REUSE_VALUES:
             return self._added(kept, *self._base)
-        if self._reused is None or (self._reused[0] & ~kept).any():
-            few = losses[:: max(1, len(losses) // 4096)]
-            share = max(0.0, np.count_nonzero(kept) / len(kept) - RESUMMED_SHARE)
-            safe = kept & (losses < np.quantile(few, share, method="lower"))
-            self._reused = safe, self._added(safe, *self._base)
-        return self._added(kept & ~self._reused[0], *self._reused[1])
+        self._latest = self._updated(kept) or _Sums(kept, *self._added(kept, *self._base), 0.0)
+        return self._latest.moments, self._latest.fingerprint
+
+    def _updated(self, kept: Mask) -> _Sums | None:
+        """The latest sums, changed by the rows that came and went. None if that would cost digits."""
+        if (latest := self._latest) is None:
+            return None
+        moments, print_ = self._added(kept & ~latest.kept, latest.moments, latest.fingerprint)
+        gone, gone_print = self._added(latest.kept & ~kept, self._nothing, 0)
+        moments, removed = moments.minus(gone), latest.removed + squares_of(gone)
+        # While less was taken from each sum of squares than is left, it has lost one bit at most.
+        if moments.finite and (removed <= squares_of(moments)).all():
+            return _Sums(kept, moments, (print_ - gone_print) % WORD, removed)
+        return None
+
+    @cached_property
+    def _nothing(self) -> Moments:
+        return self._loss.moments(self._rows.take(np.arange(0)), self._base[0].frame)
 
     def _added(self, which: Mask, moments: Moments, print_: int) -> tuple[Moments, int]:
-        for rows in self._rows.tiles_of(which):
-            moments = moments.plus(self._loss.moments(rows, self._base[0].frame))
-            print_ += fingerprint(rows.number)
+        for rows, index in self._rows.tiles_at(which):
+            moments = moments.plus(self._loss.moments_of(rows, index, self._base[0].frame))
+            print_ += fingerprint(rows.number[index])
         return moments, print_ % WORD

@@ -111,6 +111,11 @@ class Moments:
             products = self.products + step @ (self.sums + sums)
         return Moments(frame, self.count, self.weight, sums, np.asarray(products))
 
+    def minus(self, part: "Moments") -> "Moments":
+        """These rows without some of them, in the same frame. Large ones cancel the others' digits."""
+        sums, products = self.sums - part.sums, np.asarray(self.products - part.products)
+        return Moments(self.frame, self.count - part.count, self.weight - part.weight, sums, products)
+
     def plus(self, other: "Moments") -> "Moments":
         if other.weight > self.weight:
             return other.plus(self)
@@ -118,6 +123,11 @@ class Moments:
             other = other.moved(self.frame)
             sums, products = self.sums + other.sums, np.asarray(self.products + other.products)
         return Moments(self.frame, self.count + other.count, self.weight + other.weight, sums, products)
+
+
+def squares_of(moments: Moments) -> Floats:
+    """The size of each column's sum of squares."""
+    return np.abs(np.diag(moments.products) if moments.products.ndim == 2 else moments.products)
 
 
 def add(parts: Sequence[Moments]) -> Moments:

@@ -10,7 +10,7 @@ from .._kernels.coded import Coded, Features, absolute
 from .._kernels.contrasts import Contrasts, best_steps
 from .._kernels.least_squares import CANCELLED, LeastSquares
 from .._kernels.linalg import EPSILON, column_range, minus, row_product, square_norms, times
-from .._kernels.moments import Frame, Moments, centre_of, compiled_moments, sheared_frame
+from .._kernels.moments import NEARLY_COLLINEAR, Frame, Moments, centre_of, compiled_moments, sheared_frame
 from .._kernels.records import stored_as
 from .._kernels.rows import Rows, SortKey
 from .base import UNBOUNDED, Drift, Estimate, Leverage, Loss
@@ -86,7 +86,7 @@ class RegressionLoss(Loss[Plane]):
         if anchor is None:
             return Frame(np.append(centre, centre_of(kept.target[:, None])), np.zeros(self.width + 1))
         frame = Frame(np.append(centre, 0.0), anchor.vector)
-        few = kept.at_most(max(8 * self.least_rows, 256))
+        few = kept.at_most(max(min(8 * self.least_rows, 1000), 3 * self.least_rows, 256))
         if len(few) < 2 * self.least_rows:
             return frame
         with np.errstate(all="ignore"):
@@ -199,6 +199,9 @@ class RegressionLoss(Loss[Plane]):
         coef, offsets = np.eye(self.width)[:, sparse], modes[sparse]
 
         kept = rows.take(threshold.covers(estimate.losses(rows.x, rows.y), rows.number))
+        some = kept.at_most(max(255, 2 * self.least_rows))
+        if not len(sparse) and len(some) and self._varies_in_every_direction(some):
+            return None
         solver = self._solver(estimate, kept)
         if solver is None:
             return None
@@ -214,6 +217,11 @@ class RegressionLoss(Loss[Plane]):
         levels = Contrasts(null, np.zeros(null.shape[1])).values(solver.mean[None])[0]
         contrasts = Contrasts(np.hstack([coef, null]), np.append(offsets, levels))
         return contrasts if self.fit_intercept else contrasts.without_offsets(constant)
+
+    def _varies_in_every_direction(self, rows: Rows) -> bool:
+        with np.errstate(all="ignore"):
+            moments = self.moments(rows, self.frame(rows))
+        return moments.finite and not len(moments.factor(self.width, NEARLY_COLLINEAR).dependent)
 
     def _hat_values(self, x: Features, solver: LeastSquares) -> Floats:
         centred = np.asarray(x) - solver.mean

@@ -22,9 +22,13 @@ def _affordable(batch: Batch, budget: float) -> int:
     return int(np.clip(budget / (3 * batch.cost), 4, MOST_STARTS))
 
 
+def sure_starts(batch: Batch) -> Mask:
+    """Those that need no luck: all rows, and the central subsets."""
+    return np.vstack([np.ones(len(batch.z), dtype=bool), central_subsets(batch)])
+
+
 def first_starts(batch: Batch, budget: float, rng: np.random.Generator) -> Mask:
-    sure = np.vstack([np.ones(len(batch.z), dtype=bool), central_subsets(batch)])
-    return np.vstack([sure, random_subsets(batch, _affordable(batch, budget), rng)])
+    return np.vstack([sure_starts(batch), random_subsets(batch, _affordable(batch, budget), rng)])
 
 
 def best_subsets(

@@ -12,14 +12,15 @@ import numpy as np
 from ..._kernels.block import Ints, Mask
 from ..._kernels.rows import Rows, kept_count
 from ..._losses.base import AnyLoss, Estimate
+from ..._losses.batch import Batch
 from ...errors import InputError
 from ..held import HeldRows
 from ..in_memory import InMemoryTrimmer
 from ..rules import Smallest
 from ..trimmer import Trim, overflow_error
-from .concentration import best_subsets, concentrate, first_starts
+from .concentration import MOST_STARTS, best_subsets, concentrate, first_starts, sure_starts
 from .rare_levels import refit_lost_levels
-from .subsets import central_subsets
+from .subsets import central_subsets, random_subsets
 
 # The merged set has this many rows if they are narrow, and fewer as they widen, down to a floor.
 MOST_MERGED_ROWS, LEAST_MERGED_ROWS, MERGED_VALUES = 15_000, 4000, 90_000
@@ -31,6 +32,10 @@ GROUP_ROWS, GROUPS = 700, 4
 # When the sample is all the rows, local minima that differ by percents are worth a harder search.
 WHOLE_BUDGET, SAMPLE_BUDGET = 1.5e8, 2.5e7
 WHOLE_ROWS = 10_000
+# A regression with few unknowns needs far less. Its random starts are tried on two small groups, and are so
+# many that `CLEAN_STARTS` should hold no outlier. The budget is for the starts near their best.
+FEW_UNKNOWNS, EASY_GROUP_ROWS, SURE_ROWS = 8, 200, 1500
+EASY_STARTS, CLEAN_STARTS, EASY_BUDGET = 300, 15, 1.5e7
 # Beyond this many unknowns one round takes seconds, and only the surest starts are tried.
 WIDE = 300
 WIDE_STARTS = 3
@@ -67,7 +72,7 @@ def robust_start(loss: AnyLoss, sample: HeldRows, h: int, n: int, rng: np.random
 
 def _drawn(n: int, most: int, rng: np.random.Generator) -> Ints:
     """At most `most` of `n` positions, one from each equal stretch."""
-    edges = np.unique(np.arange(most + 1) * n // most)
+    edges = np.arange(min(most, n) + 1) * n // min(most, n)
     return rng.integers(edges[:-1], edges[1:])
 
 
@@ -76,24 +81,51 @@ def _finalists(
 ) -> list[Mask]:
     """The subsets whose fits are worth exact rounds. The first is all rows: the classical start."""
     batch, budget = loss.batch(rows), WHOLE_BUDGET if whole else SAMPLE_BUDGET
-    group_rows = max(GROUP_ROWS, 12 * loss.least_rows)
+    h, group_rows = to_keep(len(rows)), max(GROUP_ROWS, 12 * loss.least_rows)
+    is_easy = loss.has_target and batch.minimal <= FEW_UNKNOWNS and len(rows) > 2 * EASY_GROUP_ROWS
     if loss.least_rows > WIDE:
         subsets = central_subsets(batch)[: WIDE_STARTS - 1]
-    elif len(rows) <= (WHOLE_ROWS if whole else 2 * group_rows):
+    elif whole and is_easy and len(rows) <= WHOLE_ROWS:
         subsets = best_subsets(
-            batch, to_keep(len(rows)), first_starts(batch, budget, rng), budget, rng, thorough=whole
+            batch, h, _easy_starts(loss, rows, to_keep, rng), EASY_BUDGET, rng, thorough=True
         )
+    elif len(rows) <= (WHOLE_ROWS if whole else 2 * group_rows):
+        subsets = best_subsets(batch, h, first_starts(batch, budget, rng), budget, rng, thorough=whole)
     else:
-        groups, winners = GROUPS if group_rows == GROUP_ROWS else 1, []
-        for _ in range(groups):
-            places = _drawn(len(rows), group_rows, rng)
-            group = loss.batch(rows.take(places))
-            best, _ = concentrate(group, to_keep(len(places)), first_starts(group, budget / groups, rng))
-            winners.append(np.zeros((len(best), len(rows)), dtype=bool))
-            winners[-1][:, places] = best
-        subsets = best_subsets(batch, to_keep(len(rows)), np.vstack(winners), budget, rng, thorough=whole)
+        groups = GROUPS if group_rows == GROUP_ROWS else 1
+        starts = partial(first_starts, budget=budget / groups, rng=rng)
+        winners = [
+            _winners(loss, rows, _drawn(len(rows), group_rows, rng), to_keep, starts) for _ in range(groups)
+        ]
+        subsets = best_subsets(batch, h, np.vstack(winners), budget, rng, thorough=whole)
     usable = [subset & ~batch.clipped if (subset & ~batch.clipped).any() else subset for subset in subsets]
     return [np.ones(len(rows), dtype=bool), *(usable if whole else usable[:2])]
+
+
+def _winners(
+    loss: AnyLoss, rows: Rows, places: Ints, to_keep: Callable[[int], int], starts: Callable[[Batch], Mask]
+) -> Mask:
+    """The best kept sets in the group of rows at `places`, as subsets of all `rows`."""
+    group = loss.batch(rows.take(places))
+    best, _ = concentrate(group, to_keep(len(places)), starts(group))
+    winners = np.zeros((len(best), len(rows)), dtype=bool)
+    winners[:, places] = best
+    return winners
+
+
+def _easy_starts(loss: AnyLoss, rows: Rows, to_keep: Callable[[int], int], rng: np.random.Generator) -> Mask:
+    """The best of the sure starts, and of enough random ones that many hold none of the rows to trim."""
+    n = len(rows)
+
+    def random(group: Batch) -> Mask:
+        return random_subsets(
+            group,
+            max(EASY_STARTS, int(min(CLEAN_STARTS / (to_keep(n) / n) ** group.minimal, MOST_STARTS))) // 2,
+            rng,
+        )
+
+    groups = [(EASY_GROUP_ROWS, random), (EASY_GROUP_ROWS, random), (SURE_ROWS, sure_starts)]
+    return np.vstack([_winners(loss, rows, _drawn(n, size, rng), to_keep, starts) for size, starts in groups])
 
 
 def improve(loss: AnyLoss, rows: HeldRows, h: int, start: Estimate | None, rounds: int) -> Trim | None:

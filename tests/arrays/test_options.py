@@ -61,9 +61,9 @@ def test_a_word_is_no_level(dtype):
 
 def test_clean_counts_sentinels_as_missing(tmp_path):
     X = numbers(300, 2)
-    X[::3, 0] = -999
+    X[::15, 0] = -999
     summary = clean(X.astype("f4"), tmp_path / "out.zarr", na_values=-999)
-    assert summary.n_missing == 100
+    assert summary.n_missing == 20
 
 
 def test_excluded_arrays_and_columns_are_no_default_features(tmp_path):

@@ -43,7 +43,7 @@ def test_flights(itrim, tmp_path):
 def test_flights_from_csv_to_parquet_with_categories(itrim, tmp_path):
     flights = pd.read_csv(flights_csv())
     flights.to_csv(tmp_path / "flights.csv", index=False)
-    words = "--target arr_delay --features dep_delay,distance,air_time,carrier,origin --json"
+    words = "--target arr_delay --features dep_delay,distance,air_time,carrier,origin --noise gaussian --json"
     result = itrim("clean", tmp_path / "flights.csv", tmp_path / "out.parquet", *words.split())
     assert result.status == 0
     written = pd.read_parquet(tmp_path / "out.parquet")

@@ -17,6 +17,9 @@ from .._progress import Listener
 from .._sources.base import Source
 from .._stores.checkpoint import Checkpoint
 from . import checks
+from .auto.fitting import can_show_law, weighted_fit
+from .auto.half import half_count, without_clusters
+from .auto.result import Weighted
 from .band.planning import Context
 from .band.streaming import StreamingTrimmer
 from .breakdown import excess_outliers
@@ -28,7 +31,7 @@ from .passes.survey import Survey, SurveyPass, sampled_rows
 from .reweight import reweight
 from .rounds import iterate
 from .rules import Smallest
-from .start.search import robust_start
+from .start.search import improve, robust_start
 from .trimmer import Outcome, Trim, Trimmer, overflow_error
 
 # Held rows of fewer values than this are trimmed whole. More are quicker through a band.
@@ -44,7 +47,8 @@ class Plan:
     """What to fit, and how: the estimator's parameters, checked."""
 
     loss: AnyLoss
-    alpha: float
+    alpha: float | None
+    """None for "auto"."""
     start: Start | None
     robust: bool
     """Search for a start. With neither this nor `start`, the start is classical."""
@@ -75,6 +79,12 @@ class Fit:
     """Of each feature, over the valid rows."""
     excess_outliers: float | None
     """The share of outliers, if it is more than the fit can withstand."""
+    weighted: Weighted | None = None
+    """The end of alpha="auto", if its rows showed a law. `raw` then holds the rows that it found sound."""
+
+    @property
+    def final(self) -> Trim:
+        return (self.reweighted or self.raw).trim
 
 
 def fit(
@@ -106,21 +116,48 @@ def _fit(passes: Passes, plan: Plan, budget: Budget) -> Fit:
         passes.report_round(len(history), trim.objective)
 
     survey = _survey(passes, plan, budget)
-    n, h = survey.n_valid, kept_count(plan.alpha, survey.n_valid)
+    n, ranges = survey.n_valid, survey.ranges(loss.width)
+    h = half_count(loss, n) if plan.alpha is None else kept_count(plan.alpha, n)
     checks.check_kept(h, n, loss)
-    sample, trimmer = _trimmer(passes, plan, budget, survey, h)
+    sample, run, trimmer = _trimmer(passes, plan, budget, survey, h)
     subsample = trimmer.subsample
     checks.check_units(subsample.at_most(UNIT_ROWS), survey, passes.source.schema)
 
     passes.enter("trim")
-    if plan.robust:
-        start = trimmer.start_from(robust_start(loss, sample, h, n, np.random.default_rng(plan.seed)), sample)
+    found = robust_start(loss, sample, h, n, np.random.default_rng(plan.seed)) if plan.robust else None
+    if plan.alpha is None:
+        half, fences = without_clusters(loss, sample, found or _half_from_start(plan, survey, sample))
+        found = found and half
+        if plan.reweight and can_show_law(loss, n):
+            passes.enter("reweight")
+            if step := weighted_fit(loss, sample, half, fences, run, ranges > 0, plan.max_iter, record):
+                last, weighted = (
+                    Outcome(step.trim, step.converged),
+                    Weighted.of(loss, half.estimate, fences, step),
+                )
+                checksum = passes.verified_checksum()
+                return Fit(
+                    n,
+                    last,
+                    step.sketch,
+                    None,
+                    history,
+                    passes.count,
+                    *checksum,
+                    sample,
+                    ranges,
+                    None,
+                    weighted,
+                )
+            history.clear()
+            passes.enter("trim")
+    if found:
+        start = trimmer.start_from(found, sample)
         del sample  # the band needs its memory
         raw = trimmer.converge(start, Smallest(h), plan.max_iter, record)
     else:
         del sample
-        start = plan.start(join(subsample.pieces)) if plan.start else _classical_start(loss, survey)
-        raw = iterate(trimmer, start, h, plan.max_iter, record)
+        raw = iterate(trimmer, _given_start(plan, survey, subsample), h, plan.max_iter, record)
     sketch = trimmer.sketch(raw.trim.estimate)
 
     reweighted = None
@@ -128,15 +165,18 @@ def _fit(passes: Passes, plan: Plan, budget: Budget) -> Fit:
         passes.enter("reweight")
         reweighted = reweight(trimmer, raw.trim)
     checksum = passes.verified_checksum()
-    # Reweighting that keeps fewer rows than trimming has shed the excess that its losses show.
-    recovered = reweighted.trim if reweighted and reweighted.trim.count < h else None
-    excess, half_fit = None, plan.robust and not recovered
-    if plan.robust or raw.converged:  # a few of the paper's rounds may simply not have shed them yet
-        excess = excess_outliers(
-            loss, recovered or raw.trim, subsample, n, robust=plan.robust, half_fit=half_fit
-        )
-    ranges = survey.ranges(loss.width)
+    excess = _excess(plan, raw, reweighted, subsample, n)
     return Fit(n, raw, sketch, reweighted, history, passes.count, *checksum, subsample, ranges, excess)
+
+
+def _excess(plan: Plan, raw: Outcome, reweighted: Outcome | None, sample: HeldRows, n: int) -> float | None:
+    # A few of the paper's rounds may simply not have shed the outliers yet.
+    if plan.alpha is None or not (plan.robust or raw.converged):
+        return None
+    # Reweighting that keeps fewer rows than trimming has shed the excess that its losses show.
+    recovered = reweighted.trim if reweighted and reweighted.trim.count < raw.trim.count else None
+    half_fit = plan.robust and not recovered
+    return excess_outliers(plan.loss, recovered or raw.trim, sample, n, robust=plan.robust, half_fit=half_fit)
 
 
 def _survey(passes: Passes, plan: Plan, budget: Budget) -> Survey:
@@ -153,25 +193,39 @@ def _survey(passes: Passes, plan: Plan, budget: Budget) -> Survey:
     return survey
 
 
-def _trimmer(passes: Passes, plan: Plan, budget: Budget, survey: Survey, h: int) -> tuple[HeldRows, Trimmer]:
-    """The sample, which is taken out of `survey`, and the quickest trimmer for all rows."""
+def _trimmer(
+    passes: Passes, plan: Plan, budget: Budget, survey: Survey, h: int
+) -> tuple[HeldRows, RunPass | None, Trimmer]:
+    """The sample, which is taken out of `survey`, how to pass over all rows unless that is they, and the
+    quickest trimmer for them."""
     loss, n, n_rows, sample = plan.loss, survey.n_valid, passes.source.n_rows, survey.take_sample()
     run: RunPass = partial(passes.run, complete=n == n_rows)
     capacity = budget.band_rows
     if len(sample) == n:
         wanted = budget.sample_rows(n)
         if n * (loss.stored_width + 4) <= WHOLE_VALUES or n <= max(2 * budget.least_rows, wanted):
-            return sample, InMemoryTrimmer(loss, sample)
+            return sample, None, InMemoryTrimmer(loss, sample)
         run, capacity = partial(run_held, sample.pieces), max(n // 4, budget.least_rows)
         sample = HeldRows([sample.take(sampled_rows(0, n, n / wanted, plan.seed))])
     subsample = HeldRows([sample.at_most(budget.subsample_rows)])
     context = Context(loss, subsample, n, h, capacity, survey.ranges(loss.width), n_rows)
     tolerance = 0 if plan.rank_error is None else int(plan.rank_error * n)
-    return sample, StreamingTrimmer(context, run, tolerance, prefetch=plan.robust and plan.reweight and h < n)
+    prefetch = plan.robust and plan.reweight and h < n
+    return sample, run, StreamingTrimmer(context, run, tolerance, prefetch=prefetch)
 
 
-def _classical_start(loss: AnyLoss, survey: Survey) -> Estimate:
+def _half_from_start(plan: Plan, survey: Survey, sample: HeldRows) -> Trim:
+    start = _given_start(plan, survey, sample)
+    if not (half := improve(plan.loss, sample, half_count(plan.loss, len(sample)), start, plan.max_iter)):
+        raise overflow_error()
+    return half
+
+
+def _given_start(plan: Plan, survey: Survey, sample: HeldRows) -> Estimate:
+    """The user's start, or else the classical estimate."""
+    if plan.start:
+        return plan.start(join(sample.pieces))
     assert survey.moments is not None
     if not survey.moments.finite:
         raise overflow_error()
-    return loss.refit(survey.moments)
+    return plan.loss.refit(survey.moments)

@@ -30,7 +30,7 @@ from .._stores.locations import Location, shown
 from .._warning import GaussianFlagsWarning, warn
 from ..errors import ItrimWarning
 from .model import FALSE_ALARM_RATE, NO_LAWS, Model
-from .parameters import check_parameters, check_rate, memory_bytes, seed_of
+from .parameters import check_parameters, check_rate, is_auto, memory_bytes, seed_of
 
 # These say how a fit was run, not what it is. They are not saved, and may hold secrets.
 RUN_PARAMETERS = ("progress", "checkpoint", "storage_options")
@@ -45,6 +45,8 @@ COMMON_ATTRIBUTES = (
     "converged_",
     "history_",
 )
+# A model has these only after some fits.
+OPTIONAL_ATTRIBUTES = ("stderr_",)
 MOST_NAMES = 10
 # Columns that agree to float32's precision inflate a variance by more than this.
 MOST_INFLATION = 1e12
@@ -86,7 +88,7 @@ class TrimmedEstimator(Model):
     _attributes: ClassVar[tuple[str, ...]]
     """The fitted attributes of this estimator, beside the common ones."""
 
-    alpha: float
+    alpha: float | str
     init: Any
     max_iter: int
     threshold: str
@@ -106,7 +108,7 @@ class TrimmedEstimator(Model):
 
     def __init__(
         self,
-        alpha: float = 0.8,
+        alpha: float | str = 0.8,
         *,
         init: Any = "robust",
         max_iter: int = 1000,
@@ -187,19 +189,22 @@ class TrimmedEstimator(Model):
         if checkpoint and not keep_checkpoint:
             checkpoint.remove()
 
-        raw = result.raw.trim
-        self.n_samples_, self.n_missing_, self.n_kept_ = result.n, source.n_rows - result.n, raw.count
-        self.threshold_, self.objective_ = raw.threshold.loss, raw.objective
+        kept = result.final if plan.alpha is None else result.raw.trim
+        self.n_samples_, self.n_missing_, self.n_kept_ = result.n, source.n_rows - result.n, kept.count
+        self.threshold_, self.objective_ = kept.threshold.loss, kept.objective
+        for name in OPTIONAL_ATTRIBUTES:
+            vars(self).pop(name, None)
         self.n_iter_, self.n_passes_, self.history_ = len(result.history), result.n_passes, result.history
         self.converged_ = result.raw.converged and (result.reweighted or result.raw).converged
-        self._restore(source.schema, self._adopt(result, source.schema), result.checksum)
+        scorer = replace(self._adopt(result, source.schema), raw=kept.estimate, threshold=kept.threshold)
+        self._restore(source.schema, scorer, result.checksum)
         self._far_fraction, self._checksum_version = result.excess_outliers, result.checksum_version
         self._warn_about(result, plan, to_the_end)
         return self
 
     def _warn_about(self, result: Fit, plan: Plan, to_the_end: bool) -> None:
         raw = result.raw.trim
-        if to_the_end and self.alpha < 1 and raw.count == result.n > plan.loss.least_rows + 1:
+        if to_the_end and plan.alpha and plan.alpha < 1 and raw.count == result.n > plan.loss.least_rows + 1:
             warn(
                 f"alpha={self.alpha} keeps all {result.n:,} rows, as its share is rounded up. The fit is "
                 "then the classical one, which an outlier can pull anywhere. To trim a row, give "
@@ -210,7 +215,7 @@ class TrimmedEstimator(Model):
             warn(
                 f"{'Just over' if far == trimmed else 'About'} {far} of the rows lie far from the rest, but "
                 f"alpha trims only {trimmed}. Outliers then bias the fit and are not flagged. "
-                "Lower alpha, down to 0.5.",
+                'Use alpha="auto", or lower alpha, down to 0.5.',
                 GaussianFlagsWarning,
             )
         if to_the_end and not result.raw.converged:
@@ -223,7 +228,7 @@ class TrimmedEstimator(Model):
     def _plan(self, schema: Schema) -> Plan:
         return Plan(
             loss=self._loss(schema),
-            alpha=self.alpha,
+            alpha=None if isinstance(self.alpha, str) else self.alpha,
             start=None if isinstance(self.init, str) else self._start(schema),
             robust=isinstance(self.init, str) and self.init == "robust",
             max_iter=int(self.max_iter),
@@ -231,11 +236,12 @@ class TrimmedEstimator(Model):
             memory=memory_bytes(self.memory),
             omit_missing=self.nan_policy == "omit",
             seed=seed_of(self.random_state),
-            reweight=bool(getattr(self, "reweight", False)),
+            reweight=bool(getattr(self, "reweight", is_auto(self.alpha))),
         )
 
     def _restore(self, schema: Schema, judge: Scorer, checksum: int | None) -> None:
         self._judge, self._checksum, self._noise = judge, checksum, NO_LAWS
+        self.alpha_ = self.n_kept_ / self.n_samples_ if isinstance(self.alpha, str) else float(self.alpha)
         self._set_schema(schema)
 
     def __sklearn_tags__(self) -> Any:
@@ -291,7 +297,9 @@ class TrimmedEstimator(Model):
 
     def _fitted(self) -> dict[str, Any]:
         check_is_fitted(self)
-        return {name[:-1]: getattr(self, name) for name in (*self._attributes, *COMMON_ATTRIBUTES)}
+        optional = ("alpha_", *OPTIONAL_ATTRIBUTES) if is_auto(self.alpha) else ()
+        names = (*self._attributes, *COMMON_ATTRIBUTES, *(name for name in optional if hasattr(self, name)))
+        return {name[:-1]: getattr(self, name) for name in names}
 
     def _scoring(self) -> dict[str, Any]:
         judge = self._judge

@@ -22,7 +22,8 @@ from .._warning import GaussianFlagsWarning, warn
 from ..errors import InputError
 from . import text
 from .base import TrimmedEstimator, named, warn_nearly_collinear
-from .parameters import start_array
+from .parameters import is_auto, start_array
+from .standard_errors import location_errors
 
 
 class TrimmedCovariance(TrimmedEstimator):
@@ -52,7 +53,7 @@ class TrimmedCovariance(TrimmedEstimator):
 
     def __init__(
         self,
-        alpha: float = 0.8,
+        alpha: float | str = 0.8,
         *,
         reweight: bool = True,
         init: Any = "robust",
@@ -82,18 +83,20 @@ class TrimmedCovariance(TrimmedEstimator):
         return lambda sample: start
 
     def _adopt(self, result: Fit, schema: Schema) -> Scorer:
-        raw, final = result.raw.trim, (result.reweighted or result.raw).trim
-        assert isinstance(raw.estimate, Ellipsoid) and isinstance(final.estimate, Ellipsoid)
-        factor = raw_factor = trimmed_consistency(raw.estimate.rank, raw.count / result.n)
-        if isinstance(final.rule, Plausible):
-            factor = final.rule.variance(final.count, final.count * final.estimate.rank) or 1.0
-        self.raw_location_, self.raw_covariance_ = (
-            raw.estimate.location.copy(),
-            raw.estimate.covariance * raw_factor,
-        )
-        self.location_, self.covariance_ = final.estimate.location.copy(), final.estimate.covariance * factor
+        raw, final, weighted = result.raw.trim, result.final, result.weighted
+        first, shape = weighted.half if weighted else raw.estimate, (weighted or final).estimate
+        assert isinstance(first, Ellipsoid) and isinstance(shape, Ellipsoid)
+        factor = raw_factor = trimmed_consistency(first.rank, 0.5 if weighted else raw.count / result.n)
+        if weighted:
+            factor = weighted.mean_loss / shape.rank
+        elif isinstance(final.rule, Plausible):
+            factor = final.rule.variance(final.count, final.count * shape.rank) or 1.0
+        self.raw_location_, self.raw_covariance_ = first.location.copy(), first.covariance * raw_factor
+        self.location_, self.covariance_ = shape.location.copy(), shape.covariance * factor
+        if is_auto(self.alpha):
+            self.stderr_ = location_errors(self._loss(schema), result)
 
-        dependent = np.delete(np.arange(len(self.location_)), final.estimate.independent)
+        dependent = np.delete(np.arange(len(self.location_)), shape.independent)
         if len(dependent):
             warn(
                 f"The covariance is singular: among the kept rows, {named(schema, dependent)}: constant, or "
@@ -101,10 +104,9 @@ class TrimmedCovariance(TrimmedEstimator):
                 "relation is an outlier. Leave such columns out, or raise alpha.",
                 GaussianFlagsWarning,
             )
-        shape = final.estimate
         warn_nearly_collinear(schema, shape.independent, shape.whiten, shape.covariance)
-        law = GaussianLaw(factor, final.estimate.rank, final.count - 1)
-        return Scorer(raw.estimate, raw.threshold, final.estimate, law)
+        law = GaussianLaw(factor, shape.rank, final.count - 1)
+        return Scorer(raw.estimate, raw.threshold, shape, law)
 
     def _expectation(self) -> Centre:
         return Centre.of_covariance(self.location_, self.covariance_)
@@ -113,6 +115,7 @@ class TrimmedCovariance(TrimmedEstimator):
         """The fit as readable text."""
         check_is_fitted(self)
         columns = {"location": self.location_, "std dev": np.sqrt(np.abs(np.diag(self.covariance_)))}
+        columns |= {"std err": self.stderr_} if hasattr(self, "stderr_") else {}
         return text.summary("Trimmed covariance", self, text.labels(self._schema), columns)
 
 

@@ -11,7 +11,7 @@ from .._noise.stored import noise_from_dict
 from .._sources.base import Schema
 from .._stores import model_file
 from .._stores.locations import Location, shown
-from .base import COMMON_ATTRIBUTES, TrimmedEstimator
+from .base import COMMON_ATTRIBUTES, OPTIONAL_ATTRIBUTES, TrimmedEstimator
 from .covariance import TrimmedCovariance
 from .mean import TrimmedMean
 from .regression import TrimmedRegression
@@ -58,7 +58,8 @@ def _trimmed(document: Mapping[str, Any]) -> TrimmedEstimator:
     parameters, attributes, scoring = document["parameters"], document["attributes"], document["scoring"]
     init = parameters["init"]
     model = kind(**{**parameters, "init": init if isinstance(init, str) else _number(init)})
-    for name in (*kind._attributes, *COMMON_ATTRIBUTES):
+    optional = [name for name in OPTIONAL_ATTRIBUTES if name[:-1] in attributes]
+    for name in (*kind._attributes, *COMMON_ATTRIBUTES, *optional):
         stored = attributes[name[:-1]]
         setattr(model, name, [_numbers(entry) for entry in stored] if name == "history_" else _number(stored))
 

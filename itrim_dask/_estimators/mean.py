@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from .._engine.fit import Fit, Start
+from .._engine.rules import Plausible
 from .._engine.scoring import FittedLaw, Scorer
 from .._kernels.calibration import fit_chi2, fit_shift, ran_away
 from .._losses.mean import MeanLoss, Point
@@ -15,7 +16,8 @@ from .._sources.base import Schema
 from .._warning import GaussianFlagsWarning, warn
 from . import text
 from .base import TrimmedEstimator, named, warn_ties
-from .parameters import paper_options, start_array
+from .parameters import is_auto, paper_options, start_array
+from .standard_errors import location_errors
 
 # At this ratio of spreads, the narrower column adds a ten-thousandth to a distance.
 MOST_SPREAD_RATIO = 100.0
@@ -65,13 +67,21 @@ class TrimmedMean(TrimmedEstimator):
         return lambda sample: point
 
     def _adopt(self, result: Fit, schema: Schema) -> Scorer:
-        raw = result.raw.trim
-        assert isinstance(raw.estimate, Point)
-        self.location_ = raw.estimate.location.reshape(schema.sample_shape).copy()
+        raw, point = result.final, (result.weighted or result.final).estimate
+        assert isinstance(point, Point)
+        self.location_ = point.location.reshape(schema.sample_shape).copy()
+        if is_auto(self.alpha):
+            self.stderr_ = location_errors(self._loss(schema), result).reshape(schema.sample_shape)
         if len(schema.sample_shape) == 1:
             _check_spreads(result, schema)
         law = FittedLaw(0.0, 1.0, raw.threshold.loss, raw.count)
-        if raw.threshold.loss:
+        if result.reweighted and raw.threshold.loss:  # too few rows to fit a law to
+            assert isinstance(raw.rule, Plausible)
+            variance = raw.rule.variance(raw.count, raw.objective)
+            law = replace(law, mean=variance * raw.rule.dimensions, freedom=raw.rule.dimensions)
+        elif (weighted := result.weighted) and (point.location.size == 1 or 2 * raw.count < result.n):
+            law = replace(law, mean=weighted.mean_loss, freedom=weighted.freedom)  # the bulk may be unsound
+        elif raw.threshold.loss:
             losses, counts = result.sketch.as_losses()
             losses = law.comparable(losses)
             plain = fit_chi2(losses, counts, raw.threshold.loss, raw.count / result.n)
@@ -86,7 +96,7 @@ class TrimmedMean(TrimmedEstimator):
             law = replace(law, mean=mean, freedom=freedom, shift=shift)
         else:
             warn_ties(result, "are equal")
-        return Scorer(raw.estimate, raw.threshold, raw.estimate, law)
+        return Scorer(raw.estimate, raw.threshold, point, law)
 
     def _expectation(self) -> Centre:
         location = self.location_.ravel()
@@ -96,9 +106,9 @@ class TrimmedMean(TrimmedEstimator):
     def summary(self) -> str:
         """The fit as readable text."""
         check_is_fitted(self)
-        return text.summary(
-            "Trimmed mean", self, text.labels(self._schema), {"location": self.location_.ravel()}
-        )
+        columns = {"location": self.location_.ravel()}
+        columns |= {"std err": self.stderr_.ravel()} if hasattr(self, "stderr_") else {}
+        return text.summary("Trimmed mean", self, text.labels(self._schema), columns)
 
 
 def _check_spreads(result: Fit, schema: Schema) -> None:
@@ -123,4 +133,4 @@ def itm(X: Any, alpha: float = 0.8, rounds: int = 20, **options: Any) -> Trimmed
 
     Starts from the plain mean and makes `rounds` rounds. `options` are those of `TrimmedMean`.
     """
-    return TrimmedMean(alpha, **paper_options(rounds, options))._fit_rounds(X, None)
+    return TrimmedMean(alpha, **paper_options(alpha, rounds, options))._fit_rounds(X, None)

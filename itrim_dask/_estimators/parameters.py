@@ -25,10 +25,17 @@ def _require(parameters: Mapping[str, Any], name: str, valid: bool, wanted: str)
         raise InputError(f"{name} must be {wanted}, not {parameters[name]!r}.")
 
 
+def is_auto(alpha: Any) -> bool:
+    return isinstance(alpha, str) and alpha == "auto"
+
+
 def check_parameters(parameters: Mapping[str, Any]) -> None:
     require = partial(_require, parameters)
     alpha, rank_error, init = parameters["alpha"], parameters["rank_error"], parameters["init"]
-    require("alpha", _is(alpha, Real) and 0 < alpha <= 1, "the share of rows to keep, above 0 and at most 1")
+    is_share = _is(alpha, Real) and 0 < alpha <= 1
+    require(
+        "alpha", is_share or is_auto(alpha), 'the share of rows to keep, above 0 and at most 1, or "auto"'
+    )
     require(
         "rank_error", _is(rank_error, Real) and 0 < rank_error < 1, "a share of the rows, between 0 and 1"
     )
@@ -120,8 +127,10 @@ def check_weights(sample_weight: Any, n_rows: int) -> Floats:
     return weights
 
 
-def paper_options(rounds: Any, options: Mapping[str, Any], **defaults: Any) -> dict[str, Any]:
+def paper_options(alpha: Any, rounds: Any, options: Mapping[str, Any], **defaults: Any) -> dict[str, Any]:
     """The parameters with which an estimator is one of the paper's algorithms."""
+    if is_auto(alpha):
+        raise InputError('The paper\'s algorithms need a number for alpha. The estimators take "auto".')
     if "max_iter" in options:
         raise InputError("Give the number of rounds as rounds, not as max_iter.")
     if not (_is(rounds, Integral) and rounds >= 0):

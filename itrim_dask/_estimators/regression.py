@@ -80,7 +80,7 @@ class TrimmedRegression(RegressorMixin, TrimmedEstimator):
 
     def __init__(
         self,
-        alpha: float = 0.8,
+        alpha: float | str = 0.8,
         *,
         fit_intercept: bool = True,
         reweight: bool = True,
@@ -119,32 +119,22 @@ class TrimmedRegression(RegressorMixin, TrimmedEstimator):
 
     def _adopt(self, result: Fit, schema: Schema) -> Scorer:
         loss = self._loss(schema)
-        raw, final = result.raw.trim, (result.reweighted or result.raw).trim
-        assert isinstance(raw.estimate, Plane) and isinstance(final.estimate, Plane)
-        self.raw_coef_, self.raw_intercept_ = raw.estimate.coef.copy(), raw.estimate.intercept
-        self.coef_, self.intercept_ = final.estimate.coef.copy(), final.estimate.intercept
+        raw, last = result.raw.trim, result.weighted or result.final
+        first = result.weighted.half if result.weighted else raw.estimate
+        assert isinstance(first, Plane) and isinstance(last.estimate, Plane)
+        self.raw_coef_, self.raw_intercept_ = first.coef.copy(), first.intercept
+        self.coef_, self.intercept_ = last.estimate.coef.copy(), last.estimate.intercept
 
-        solver = LeastSquares(final.moments, loss.fit_intercept)
-        freedom = max(final.count - solver.rank, 1)
-        inside = loss.total(final.moments, final.estimate) / freedom
-        variance = inside if raw.count == result.n else _clean_variance(loss, result, final)
-        self.scale_ = float(np.sqrt(variance))
-        # Rows near the cutoff cross it as the fit moves, which amplifies its error. For Gaussian noise
-        # the factor equals the one by which trimming shrinks the variance.
-        amplified = (
-            consistency(1, final.threshold.loss / variance) if raw.count < result.n and inside else 1.0
-        )
-        if result.reweighted:
-            amplified *= np.sqrt(1 + (FEW_ROWS + solver.rank / 2) / freedom)
-        errors = np.sqrt(inside) * amplified * solver.unit_errors()
+        solver = LeastSquares(last.moments, loss.fit_intercept)
+        freedom = max(result.final.count - solver.rank, 1)
+        variance, deviation = _variances(loss, result, solver.rank, freedom)
+        self.scale_, errors = float(np.sqrt(variance)), deviation * solver.unit_errors()
         self.stderr_, self.intercept_stderr_ = errors[:-1], float(errors[-1])
         if not raw.threshold.loss and _is_level(raw):
             warn_ties(result, f"have the same {schema.target or 'target'}")
         _warn_undetermined(solver, result, schema)
-        warn_nearly_collinear(
-            schema, solver.factor.independent, solver.factor.whiten, final.moments.scatter()
-        )
-        return Scorer(raw.estimate, raw.threshold, final.estimate, GaussianLaw(variance, 1, freedom))
+        warn_nearly_collinear(schema, solver.factor.independent, solver.factor.whiten, last.moments.scatter())
+        return Scorer(raw.estimate, raw.threshold, last.estimate, GaussianLaw(variance, 1, freedom))
 
     def _expectation(self) -> Line:
         return Line(self.coef_, self.intercept_)
@@ -196,6 +186,21 @@ class TrimmedRegression(RegressorMixin, TrimmedEstimator):
         }
         title = f"Trimmed regression of {self._schema.target or 'y'}"
         return text.summary(title, self, names, columns, [f"scale      {self.scale_:,.6g}"])
+
+
+def _variances(loss: AnyLoss, result: Fit, rank: int, freedom: int) -> tuple[float, float]:
+    """The clean rows' variance, and the deviation of noise that gives least squares this fit's errors."""
+    if result.weighted:
+        return result.weighted.mean_loss, np.sqrt(result.weighted.error_variance)
+    final, trimmed = result.final, result.raw.trim.count < result.n
+    inside = loss.total(final.moments, final.estimate) / freedom
+    variance = _clean_variance(loss, result, final) if trimmed else inside
+    # Rows near the cutoff cross it as the fit moves, which amplifies its error. For Gaussian noise
+    # the factor equals the one by which trimming shrinks the variance.
+    amplified = consistency(1, final.threshold.loss / variance) if trimmed and inside else 1.0
+    if result.reweighted:
+        amplified *= np.sqrt(1 + (FEW_ROWS + rank / 2) / freedom)
+    return variance, np.sqrt(inside) * amplified
 
 
 def _clean_variance(loss: AnyLoss, result: Fit, final: Trim) -> float:
@@ -278,5 +283,5 @@ def itsm(X: Any, y: Any, alpha: float = 0.8, rounds: int = 20, **options: Any) -
     Starts from least squares and makes `rounds` rounds, with no intercept and no reweighting.
     `options` are those of `TrimmedRegression`.
     """
-    parameters = paper_options(rounds, options, fit_intercept=False, reweight=False)
+    parameters = paper_options(alpha, rounds, options, fit_intercept=False, reweight=False)
     return TrimmedRegression(alpha, **parameters)._fit_rounds(X, y)

@@ -22,7 +22,7 @@ def summary(
     ending = "converged" if model.converged_ else "not converged"
     facts = [
         f"rows       {model.n_samples_:,} valid, {model.n_missing_:,} omitted as missing, "
-        f"{model.n_kept_:,} kept",
+        f"{model.n_kept_:,} kept" + (f" (alpha auto: {model.alpha_:.3g})" if model.alpha == "auto" else ""),
         f"rounds     {model.n_iter_:,} in {model.n_passes_:,} pass{'es' * (model.n_passes_ != 1)}, {ending}",
         f"objective  {model.objective_:,.10g}",
         f"threshold  {model.threshold_:,.6g}",

@@ -52,6 +52,12 @@ class LeastSquares:
 
     def unit_errors(self) -> Floats:
         """Standard errors (intercept last) for noise of variance 1. NaN where undetermined."""
+        errors = np.hypot.reduce(self.root(), axis=1, initial=0.0)
+        errors[self.undetermined] = np.nan
+        return errors
+
+    def root(self) -> Floats:
+        """A matrix that, times its transpose, is the inverse Gram matrix of features and intercept."""
         root = np.zeros((len(self.mean) + 1, len(self.factor.independent)))
         root[self.factor.independent] = self.factor.whiten
         pull = self.mean @ root[:-1]
@@ -64,6 +70,4 @@ class LeastSquares:
             along = root @ (pull / length)
             across = root - np.outer(along, pull / length)
             root = np.column_stack([across, along / np.hypot(1, np.sqrt(self.weight) * length)])
-        errors = np.hypot.reduce(root, axis=1, initial=0.0)
-        errors[self.undetermined] = np.nan
-        return errors
+        return root

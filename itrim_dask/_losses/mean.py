@@ -38,6 +38,10 @@ class MeanLoss(Loss[Point]):
     def least_rows(self) -> int:
         return 1
 
+    def freedom(self, moments: Moments, estimate: Point) -> tuple[int, int]:
+        """Reweighting serves a mean only on a few rows, which cannot show that its columns vary alike."""
+        return min(self.dimensions, 2), 1
+
     def moments(self, rows: Rows, frame: Frame, weights: Floats | None = None) -> Moments:
         x = minus(rows.dense, frame.centre)
         if weights is None:

@@ -1,0 +1,90 @@
+"""The start of alpha="auto": a trimmed fit to half of the sample, which the other half cannot move."""
+
+import numpy as np
+
+from ..._kernels.block import Mask
+from ..._kernels.rows import Rows
+from ..._losses.base import AnyLoss
+from ..._losses.covariance import Ellipsoid
+from ..held import HeldRows
+from ..start.search import improve
+from ..trimmer import Trim
+from .clusters import Fence, gap_among
+
+ROUNDS, MOST_CLUSTERS = 10, 3
+SEARCH_ROWS, SEARCH_VALUES, ROWS_PER_UNKNOWN = 20_000, 500_000, 20
+# A cluster is sought among the rows up to this many times the threshold's loss.
+NEAR, LEAST_ROWS = 4.0, 20
+# For the mean, the groups must also lie this many typical distances apart, or any indicator would be a gap.
+WIDE_GAP = 0.8
+# A value is heaped if this share of the kept rows have it, and so many times as many as have any other.
+HEAP_SHARE, HEAP_RATIO = 0.04, 3
+
+
+def half_count(loss: AnyLoss, n: int) -> int:
+    """The number of kept rows that withstands the most outliers (Rousseeuw and Leroy)."""
+    return min(n, (n + loss.least_rows + 1) // 2)
+
+
+def without_clusters(loss: AnyLoss, sample: HeldRows, half: Trim) -> tuple[Trim, list[Fence]]:
+    """`half`, or if it keeps clusters that stand apart, the fit to the other rows and the fences between."""
+    if loss.dimensions == 1:
+        return half, []
+    most, fences = min(SEARCH_ROWS, SEARCH_VALUES // loss.width), list[Fence]()
+    rows = sample.at_most(max(most, ROWS_PER_UNKNOWN * loss.least_rows))
+    h = half_count(loss, len(rows))
+    while len(fences) < MOST_CLUSTERS and half.threshold.loss:
+        near = half.estimate.losses(rows.x, rows.y) <= NEAR * half.threshold.loss
+        if not (fence := _fence(loss, rows, near)):
+            break
+        inside = ~fence.beyond(np.asarray(rows.x))
+        if inside.sum() < h or not (near & inside).any():
+            break
+        start, rows = loss.fit(rows.take(near & inside)), rows.take(inside)
+        other = improve(loss, HeldRows([rows]), h, start, ROUNDS)
+        if not (other and other.threshold.loss) or other.estimate.rank < half.estimate.rank:
+            break  # the gap was that between the two values of an indicator
+        half, fences = other, [*fences, fence]
+    return half, fences
+
+
+def _fence(loss: AnyLoss, rows: Rows, near: Mask) -> Fence | None:
+    """Through a gap among the `near` rows. For a covariance, it is sought where they are whitened."""
+    fit = loss.fit(rows.take(near)) if near.sum() > max(2 * loss.least_rows, LEAST_ROWS) else None
+    if fit is None or (isinstance(fit, Ellipsoid) and not fit.rank):
+        return None
+    with np.errstate(all="ignore"):
+        x = np.asarray(rows.x)[:, -loss.dimensions :]
+        centre = x[near].mean(axis=0)
+        if isinstance(fit, Ellipsoid):
+            axes = fit.axes[:, : fit.rank]
+            gap = gap_among((x - centre) @ axes, near, 0.0, whitened=True)
+            normal = None if gap is None else axes @ gap[0]
+        else:
+            unit = np.sqrt(np.square(x[near] - centre).sum(axis=1).mean())
+            gap = gap_among((x - centre) / unit, near, WIDE_GAP, whitened=False)
+            normal = None if gap is None else gap[0] / unit
+    if gap is None or normal is None:
+        return None
+    size = np.linalg.norm(normal)
+    return Fence(normal / size, centre + normal / size * (gap[1] / size))
+
+
+def least_scale(loss: AnyLoss, sample: HeldRows, half: Trim) -> float:
+    """The finest noise that the data can show. Without this bound, the likelihood of a mixture is highest
+    on a spike at a value that many rows share, as they do when they are rounded or often zero."""
+    rows, edge = sample.at_most(max(SEARCH_VALUES // loss.width, 100)), np.sqrt(half.threshold.loss)
+    losses = half.estimate.losses(rows.x, rows.y)
+    values = (losses if rows.y is None else rows.y)[losses <= half.threshold.loss]
+    counts = np.sort(np.append(np.unique(values, return_counts=True)[1], [1, 1]))
+    if counts[-1] > max(HEAP_SHARE * len(values), HEAP_RATIO * counts[-2]):
+        return float(edge)
+    if loss.dimensions > 1:
+        return float(1e-9 * edge)
+    column = np.asarray(rows.x)[:, -1] if rows.y is None else rows.y
+    with np.errstate(all="ignore"):
+        steps = np.diff(np.unique(column))
+    if len(steps) > 0.9 * len(column) or not len(steps):
+        return float(1e-9 * edge)
+    unit = half.estimate.whiten.item() if isinstance(half.estimate, Ellipsoid) else 1.0
+    return float(min(edge, unit * np.median(steps)))

@@ -46,6 +46,7 @@ def fit(
                     request.noise,
                     identity=identity,
                     or_screen=False,
+                    or_auto=request.or_auto,
                 )
         if save is not None:
             model.save(save, storage_options=storage_options)

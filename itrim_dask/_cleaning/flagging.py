@@ -112,7 +112,7 @@ def checksum(source: Source, judge: Judge, version: int) -> int:
 
 
 def _checksum(judge: Judge, version: int, block: Block, start: int) -> int:
-    return block_checksum(judge.as_fitted(block), start, version)
+    return block_checksum(judge.as_fitted(block, start), start, version)
 
 
 def _add_checksums(parts: list[int]) -> int:

@@ -78,7 +78,8 @@ def clean(
     progress : bool or callable
         True for a bar, or a callable that receives progress events.
     **keywords
-        For a fit per pixel, `along` with `degree` and `periods`; for one per group, `by`; for both, `sigma`.
+        For a fit per pixel, `along` with `degree` and `periods`; for one per group, `by`.
+        `sigma` names the column of known uncertainties.
         The estimator's parameters (`alpha`, `memory`, `checkpoint`, ...), how to read the source
         (`storage_options`, `exclude`, `na_values`, `delimiter`, ...), and where to run (`scheduler`,
         `scheduler_file`, `workers`, `worker_memory`, `connect_timeout`).

@@ -6,7 +6,7 @@ import hashlib
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from importlib import import_module
 from typing import Any
 
@@ -19,6 +19,7 @@ from .._estimators.loading import load_model
 from .._estimators.model import Model
 from .._estimators.with_noise import NOISE_KINDS
 from .._sources.base import Dataset, Source, TableDataset
+from .._sources.opening import with_labels
 from .._sources.options import ReadOptions
 from .._stores.folder import Folder
 from .._stores.locations import Location, shown
@@ -49,10 +50,22 @@ class Request:
     chunk_bytes: int
     noise: str
     """How to judge rows: "auto", "learned" or "gaussian"."""
+    row_sigma: str | None = field(default=None, kw_only=True)
+    """The column of the rows' known uncertainties."""
+    or_auto: bool = field(default=False, kw_only=True)
+    """Whether alpha was left open, so that a fit which breaks down may go on with "auto"."""
 
     def select(self, dataset: Dataset) -> Source:
         """The columns to fit, or those that the given model was fitted on."""
         warn_of_idle_options(self.read, dataset)
+        source, sigma = self._columns(dataset), self.row_sigma
+        if sigma is None:
+            return source
+        return replace(
+            with_labels(dataset, source, (), sigma, ()), schema=replace(source.schema, sigma=sigma)
+        )
+
+    def _columns(self, dataset: Dataset) -> Source:
         if not self.fitted:
             return dataset.select(self.features, self.target, chunk_bytes=self.chunk_bytes)
         schema = schema_of(self.estimator)
@@ -85,6 +98,8 @@ class Request:
         chosen = {"method": method_of(self.estimator), "features": self.features, "target": self.target}
         everything = {**self._parameters(), **reading, **chosen, "chunk size": self.chunk_bytes}
         everything |= {} if self.noise == "auto" else {"noise": self.noise}
+        everything |= {"sigma": self.row_sigma} if self.row_sigma else {}
+        everything |= {"alpha": "0.8 as given"} if everything.get("alpha") == 0.8 and not self.or_auto else {}
         left_out = [*_NO_EFFECT_ON_RESULT, "spill_dir"]
         left_out += [name for name in _KEYED_IF_GIVEN if not everything[name]]
         return {name: _fingerprint(value) for name, value in everything.items() if name not in left_out}
@@ -143,15 +158,45 @@ def make_request(
         )
     if is_many(rest, model, read.storage_options):
         return many_request(method, features, target, model, rest, read, cluster, noise)
+    sigma = rest.pop("sigma", None)
     if model is None:
         estimator = _new_estimator(method, target, rest)
         estimator.set_params(storage_options=read.storage_options)
     else:
         estimator = _given_model(model, read.storage_options, rest)
         _check_agreement(estimator, method, features, target)
-    return Request(
-        estimator, model is not None, features, target, read, cluster, chunk_bytes_of(estimator), noise
+    chunk_bytes, sigma = (
+        chunk_bytes_of(estimator),
+        _sigma(sigma, estimator, model is not None, features, target),
     )
+    if sigma:
+        read = replace(read, exclude=tuple(dict.fromkeys([*read.exclude, sigma])))
+    or_auto = (
+        model is None
+        and "alpha" not in rest
+        and isinstance(estimator.init, str)
+        and estimator.init == "robust"
+    )
+    chosen = (features, target, read, cluster, chunk_bytes, noise)
+    return Request(estimator, model is not None, *chosen, row_sigma=sigma, or_auto=or_auto)
+
+
+def _sigma(
+    given: Any, estimator: Any, fitted: bool, features: Sequence[str] | None, target: str | None
+) -> str | None:
+    """The column of known uncertainties: the one given, or the model's."""
+    own = schema_of(estimator).sigma if fitted else None
+    if given is None:
+        return own
+    if not isinstance(given, str) or not given:
+        raise InputError("sigma must be the name of an array or a column. Add its values to the source.")
+    if fitted and not own:
+        raise InputError("The model was fitted without --sigma. Leave it out, or fit again.")
+    if method_of(estimator) == "covariance":
+        raise InputError("--sigma is for the mean and the regression. For a covariance, leave it out.")
+    if given == target or given in (features or ()):
+        raise InputError(f"Column {given!r} is sigma, so it cannot be fitted too. Leave it out of one.")
+    return given
 
 
 def _take(options: Any, keywords: dict[str, Any]) -> Any:

@@ -145,6 +145,7 @@ class Job:
     def _stage(self, run: Run, dataset: Dataset, source: Source, identity: str) -> dict[str, Any]:
         """Fit, flag and write, up to a complete output in the work folder."""
         names = column_names(source.schema, method_of(self.model) == "regression")
+        names += [source.schema.sigma] if source.schema.sigma else []  # it may have gaps
         writer = self._writer(run, dataset, source, names)
         self.n_passes = source.setup_passes
         fitted = Fitted(self.model) if self.request.fitted else self._fit(run, dataset, source, identity)
@@ -210,6 +211,7 @@ class Job:
             progress=self.listener, checkpoint=given or self._location(run.folder / "checkpoint")
         )
         running: dict[str, Any] = {"identity": identity, "keep_checkpoint": given is None}
+        running["or_auto"] = self.request.or_auto
         fitted = fit_with_noise(model, source, self.request.noise, keep_missing=self.keep_missing, **running)
         model.set_params(progress=None, checkpoint=given)
         self.n_passes = fitted.model.n_passes_

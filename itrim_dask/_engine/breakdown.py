@@ -10,6 +10,7 @@ from .._kernels.block import Floats, Mask
 from .._kernels.coded import numbers_of
 from .._kernels.rows import Rows
 from .._losses.base import AnyLoss
+from .._losses.sigma import SCALED_LOSSES
 from .held import HeldRows
 from .start.search import improve
 from .start.subsets import smallest
@@ -29,6 +30,8 @@ LEAST_ROWS, ENOUGH_ROWS, ENOUGH_VALUES = 100, 2000, 10**6
 LEAST_CELLS = 5
 # A smaller excess may be just the tail of clean rows.
 LEAST_EXCESS = 0.01
+# Fewer kept rows with a gross cell may just be of great leverage, and sound.
+KEPT_GROSS = 0.1
 ROUNDS = 4
 
 
@@ -42,7 +45,7 @@ def excess_outliers(
     needed = ROWS_PER_UNKNOWN * loss.least_rows
     rows = sample.at_most(max(needed, min(ENOUGH_ROWS, ENOUGH_VALUES // loss.width)))
     losses = trim.estimate.losses(rows.x, rows.y)
-    far = gross_rows(rows, losses, GROSS_JUMP if robust else FILL_JUMP)
+    far = _gross(loss, rows, losses, GROSS_JUMP if robust else FILL_JUMP)
     keeps_far = (far & trim.threshold.covers(losses, rows.number)).any()
     enough = len(rows) >= max(needed, LEAST_ROWS) and trimmed < 0.45
     if half_fit and enough and (half := _half_fit(loss, trim, rows)):
@@ -54,6 +57,22 @@ def excess_outliers(
     if share > trimmed + LEAST_EXCESS + doubt or (keeps_far and share > max(trimmed - doubt, trimmed / 2)):
         return max(share, trimmed)
     return None
+
+
+def gross_share(loss: AnyLoss, trim: Trim, sample: HeldRows) -> float | None:
+    """The share of rows with a gross cell, if `trim` keeps more than a few of them. Else None."""
+    rows = sample.at_most(max(LEAST_ROWS, min(ENOUGH_ROWS, ENOUGH_VALUES // loss.width)))
+    losses = trim.estimate.losses(rows.x, rows.y)
+    gross = _gross(loss, rows, losses, GROSS_JUMP)
+    kept = np.count_nonzero(gross & trim.threshold.covers(losses, rows.number))
+    return float(gross.mean()) if kept > KEPT_GROSS * len(rows) else None
+
+
+def _gross(loss: AnyLoss, rows: Rows, losses: Floats, jump: float) -> Mask:
+    """Cells that were divided by sigma have gaps wherever the sigmas have."""
+    return (
+        np.zeros(len(rows), dtype=bool) if isinstance(loss, SCALED_LOSSES) else gross_rows(rows, losses, jump)
+    )
 
 
 def _half_fit(loss: AnyLoss, raw: Trim, rows: Rows) -> Trim | None:

@@ -22,7 +22,7 @@ from .auto.half import half_count, without_clusters
 from .auto.result import Weighted
 from .band.planning import Context
 from .band.streaming import StreamingTrimmer
-from .breakdown import excess_outliers
+from .breakdown import excess_outliers, gross_share
 from .held import HeldRows
 from .in_memory import InMemoryTrimmer
 from .passes.budget import Budget
@@ -146,7 +146,7 @@ def _fit(passes: Passes, plan: Plan, budget: Budget) -> Fit:
                     *checksum,
                     sample,
                     ranges,
-                    None,
+                    gross_share(loss, step.trim, sample),
                     weighted,
                 )
             history.clear()

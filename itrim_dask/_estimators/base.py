@@ -18,12 +18,14 @@ from .._engine.scoring import Scorer
 from .._kernels.block import Floats
 from .._kernels.records import to_record
 from .._losses.base import AnyLoss
+from .._losses.sigma import Scaling
 from .._noise.columns import Columns
 from .._noise.gaussian import Centre, Line
 from .._noise.judge import Judge, Noise
 from .._progress import Listener, listening
 from .._sources.base import CHUNK_BYTES, Schema, Source
 from .._sources.opening import as_source
+from .._sources.sigma import source_with_sigma
 from .._stores import model_file
 from .._stores.checkpoint import Checkpoint, digest
 from .._stores.locations import Location, shown
@@ -31,6 +33,7 @@ from .._warning import GaussianFlagsWarning, warn
 from ..errors import ItrimWarning
 from .model import FALSE_ALARM_RATE, NO_LAWS, Model
 from .parameters import check_parameters, check_rate, is_auto, memory_bytes, seed_of
+from .scaled import scaled_source, unscaled_observer
 
 # These say how a fit was run, not what it is. They are not saved, and may hold secrets.
 RUN_PARAMETERS = ("progress", "checkpoint", "storage_options")
@@ -147,9 +150,17 @@ class TrimmedEstimator(Model):
         """As scikit-learn asks, estimators without a target accept `y` so that they work in a pipeline."""
         return None
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Fit to `X`, whose rows are on axis 0, on the active Dask scheduler."""
-        return self._fit_source(as_source(X, self._target(y), chunk_bytes=self._chunk_bytes()))
+    def _scaling(self, schema: Schema) -> Scaling | None:
+        """How rows with sigmas are made ready for the loss. None if they have none."""
+        name = "sigma" if schema.sigma == "sigma" else f"sigma ({schema.sigma!r})"
+        return None if schema.sigma is None else Scaling(name, bool(getattr(self, "fit_intercept", True)))
+
+    def fit(self, X: Any, y: Any = None, sigma: Any = None) -> Self:
+        """Fit to `X`, whose rows are on axis 0, on the active Dask scheduler.
+
+        `sigma` is each row's known uncertainty, up to a common factor: values, or a column of `X` by name.
+        """
+        return self._fit_source(source_with_sigma(X, self._target(y), sigma, chunk_bytes=self._chunk_bytes()))
 
     def _fit_rounds(self, X: Any, y: Any) -> Self:
         """`fit` for a caller who asked for `max_iter` rounds, and so needs no warning when they run out."""
@@ -166,29 +177,45 @@ class TrimmedEstimator(Model):
         source: Source,
         *,
         identity: str = "",
-        keep_checkpoint: bool = False,
+        spent: list[Checkpoint] | None = None,
+        part: str = "",
         to_the_end: bool = True,
         observer: Observer | None = None,
         allow_gaps: bool = False,
     ) -> Self:
+        """The checkpoint is the folder `part` of the given one. In the end it is removed, or `spent`."""
         check_parameters(self.get_params(deep=False))
         check_workers()
         plan = self._plan(source.schema)
         plan = replace(plan, omit_missing=True) if allow_gaps else plan
-        checkpoint = None
-        if self.checkpoint is not None:
-            description = {
-                **self._stored_parameters(),
-                "method": self._method,
-                "random_state": plan.seed,
-                "source": digest([identity, source.n_rows, repr(source.schema)]),
-            }
-            checkpoint = Checkpoint(self.checkpoint, model_file.plain(description), self.storage_options)
+        checkpoint, rows = self._checkpoint(source, identity, plan.seed, part), source
+        if scaling := self._scaling(source.schema):
+            rows, observer = scaled_source(source, scaling), observer and unscaled_observer(observer)
         with listening(self.progress) as listener:
-            result = fit(source, plan, listener, checkpoint, observer)
-        if checkpoint and not keep_checkpoint:
+            result = fit(rows, plan, listener, checkpoint, observer)
+        if checkpoint and spent is not None:
+            spent.append(checkpoint)
+        elif checkpoint:
             checkpoint.remove()
+        self._take(result, source, plan)
+        self._warn_about(result, plan, to_the_end)
+        return self
 
+    def _checkpoint(self, source: Source, identity: str, seed: int, part: str) -> Checkpoint | None:
+        if self.checkpoint is None:
+            return None
+        description = {
+            **self._stored_parameters(),
+            "method": self._method,
+            "random_state": seed,
+            "source": digest(
+                [identity, source.n_rows, repr(source.schema), *filter(None, [source.schema.sigma])]
+            ),
+        }
+        return Checkpoint(self.checkpoint, model_file.plain(description), self.storage_options, part)
+
+    def _take(self, result: Fit, source: Source, plan: Plan) -> None:
+        """Set the fitted attributes."""
         kept = result.final if plan.alpha is None else result.raw.trim
         self.n_samples_, self.n_missing_, self.n_kept_ = result.n, source.n_rows - result.n, kept.count
         self.threshold_, self.objective_ = kept.threshold.loss, kept.objective
@@ -199,8 +226,6 @@ class TrimmedEstimator(Model):
         scorer = replace(self._adopt(result, source.schema), raw=kept.estimate, threshold=kept.threshold)
         self._restore(source.schema, scorer, result.checksum)
         self._far_fraction, self._checksum_version = result.excess_outliers, result.checksum_version
-        self._warn_about(result, plan, to_the_end)
-        return self
 
     def _warn_about(self, result: Fit, plan: Plan, to_the_end: bool) -> None:
         raw = result.raw.trim
@@ -210,7 +235,13 @@ class TrimmedEstimator(Model):
                 "then the classical one, which an outlier can pull anywhere. To trim a row, give "
                 f"alpha={result.n - 1}/{result.n} or less."
             )
-        if result.excess_outliers:
+        if result.excess_outliers and plan.alpha is None:
+            warn(
+                f"About {result.excess_outliers:.0%} of the rows have a cell far from the rest of its "
+                "column, and the fit goes through them. If those are fill values, make them NaN.",
+                GaussianFlagsWarning,
+            )
+        elif result.excess_outliers:
             far, trimmed = f"{result.excess_outliers:.0%}", f"{1 - raw.count / result.n:.0%}"
             warn(
                 f"{'Just over' if far == trimmed else 'About'} {far} of the rows lie far from the rest, but "
@@ -218,7 +249,10 @@ class TrimmedEstimator(Model):
                 'Use alpha="auto", or lower alpha, down to 0.5.',
                 GaussianFlagsWarning,
             )
-        if to_the_end and not result.raw.converged:
+        if result.weighted and not self.converged_:
+            message = f"The weights have not settled after {self.n_iter_} steps. Compare the raw fit."
+            warn(message, NotConvergedWarning)
+        elif to_the_end and not result.raw.converged:
             message = f"The fit has not converged after max_iter={self.max_iter} rounds. Raise max_iter."
             warn(message, NotConvergedWarning)
         elif to_the_end and not self.converged_:
@@ -262,30 +296,38 @@ class TrimmedEstimator(Model):
         scorer = replace(self._judge, cutoff=self._judge.law.cutoff(rate))
         columns = Columns.of(self._schema, self._method == "regression")
         cell_cutoff = noise.screen.cutoff(rate) if noise.screen else np.inf
-        return Judge(columns, noise, rate, scorer, self._expectation(), cell_cutoff)
+        expectation, scaling = self._expectation(), self._scaling(self._schema)
+        if scaling and isinstance(expectation, Centre):
+            expectation = replace(expectation, spread=expectation.spread * noise.typical_sigma)
+        return Judge(columns, noise, rate, scorer, expectation, cell_cutoff, scaling=scaling)
 
-    def _flags(self, X: Any, y: Any, name: str, dtype: type, rate: float = FALSE_ALARM_RATE) -> Any:
+    def _flags(
+        self, X: Any, y: Any, sigma: Any, name: str, dtype: type, rate: float = FALSE_ALARM_RATE
+    ) -> Any:
         judge = self._judged_by(check_rate(rate))
-        return self._map_flag(X, self._target(y), judge, name, dtype)
+        return self._map_flag(X, self._target(y), judge, name, dtype, sigma)
 
-    def is_kept(self, X: Any, y: Any = None) -> Any:
+    def is_kept(self, X: Any, y: Any = None, sigma: Any = None) -> Any:
         """Whether each row is in the raw fit's kept set. On the fitted data, `n_kept_` rows are.
 
         Trimming drops `1 - alpha` of the rows even of clean data: to clean, use `is_outlier`.
+        With alpha="auto", the kept rows are those that it found sound.
         """
-        return self._flags(X, y, "kept", bool)
+        return self._flags(X, y, sigma, "kept", bool)
 
-    def outlier_score(self, X: Any, y: Any = None) -> Any:
+    def outlier_score(self, X: Any, y: Any = None, sigma: Any = None) -> Any:
         """How strange each row is, in standard deviations. NaN for a missing row."""
-        return self._flags(X, y, "score", float)
+        return self._flags(X, y, sigma, "score", float)
 
-    def is_outlier(self, X: Any, y: Any = None, false_alarm_rate: float = FALSE_ALARM_RATE) -> Any:
+    def is_outlier(
+        self, X: Any, y: Any = None, false_alarm_rate: float = FALSE_ALARM_RATE, sigma: Any = None
+    ) -> Any:
         """Whether each row is stranger than all but `false_alarm_rate` of clean rows.
 
         Those are Gaussian, unless `clean` or the command made the model and learned its laws.
         False for a missing row. Like the other row-wise methods, it is lazy if `X` is.
         """
-        return self._flags(X, y, "outlier", bool, false_alarm_rate)
+        return self._flags(X, y, sigma, "outlier", bool, false_alarm_rate)
 
     def _stored_parameters(self) -> dict[str, Any]:
         parameters = {k: v for k, v in self.get_params(deep=False).items() if k not in RUN_PARAMETERS}

@@ -70,6 +70,8 @@ class TrimmedCovariance(TrimmedEstimator):
         self._set_parameters(locals())
 
     def _loss(self, schema: Schema) -> CovarianceLoss:
+        if schema.sigma:
+            raise InputError("sigma is for the mean and the regression. For a covariance, leave it out.")
         return CovarianceLoss(int(np.prod(schema.sample_shape)))
 
     def _start(self, schema: Schema) -> Start:

@@ -55,6 +55,7 @@ def _screen(document: Mapping[str, Any]) -> OutlierScreen:
 
 def _trimmed(document: Mapping[str, Any]) -> TrimmedEstimator:
     kind, estimate, law = _KINDS[document["method"]]
+    estimate = "ScaledPoint" if estimate == "Point" and document["schema"].get("sigma") else estimate
     parameters, attributes, scoring = document["parameters"], document["attributes"], document["scoring"]
     init = parameters["init"]
     model = kind(**{**parameters, "init": init if isinstance(init, str) else _number(init)})

@@ -11,6 +11,7 @@ from .._engine.rules import Plausible
 from .._engine.scoring import FittedLaw, Scorer
 from .._kernels.calibration import fit_chi2, fit_shift, ran_away
 from .._losses.mean import MeanLoss, Point
+from .._losses.sigma import ScaledMeanLoss, ScaledPoint
 from .._noise.gaussian import Centre
 from .._sources.base import Schema
 from .._warning import GaussianFlagsWarning, warn
@@ -59,11 +60,13 @@ class TrimmedMean(TrimmedEstimator):
     _method = "mean"
     _attributes = ("location_",)
 
-    def _loss(self, schema: Schema) -> MeanLoss:
-        return MeanLoss(int(np.prod(schema.sample_shape)))
+    def _loss(self, schema: Schema) -> MeanLoss | ScaledMeanLoss:
+        width = int(np.prod(schema.sample_shape))
+        return ScaledMeanLoss(width + 1) if schema.sigma else MeanLoss(width)
 
     def _start(self, schema: Schema) -> Start:
-        point = Point(start_array(self.init, {schema.sample_shape: "a location"}).ravel())
+        location = start_array(self.init, {schema.sample_shape: "a location"}).ravel()
+        point = ScaledPoint(location) if schema.sigma else Point(location)
         return lambda sample: point
 
     def _adopt(self, result: Fit, schema: Schema) -> Scorer:
@@ -113,6 +116,7 @@ class TrimmedMean(TrimmedEstimator):
 
 def _check_spreads(result: Fit, schema: Schema) -> None:
     x = result.subsample.at_most(max(SPREAD_ROWS, SPREAD_VALUES // len(result.ranges))).dense
+    x = x[:, -schema.sample_shape[0] :]  # without the column for sigma
     if len(x) < SPREAD_ROWS:
         return
     with np.errstate(all="ignore"):

@@ -68,8 +68,10 @@ class Model(BaseEstimator, ABC):
             )
         return replace(self._make_judge(noise, rate), keep_missing=keep_missing)
 
-    def _map_flag(self, X: Any, y: Any, judge: Judge, name: str, dtype: type) -> Any:
-        return map_rows(X, y, self._schema, partial(_flag, judge, name), dtype, numbered=name == "kept")
+    def _map_flag(self, X: Any, y: Any, judge: Judge, name: str, dtype: type, sigma: Any = None) -> Any:
+        return map_rows(
+            X, y, self._schema, partial(_flag, judge, name), dtype, numbered=name == "kept", sigma=sigma
+        )
 
     def _set_schema(self, schema: Schema) -> None:
         self._schema = schema

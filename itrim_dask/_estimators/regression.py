@@ -1,6 +1,7 @@
 """Least trimmed squares regression, and the paper's Algorithm 2."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -25,6 +26,7 @@ from .._losses.base import AnyLoss
 from .._losses.covariance import CovarianceLoss
 from .._losses.levels import LevelsLoss
 from .._losses.regression import Plane, RegressionLoss
+from .._losses.sigma import ScaledRegressionLoss
 from .._noise.gaussian import Line
 from .._progress import Listener
 from .._sources.base import Schema
@@ -37,6 +39,7 @@ from . import text
 from .base import TrimmedEstimator, named, warn_nearly_collinear, warn_ties
 from .parameters import check_weights, paper_options, start_array
 from .rowwise import map_rows
+from .scaled import scaled_schema
 
 # With few rows the refit partly inherits the raw fit's choice of rows. Fitted to simulations on clean
 # data, this term lifts the coverage of 95% intervals from 90% to 93% at 30 rows, and fades as 1 / n.
@@ -106,15 +109,19 @@ class TrimmedRegression(RegressorMixin, TrimmedEstimator):
 
     def _loss(self, schema: Schema) -> RegressionLoss:
         width, intercept, owner = int(np.prod(schema.sample_shape)), bool(self.fit_intercept), schema.owner()
+        if schema.sigma:
+            return ScaledRegressionLoss(width + intercept, False, intercept)
         return RegressionLoss(width, intercept) if owner is None else LevelsLoss(width, intercept, owner)
 
     def _start(self, schema: Schema) -> Start:
-        width = self._loss(schema).width
+        width = int(np.prod(schema.sample_shape))
         shapes: dict[tuple[int, ...], str] = {(width,): "the coefficients"}
         if self.fit_intercept:
             shapes[width + 1,] = "the intercept, then the coefficients"
         values = start_array(self.init, shapes)
         plane = Plane(values[-width:], float(values[0]) if len(values) > width else 0.0)
+        if schema.sigma and self.fit_intercept:
+            plane = Plane(np.append(plane.intercept, plane.coef))
         return lambda sample: plane
 
     def _adopt(self, result: Fit, schema: Schema) -> Scorer:
@@ -122,14 +129,16 @@ class TrimmedRegression(RegressorMixin, TrimmedEstimator):
         raw, last = result.raw.trim, result.weighted or result.final
         first = result.weighted.half if result.weighted else raw.estimate
         assert isinstance(first, Plane) and isinstance(last.estimate, Plane)
-        self.raw_coef_, self.raw_intercept_ = first.coef.copy(), first.intercept
-        self.coef_, self.intercept_ = last.estimate.coef.copy(), last.estimate.intercept
+        leads = bool(schema.sigma and self.fit_intercept)
+        self.raw_coef_, self.raw_intercept_ = _parted(first.vector, leads)
+        self.coef_, self.intercept_ = _parted(last.estimate.vector, leads)
 
         solver = LeastSquares(last.moments, loss.fit_intercept)
         freedom = max(result.final.count - solver.rank, 1)
         variance, deviation = _variances(loss, result, solver.rank, freedom)
         self.scale_, errors = float(np.sqrt(variance)), deviation * solver.unit_errors()
-        self.stderr_, self.intercept_stderr_ = errors[:-1], float(errors[-1])
+        self.stderr_, self.intercept_stderr_ = _parted(errors, leads)
+        schema = scaled_schema(schema, self._scaling(schema))
         if not raw.threshold.loss and _is_level(raw):
             warn_ties(result, f"have the same {schema.target or 'target'}")
         _warn_undetermined(solver, result, schema)
@@ -142,7 +151,13 @@ class TrimmedRegression(RegressorMixin, TrimmedEstimator):
     def predict(self, X: Any) -> Any:
         """The fitted value of each row; NaN for a missing row. Lazy if `X` is."""
         check_is_fitted(self)
-        return map_rows(X, None, self._schema, partial(_predict, Plane(self.coef_, self.intercept_)), float)
+        return map_rows(
+            X,
+            None,
+            replace(self._schema, sigma=None),
+            partial(_predict, Plane(self.coef_, self.intercept_)),
+            float,
+        )
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R squared over the valid rows, outliers included, in one pass. Weights are one number a row."""
@@ -186,6 +201,11 @@ class TrimmedRegression(RegressorMixin, TrimmedEstimator):
         }
         title = f"Trimmed regression of {self._schema.target or 'y'}"
         return text.summary(title, self, names, columns, [f"scale      {self.scale_:,.6g}"])
+
+
+def _parted(vector: Floats, leads: bool) -> tuple[Floats, float]:
+    """The features' entries and the intercept's, which comes last, or in rows with sigma `leads`."""
+    return vector[int(leads) : -1].copy(), float(vector[0 if leads else -1])
 
 
 def _variances(loss: AnyLoss, result: Fit, rank: int, freedom: int) -> tuple[float, float]:

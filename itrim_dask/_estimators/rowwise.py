@@ -18,6 +18,7 @@ from .._sources.categories import merge_unseen, warn_unseen
 from .._sources.libraries import is_instance
 from .._sources.opening import as_source
 from .._sources.order import require_same_order
+from .._sources.sigma import source_with_sigma
 
 if TYPE_CHECKING:
     import dask.array as da
@@ -32,9 +33,18 @@ def _apply(function: PerRow, block: Block, start: int) -> NDArray[Any]:
 
 
 def map_rows(
-    X: Any, y: Any, schema: Schema, function: PerRow, dtype: DTypeLike, *, numbered: bool = False
+    X: Any,
+    y: Any,
+    schema: Schema,
+    function: PerRow,
+    dtype: DTypeLike,
+    *,
+    numbered: bool = False,
+    sigma: Any = None,
 ) -> Any:
     """`numbered` says that `function` uses its second argument, the number of the block's first row."""
+    if schema.sigma or sigma is not None:
+        return _by_chunk(source_with_sigma(X, y, sigma, like=schema), function, dtype)
     if not numbered and _has_unknown_blocks(X, y):
         return _by_block(X, y, schema, function, dtype)
     return _by_chunk(as_source(X, y, like=schema), function, dtype)

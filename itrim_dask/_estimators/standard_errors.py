@@ -9,6 +9,7 @@ from .._engine.fit import Fit
 from .._kernels.block import Floats
 from .._kernels.calibration import consistency
 from .._losses.base import AnyLoss
+from .._losses.sigma import ScaledMeanLoss
 
 MOST_VALUES, LEAST_ROWS = 1_000_000, 50
 
@@ -26,8 +27,9 @@ def location_errors(loss: AnyLoss, result: Fit) -> Floats:
         spare = count / max(count - 1, 1) * (consistency(loss.dimensions, 2.5**2 * loss.dimensions) ** 2)
     used = weights > 0
     weights, bends, distances = weights[used], bends[used], distances[used]
-    x, precisions = np.asarray(rows.x)[used], np.ones(len(weights))
-    squares = np.square(x - estimate.location) * precisions[:, None]
+    x = rows.dense[used]
+    precisions = np.square(x[:, 0]) if isinstance(loss, ScaledMeanLoss) else np.ones(len(x))
+    squares = np.square(x[:, -loss.dimensions :] - estimate.location) * precisions[:, None]
     # A row's weight falls as the location moves away from it, the more so in the columns where it is far.
     shares = 1 / estimate.rank if estimate.rank else squares / np.maximum(distances**2, 1e-300)[:, None]
     total = weights @ precisions

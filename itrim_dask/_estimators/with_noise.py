@@ -21,6 +21,7 @@ from .._noise.columns import Columns, column_names
 from .._noise.gaussian import Line
 from .._noise.judge import Noise
 from .._noise.learning import with_regression
+from .._noise.levelling import Levelling
 from .._noise.limits import Limits, fit_limits, gross_limits
 from .._noise.sample import Sample, merge_samples, sample_block
 from .._noise.screen import Screen
@@ -28,11 +29,12 @@ from .._noise.shape import LEAST_ROWS
 from .._noise.strays import LEAST_ROWS as LEAST_STRAY_ROWS
 from .._noise.strays import is_split
 from .._sources.base import Chunk, Source
+from .._stores.checkpoint import Checkpoint
 from .._warning import GaussianFlagsWarning, holding, warn
 from ..errors import InputError
 from .base import TrimmedEstimator
 from .model import FALSE_ALARM_RATE, NO_LAWS, Model
-from .parameters import seed_of
+from .parameters import is_auto, seed_of
 from .screen import OutlierScreen, learning_stride, screen_of
 from .text import by_column
 
@@ -43,6 +45,8 @@ MOST_AUTO_COLUMNS = 1000
 MOST_GROSS_TARGETS = 0.1
 IMAGES = "the rows are images"
 MANY_GAPS, MOSTLY = 0.1, 0.9
+# alpha="auto" has dealt with the far rows if it sets aside at least this share of as many.
+SHED = 0.75
 # The square of a larger value overflows.
 MOST_FITTED = 1e150
 # Gaussian flags that exceed the rate asked for by this factor, on data of another shape, get a warning.
@@ -70,37 +74,42 @@ def fit_with_noise(
     *,
     keep_missing: bool = False,
     or_screen: bool = True,
-    **running: Any,
+    or_auto: bool = False,
+    identity: str = "",
+    keep_checkpoint: bool = False,
 ) -> Fitted:
-    """`kind` is one of `NOISE_KINDS`, and `running` are the `identity` and `keep_checkpoint` of the fit.
+    """`kind` is one of `NOISE_KINDS`, and `identity` is that of the source, for the checkpoint.
 
-    With `or_screen`, a screen takes the place of a model that gaps or huge values defeat.
+    With `or_screen`, a screen takes the place of a model that gaps or huge values defeat. With `or_auto`, a
+    fit that meets more outliers than it trims is made again with alpha="auto".
     """
-    study = _Study(model, source, kind, keep_missing)
-    with holding(GaussianFlagsWarning) as doubts:
-        try:
-            study.fit(running)
-        except InputError as error:
-            return study.without_fit(error, or_screen)
-    noise = model._noise = study.noise()
-    far_fraction = model._far_fraction
-    if noise.kind == "gaussian":
-        for message in doubts:
-            warn(message)
-    elif far_fraction and study.hides_a_cluster(far_fraction):
+    spent: list[Checkpoint] = []
+    running = {"identity": identity, "spent": spent}
+    fitted, doubts = _Study(model, source, kind, keep_missing).run(or_screen, running)
+    if or_auto and (far := fitted.far_fraction):
+        source, alpha = replace(source, setup_passes=model.n_passes_), model.alpha
+        study = _Study(model.set_params(alpha="auto"), source, kind, keep_missing, far)
+        fitted, doubts = study.run(or_screen, {**running, "part": "auto"})
         warn(
-            f"About {far_fraction:.0%} of the rows lie far from the rest: so many that they may pass for a "
-            "second population, and not be flagged. If they are faults, lower alpha, down to 0.5."
+            f"About {far:.0%} of the rows lie far from the rest, too many for alpha={alpha}. So the fit "
+            f'went on with alpha="auto", which found {model.alpha_:.0%} of the rows sound. To start there, '
+            "give --alpha auto."
         )
-    else:
-        far_fraction = None  # they are flagged, or the long tail of a skewed column
-    return Fitted(model, model._checksum, model._checksum_version, far_fraction)
+    for message in doubts:
+        warn(message)
+    for checkpoint in () if keep_checkpoint else reversed(spent):
+        checkpoint.remove()
+    return fitted
 
 
 class _Study:
     """What the sample of one fit shows."""
 
-    def __init__(self, model: TrimmedEstimator, source: Source, kind: str, keep_missing: bool) -> None:
+    def __init__(
+        self, model: TrimmedEstimator, source: Source, kind: str, keep_missing: bool, far: float | None = None
+    ) -> None:
+        """`far` is the share of far rows that broke an earlier fit."""
+        self._far = far
         self._model, self._source, self._kind, self._keep_missing = model, source, kind, keep_missing
         self._columns = Columns.of(source.schema, model._method == "regression")
         self._sample: Sample | None = None
@@ -123,7 +132,31 @@ class _Study:
     def _names(self) -> list[str]:
         return column_names(self._source.schema, self._columns.has_target)
 
-    def fit(self, running: dict[str, Any]) -> None:
+    def run(self, or_screen: bool, running: dict[str, Any]) -> tuple[Fitted, list[str]]:
+        """The fit, and the warnings about it that bear on how its rows are judged."""
+        model = self._model
+        with holding(GaussianFlagsWarning) as doubts:
+            try:
+                self._fit(running)
+            except InputError as error:
+                return self.without_fit(error, or_screen), []
+        noise = model._noise = self.noise()
+        far = model._far_fraction or self._far
+        if noise.kind == "learned":
+            doubts = []
+            # Else they are flagged, or the long tail of a skewed column.
+            far = far if far and self.hides_a_cluster(far) else None
+        elif far and not model._far_fraction and 1 - model.alpha_ > SHED * far:
+            far = None
+        if far and (noise.kind == "learned" or not model._far_fraction):
+            remedy = "look at them with `itrim report`" if is_auto(model.alpha) else 'use alpha="auto"'
+            doubts.append(
+                f"About {far:.0%} of the rows lie far from the rest: so many that they may pass for a "
+                f"second population, and not be flagged. If they may be faults, {remedy}."
+            )
+        return Fitted(model, model._checksum, model._checksum_version, far), doubts
+
+    def _fit(self, running: dict[str, Any]) -> None:
         model, observer = self._model, None
         if not self._skipped:
             stride, seed = learning_stride(self._source, model.memory), seed_of(model.random_state)
@@ -146,9 +179,13 @@ class _Study:
         if self._kind == "gaussian" or will_raise or not self._has_gross_cells(sample, screen):
             return
         if self._kind == "auto":
-            self._against = self._try_on_sample(sample)
+            self._against = (
+                self._try_on_sample(sample) if sample.sigma is None else "a feature has gross values"
+            )
         if self._kind == "learned" or self._against:
             self._limits = fit_limits(screen, self._columns)
+            if sample.sigma is not None:  # a target is only as gross as its sigma says
+                self._limits.low[-1], self._limits.high[-1] = -np.inf, np.inf
             raise _GrossCells
 
     def _has_gross_cells(self, sample: Sample, screen: Screen) -> bool:
@@ -156,6 +193,8 @@ class _Study:
             return False
         limits = gross_limits(screen, self._columns)
         in_features = ((sample.lowest < limits.low) | (sample.highest > limits.high))[:-1].any()
+        if sample.sigma is not None:
+            return bool(in_features)
         return bool(
             in_features or limits.outside(sample.x, sample.y)[-1] > MOST_GROSS_TARGETS * len(sample.y)
         )
@@ -180,6 +219,15 @@ class _Study:
 
     def noise(self) -> Noise:
         """How to judge rows, once the model is fitted."""
+        sample, typical = self._sample, 1.0
+        if sample and sample.sigma is not None and np.isfinite(sample.sigma).any():
+            typical = float(np.median(sample.sigma[np.isfinite(sample.sigma)]))
+            even = Levelling(self._model._expectation(), typical).levelled(sample.block)
+            self._sample = sample = replace(sample, x=even.x, y=even.y, sigma=even.sigma)
+            self._screen = self._screen and screen_of(sample, self._columns)
+        return replace(self._choice(), typical_sigma=typical)
+
+    def _choice(self) -> Noise:
         sample, screen, model = self._sample, self._screen, self._model
         if sample and screen and isinstance(line := model._expectation(), Line):
             screen = with_regression(screen, self._columns.cells(sample.x, sample.y), line.fitted(sample.x))

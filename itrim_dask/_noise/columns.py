@@ -55,10 +55,10 @@ class Columns:
         return complete if y is None else complete & np.isfinite(y)
 
     def gaps(self, block: Block, rows: Ints) -> tuple[Ints, Ints]:
-        """The row and the named column of each gap in these rows."""
+        """The row and the named column of each gap in these rows. A sigma's is the last."""
         absent = self.absent(block.x[rows])
-        if block.y is not None:
-            absent = np.column_stack([absent, ~np.isfinite(block.y[rows])])
+        others = [~np.isfinite(values[rows]) for values in (block.y, block.sigma) if values is not None]
+        absent = np.column_stack([absent, *others]) if others else absent
         row, column = np.nonzero(absent)
         return rows[row], column
 

@@ -8,8 +8,10 @@ from .._engine.scoring import Flags, Scorer
 from .._kernels.block import Block, Floats, Ints
 from .._kernels.coded import Features
 from .._kernels.rows import valid_mask
+from .._losses.sigma import Scaling
 from .columns import Columns
 from .gaussian import Centre, Line
+from .levelling import Levelling
 from .limits import Limits
 from .screen import Faults, Screen
 
@@ -24,6 +26,8 @@ class Noise:
     screen: Screen | None = None
     limits: Limits | None = None
     """Rows with a cell beyond these were kept out of the fit."""
+    typical_sigma: float = 1.0
+    """Rows with sigmas are levelled to this one before the laws see them."""
 
 
 @dataclass(frozen=True)
@@ -45,26 +49,39 @@ class Judge:
     cell_cutoff: float
     """That of the learned laws, if there are any."""
     keep_missing: bool = False
+    scaling: Scaling | None = None
+    """Set if the rows have sigmas."""
 
     @property
     def cutoff(self) -> float:
         """The score above which a row is an outlier."""
         return self.cell_cutoff if self.noise.kind == "learned" or not self.scorer else self.scorer.cutoff
 
-    def as_fitted(self, block: Block) -> Block:
+    def as_fitted(self, block: Block, start: int) -> Block:
         """The block as the fit read it."""
-        return self.noise.limits.applied(block) if self.noise.limits else block
+        return self._scaled(self.noise.limits.applied(block) if self.noise.limits else block, start)
+
+    def _scaled(self, block: Block, start: int) -> Block:
+        return self.scaling(block, start) if self.scaling else block
+
+    @property
+    def _levelling(self) -> Levelling | None:
+        return Levelling(self.fit, self.noise.typical_sigma) if self.scaling and self.fit else None
+
+    def _levelled(self, block: Block) -> Block:
+        return self._levelling.levelled(block) if self._levelling else block
 
     def flags(self, block: Block, start: int) -> Flags:
         learned = self.noise.kind == "learned"
-        fit = self.scorer and self.scorer.flags(self.as_fitted(block), start)
+        fit = self.scorer and self.scorer.flags(self.as_fitted(block, start), start)
         if fit and not (learned or self.noise.limits or (self.keep_missing and fit.missing.any())):
             return fit
         if fit and not learned:
-            score = (self.scorer.flags(block, start) if self.scorer and self.noise.limits else fit).score
+            whole = self.noise.limits and self.scorer and self.scorer.flags(self._scaled(block, start), start)
+            score = (whole or fit).score
         else:
             score = np.full(len(block), np.nan)
-        for at, x, y in block.stored_tiles(0):
+        for at, x, y in self._levelled(block).stored_tiles(0):
             self._score_cells(x, y, score[at : at + len(x)])
         outlier, missing = score > self.cutoff, np.isnan(score)
         return Flags(outlier, missing, fit.kept if fit else ~(outlier | missing), score)
@@ -91,16 +108,25 @@ class Judge:
     def verdict(self, block: Block, start: int) -> Verdict:
         flags = self.flags(block, start)
         parts, outliers = [], np.flatnonzero(flags.outlier)
-        for at, x, y in Block(block.x[outliers], None if block.y is None else block.y[outliers]).tiles(0):
-            found = self._faults(x, y)
+        y, sigma = (None if values is None else values[outliers] for values in (block.y, block.sigma))
+        for at, x, target in Block(block.x[outliers], y).tiles(0):
+            found = self._faults_with(x, target, None if sigma is None else sigma[at : at + len(x)])
             parts.append(
                 replace(found, row=outliers[at + found.row], column=self.columns.owner[found.column])
             )
         suspects = flags.missing
         if self.keep_missing:
             suspects = ~self.columns.complete(block.x, block.y)
+            suspects |= block.sigma is not None and ~np.isfinite(block.sigma)
         gaps = self.columns.gaps(block, np.flatnonzero(suspects))
         return Verdict(**vars(flags), faults=Faults.joined(parts), gaps=gaps)
+
+    def _faults_with(self, x: Floats, y: Floats | None, sigma: Floats | None) -> Faults:
+        if sigma is None or not (levelling := self._levelling):
+            return self._faults(x, y)
+        even = levelling.levelled(Block(x, y, sigma=sigma))
+        with np.errstate(all="ignore"):
+            return levelling.restored(self._faults(np.asarray(even.x), even.y), x, y, sigma)
 
     def _faults(self, x: Floats, y: Floats | None) -> Faults:
         """The cells to blame in outliers: by the learned laws, and where they find none, by the fit."""

@@ -27,10 +27,11 @@ class Sample:
     gaps: Ints
     n_rows: int
     n_complete: int
+    sigma: Floats | None = None
 
     @property
     def block(self) -> Block:
-        return Block(self.x, self.y)
+        return Block(self.x, self.y, sigma=self.sigma)
 
     def __sizeof__(self) -> int:
         return self.x.nbytes
@@ -56,6 +57,7 @@ def sample_block(stride: float, seed: int, block: Block, start: int) -> Sample:
         np.sum(gaps, axis=0),
         len(block),
         len(block) - sum(incomplete),
+        None if block.sigma is None else block.sigma[rows],
     )
 
 
@@ -81,6 +83,7 @@ def _survey(x: Features, y: Floats | None) -> tuple[Floats, Floats, Ints, int]:
 
 def merge_samples(parts: list[Sample]) -> Sample:
     targets = [part.y for part in parts if part.y is not None]
+    sigmas = [part.sigma for part in parts if part.sigma is not None]
     return Sample(
         stacked([part.x for part in parts]),
         np.concatenate(targets) if targets else None,
@@ -89,4 +92,5 @@ def merge_samples(parts: list[Sample]) -> Sample:
         np.sum([part.gaps for part in parts], axis=0),
         sum(part.n_rows for part in parts),
         sum(part.n_complete for part in parts),
+        np.concatenate(sigmas) if sigmas else None,
     )

@@ -22,6 +22,7 @@ def noise_to_dict(noise: Noise) -> Stored:
         "why": noise.why,
         "screen": noise.screen and _screen(noise.screen),
         "limits": limits,
+        **({} if noise.typical_sigma == 1 else {"typical_sigma": noise.typical_sigma}),
     }
 
 
@@ -59,7 +60,13 @@ def _screen(screen: Screen) -> Stored:
 def noise_from_dict(stored: Stored) -> Noise:
     screen, limits = stored["screen"], stored["limits"]
     limits = limits and Limits(*_floats(limits, "low", "high"))
-    return Noise(stored["kind"], stored["why"], screen and _screen_from(screen), limits)
+    return Noise(
+        stored["kind"],
+        stored["why"],
+        screen and _screen_from(screen),
+        limits,
+        stored.get("typical_sigma", 1.0),
+    )
 
 
 def _floats(stored: Stored, *names: str) -> list[Any]:

@@ -63,10 +63,16 @@ class Checkpoint:
     """`fit` describes the parameters and the source. Stored passes of another fit are discarded."""
 
     def __init__(
-        self, location: Location, fit: Mapping[str, Any], storage_options: Mapping[str, Any] | None = None
+        self,
+        location: Location,
+        fit: Mapping[str, Any],
+        storage_options: Mapping[str, Any] | None = None,
+        part: str = "",
     ) -> None:
         self._fs, self._path = resolve(location, storage_options)
         self._shown = shown(location)
+        if part:  # a folder within, for a second fit of the same job
+            self._path = posixpath.join(self._path, part)
         self._manifest = {"format_version": FORMAT_VERSION, "fit": json.loads(json.dumps(fit))}
         if self._fs.isfile(self._path):
             raise InputError(

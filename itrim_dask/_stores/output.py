@@ -57,11 +57,11 @@ def findings_about_columns(metadata: Mapping[str, Any]) -> dict[str, Any]:
     return {key: metadata.get(key, value) for key, value in absent.items()}
 
 
-def miscalibration(metadata: Mapping[str, Any], alpha: float) -> str | None:
+def miscalibration(metadata: Mapping[str, Any], alpha: float | str) -> str | None:
     """Whether the Gaussian law plainly flagged too "many" rows or too "few"."""
     if metadata.get("noise", "gaussian") != "gaussian" or metadata.get("along") or metadata.get("by"):
         return None
-    if metadata["outlier_fraction"] > 1 - alpha > 0:
+    if not isinstance(alpha, str) and metadata["outlier_fraction"] > 1 - alpha > 0:
         return "many"
     # With 10 expected, a tenth of that comes by chance once in 2,000 jobs.
     expected = metadata["false_alarm_rate"] * metadata["n_samples"]

@@ -97,9 +97,9 @@ def test_bad_rows_too_many_to_flag_fail_the_gate(itrim, source, tmp_path, resume
     target[:] = target[:] + 100 * ((rows % 4 == 0) | (rows % 20 == 3))
     if resumed:
         with pytest.raises(Stop):
-            clean(source, out, target="y", progress=stop_at("write"))
+            clean(source, out, target="y", alpha=0.8, progress=stop_at("write"))
     words = ["clean", source, out, "--target", "y", "--json", "--overwrite", "--max-outlier-fraction"]
-    failed = itrim(*words, 0.1)
+    failed = itrim(*words, 0.1, "--alpha", 0.8)
     assert (failed.status, failed.json["passed"]) == (3, False)
     assert failed.json["outlier_fraction"] < 0.1
     assert failed.json["far_fraction"] == pytest.approx(0.3, abs=0.02)

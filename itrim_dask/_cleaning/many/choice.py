@@ -24,8 +24,6 @@ def is_many(keywords: Mapping[str, Any], model: Any, storage_options: Mapping[st
     for name in ("degree", "periods"):
         if name in keywords:
             raise InputError(f"--{name} is for a fit of each pixel. Add --along with the dimension of time.")
-    if "sigma" in keywords:
-        raise InputError("--sigma is for a fit of each pixel or group. Add --along or --by.")
     return False
 
 

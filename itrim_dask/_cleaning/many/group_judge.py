@@ -44,7 +44,7 @@ class GroupJudge(Verdicts):
     fitter: GroupFitter
     columns: Columns
 
-    def as_fitted(self, block: Block) -> Block:
+    def as_fitted(self, block: Block, start: int) -> Block:
         return block
 
     def verdict(self, block: MatchedBlock, start: int) -> GroupVerdict:

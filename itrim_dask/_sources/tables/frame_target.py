@@ -24,9 +24,10 @@ from .encoder import numbers
 
 
 class Target:
-    """`y` as parts of one dimension, which need not line up with those of `X`."""
+    """`y` as parts of one dimension, which need not line up with those of `X`. It fills a block's `field`."""
 
-    def __init__(self, y: Any) -> None:
+    def __init__(self, y: Any, field: str = "y") -> None:
+        self.field = field
         self.values: Any = y if isinstance(y, Source) else _one_column(y)
         self.lazy = y.lazy if isinstance(y, Source) else is_dask_collection(self.values)
 
@@ -54,7 +55,7 @@ class Target:
         starts = [0, *accumulate(parts.lengths)]
         if starts[-1] != source.n_rows:
             raise InputError(
-                f"X has {source.n_rows:,} rows but y has {starts[-1]:,}. The lengths must agree."
+                f"X has {source.n_rows:,} rows but {self.field} has {starts[-1]:,}. The lengths must agree."
             )
         chunks = []
         for chunk in source.chunks:
@@ -74,7 +75,7 @@ class Target:
                 y: Any = List(*pieces)
             else:
                 y = DataNode(None, [_rows(self.values, chunk.start, chunk.stop)])
-            chunks.append(replace(chunk, read=Task(None, _with_y, chunk.read, y, chunk.start)))
+            chunks.append(replace(chunk, read=Task(None, _filled, self.field, chunk.read, y, chunk.start)))
         graph = {**source.graph, **parts.graph}
         return Source(chunks, source.schema, graph, source.lazy or self.lazy, source.setup_passes)
 
@@ -128,6 +129,7 @@ def _floats(piece: Any, start: int) -> Floats:
     return numbers("y", as_arrow(piece), start)
 
 
-def _with_y(block: Block, pieces: Sequence[Any], start: int) -> Block:
+def _filled(field: str, block: Block, pieces: Sequence[Any], start: int) -> Block:
     starts = accumulate(map(len, pieces), initial=start)
-    return replace(block, y=np.concatenate(list(map(_floats, pieces, starts))))
+    values: Any = np.concatenate(list(map(_floats, pieces, starts)))
+    return replace(block, **{field: values})

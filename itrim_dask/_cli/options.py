@@ -58,9 +58,7 @@ CLEANING: Flags = {
     "overwrite": _flag(bool, None, "Replace an earlier complete output.", "--overwrite"),
 }
 ESTIMATOR: Flags = {
-    "alpha": _flag(
-        str, "SHARE", "Share of rows kept in each round. Default: 0.8; with --along or --by, auto."
-    ),
+    "alpha": _flag(str, "SHARE", "Share of rows kept, or auto. Default: 0.8, then auto if that breaks down."),
     "init": _flag(str, "START", "robust (default), classical, or numbers with commas between them."),
     "max_iter": _flag(int, "N", "Most rounds. Default: 1000."),
     "threshold": _flag(str, "KIND", "exact (default) or approx."),

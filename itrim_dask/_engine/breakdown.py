@@ -10,7 +10,6 @@ from .._kernels.block import Floats, Mask
 from .._kernels.coded import numbers_of
 from .._kernels.rows import Rows
 from .._losses.base import AnyLoss
-from .._losses.sigma import SCALED_LOSSES
 from .held import HeldRows
 from .start.search import improve
 from .start.subsets import smallest
@@ -70,9 +69,7 @@ def gross_share(loss: AnyLoss, trim: Trim, sample: HeldRows) -> float | None:
 
 def _gross(loss: AnyLoss, rows: Rows, losses: Floats, jump: float) -> Mask:
     """Cells that were divided by sigma have gaps wherever the sigmas have."""
-    return (
-        np.zeros(len(rows), dtype=bool) if isinstance(loss, SCALED_LOSSES) else gross_rows(rows, losses, jump)
-    )
+    return np.zeros(len(rows), dtype=bool) if loss.has_sigma else gross_rows(rows, losses, jump)
 
 
 def _half_fit(loss: AnyLoss, raw: Trim, rows: Rows) -> Trim | None:

@@ -17,6 +17,7 @@ from .._progress import Listener
 from .._sources.base import Source
 from .._stores.checkpoint import Checkpoint
 from . import checks
+from .auto.clusters import Fence
 from .auto.fitting import can_show_law, weighted_fit
 from .auto.half import half_count, without_clusters
 from .auto.result import Weighted
@@ -107,14 +108,20 @@ def fit(
             return _fit(passes, plan, budget)
 
 
-def _fit(passes: Passes, plan: Plan, budget: Budget) -> Fit:
-    loss, history = plan.loss, list[dict[str, Any]]()
+class _History(list[dict[str, Any]]):
+    """An entry for each round, which is also reported as progress."""
 
-    def record(trim: Trim) -> None:
+    def __init__(self, passes: Passes) -> None:
+        self._passes = passes
+
+    def record(self, trim: Trim) -> None:
         entry = {"objective": trim.objective, "threshold": trim.threshold.loss, "n_kept": trim.count}
-        history.append({"round": len(history) + 1, **entry, "n_passes": passes.count})
-        passes.report_round(len(history), trim.objective)
+        self.append({"round": len(self) + 1, **entry, "n_passes": self._passes.count})
+        self._passes.report_round(len(self), trim.objective)
 
+
+def _fit(passes: Passes, plan: Plan, budget: Budget) -> Fit:
+    loss, history = plan.loss, _History(passes)
     survey = _survey(passes, plan, budget)
     n, ranges = survey.n_valid, survey.ranges(loss.width)
     h = half_count(loss, n) if plan.alpha is None else kept_count(plan.alpha, n)
@@ -127,37 +134,16 @@ def _fit(passes: Passes, plan: Plan, budget: Budget) -> Fit:
     found = robust_start(loss, sample, h, n, np.random.default_rng(plan.seed)) if plan.robust else None
     if plan.alpha is None:
         half, fences = without_clusters(loss, sample, found or _half_from_start(plan, survey, sample))
+        if weighted := _weighted(passes, plan, survey, sample, run, half, fences):
+            return weighted
         found = found and half
-        if plan.reweight and can_show_law(loss, n):
-            passes.enter("reweight")
-            if step := weighted_fit(loss, sample, half, fences, run, ranges > 0, plan.max_iter, record):
-                last, weighted = (
-                    Outcome(step.trim, step.converged),
-                    Weighted.of(loss, half.estimate, fences, step),
-                )
-                checksum = passes.verified_checksum()
-                return Fit(
-                    n,
-                    last,
-                    step.sketch,
-                    None,
-                    history,
-                    passes.count,
-                    *checksum,
-                    sample,
-                    ranges,
-                    gross_share(loss, step.trim, sample),
-                    weighted,
-                )
-            history.clear()
-            passes.enter("trim")
     if found:
         start = trimmer.start_from(found, sample)
         del sample  # the band needs its memory
-        raw = trimmer.converge(start, Smallest(h), plan.max_iter, record)
+        raw = trimmer.converge(start, Smallest(h), plan.max_iter, history.record)
     else:
         del sample
-        raw = iterate(trimmer, _given_start(plan, survey, subsample), h, plan.max_iter, record)
+        raw = iterate(trimmer, _given_start(plan, survey, subsample), h, plan.max_iter, history.record)
     sketch = trimmer.sketch(raw.trim.estimate)
 
     reweighted = None
@@ -166,7 +152,30 @@ def _fit(passes: Passes, plan: Plan, budget: Budget) -> Fit:
         reweighted = reweight(trimmer, raw.trim)
     checksum = passes.verified_checksum()
     excess = _excess(plan, raw, reweighted, subsample, n)
-    return Fit(n, raw, sketch, reweighted, history, passes.count, *checksum, subsample, ranges, excess)
+    return Fit(n, raw, sketch, reweighted, list(history), passes.count, *checksum, subsample, ranges, excess)
+
+
+def _weighted(
+    passes: Passes,
+    plan: Plan,
+    survey: Survey,
+    sample: HeldRows,
+    run: RunPass | None,
+    half: Trim,
+    fences: list[Fence],
+) -> Fit | None:
+    """The fit of alpha="auto". None if the rows show no law, and are to be trimmed by half and reweighted."""
+    loss, n, history, ranges = plan.loss, survey.n_valid, _History(passes), survey.ranges(plan.loss.width)
+    if not (plan.reweight and can_show_law(loss, n)):
+        return None
+    passes.enter("reweight")
+    if not (step := weighted_fit(loss, sample, half, fences, run, ranges > 0, plan.max_iter, history.record)):
+        passes.enter("trim")
+        return None
+    last, checksum = Outcome(step.trim, step.converged), passes.verified_checksum()
+    excess, weighted = gross_share(loss, step.trim, sample), Weighted.of(loss, half.estimate, fences, step)
+    read = list(history), passes.count, *checksum
+    return Fit(n, last, step.sketch, None, *read, sample, ranges, excess, weighted)
 
 
 def _excess(plan: Plan, raw: Outcome, reweighted: Outcome | None, sample: HeldRows, n: int) -> float | None:

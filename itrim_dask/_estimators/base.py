@@ -220,7 +220,7 @@ class TrimmedEstimator(Model):
         self.n_samples_, self.n_missing_, self.n_kept_ = result.n, source.n_rows - result.n, kept.count
         self.threshold_, self.objective_ = kept.threshold.loss, kept.objective
         for name in OPTIONAL_ATTRIBUTES:
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         self.n_iter_, self.n_passes_, self.history_ = len(result.history), result.n_passes, result.history
         self.converged_ = result.raw.converged and (result.reweighted or result.raw).converged
         scorer = replace(self._adopt(result, source.schema), raw=kept.estimate, threshold=kept.threshold)
@@ -246,7 +246,7 @@ class TrimmedEstimator(Model):
             warn(
                 f"{'Just over' if far == trimmed else 'About'} {far} of the rows lie far from the rest, but "
                 f"alpha trims only {trimmed}. Outliers then bias the fit and are not flagged. "
-                'Use alpha="auto", or lower alpha, down to 0.5.',
+                'Lower alpha, down to 0.5, or use alpha="auto".',
                 GaussianFlagsWarning,
             )
         if result.weighted and not self.converged_:

@@ -71,3 +71,20 @@ class LeastSquares:
             across = root - np.outer(along, pull / length)
             root = np.column_stack([across, along / np.hypot(1, np.sqrt(self.weight) * length)])
         return root
+
+
+def newton_correction(root: Floats, step: Floats, moments: Moments, bent: Moments, longest: float) -> Floats:
+    """Newton's step less the `step` of weighted least squares, if the Hessian is `moments` less `bent`.
+
+    `root` is that of `moments`. In no direction does the step grow by more than the factor `longest`.
+    """
+
+    def gram(part: Moments, other: Floats) -> Floats:
+        """`root.T @ X.T @ W @ X @ other`, taken about the mean."""
+        mean = np.append(part.mean[:-1], 1.0)
+        centred = root[:-1].T @ (part.scatter()[:-1, :-1] @ other[:-1])
+        return centred + part.weight * np.multiply.outer(mean @ root, mean @ other)
+
+    bends, axes = np.linalg.eigh(gram(bent, root))
+    factors = 1 / np.maximum(1 - bends, 1 / longest) - 1
+    return root @ (axes @ (factors * (gram(moments, step) @ axes)))

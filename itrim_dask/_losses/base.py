@@ -42,6 +42,15 @@ class Estimate(ABC):
         losses[np.isnan(losses)] = np.inf
         return losses
 
+    def deviations(self, x: Features, y: Floats | None) -> Floats:
+        """Each row's distance. Where a loss has one dimension, alpha="auto" needs its residual's sign too."""
+        return np.sqrt(self.losses(x, y))
+
+    @property
+    def whitening(self) -> Floats | None:
+        """The map from the features to the axes of its distances, if it has its own."""
+        return None
+
     def beyond(self, earlier: Self, factor: float) -> Self | None:
         """This estimate moved on by `factor` times the way from `earlier`, or None for no line search."""
         return None
@@ -98,6 +107,13 @@ class Leverage:
         return np.sqrt(squares, out=squares)
 
 
+def signed_about(location: Floats, x: Features, distances: Floats) -> Floats:
+    """The `distances`, negative below a `location` of one column, which is the last of `x`."""
+    return (
+        distances if len(location) > 1 else np.where(np.asarray(x)[:, -1] < location, -distances, distances)
+    )
+
+
 E = TypeVar("E", bound=Estimate)
 
 
@@ -111,6 +127,8 @@ class Loss(ABC, Generic[E]):
     # Each task holds a few width x width matrices: 134 MB each at this limit.
     most_columns: ClassVar[float] = 4096
 
+    has_sigma: ClassVar[bool] = False
+    """Whether its rows are scaled by known uncertainties, so that their cells are not the data's."""
     takes_codes: ClassVar[bool] = False
     """Whether its rows keep their categories as codes. Other losses get indicator columns."""
 
@@ -156,6 +174,15 @@ class Loss(ABC, Generic[E]):
     def objective(self, moments: Moments, estimate: E, threshold: float) -> float:
         """What rounds lower, for the rows behind `moments`, whose losses are at most `threshold`."""
         return self.total(moments, estimate)
+
+    def newton_step(
+        self, anchor: E, refitted: E, moments: Moments, bent: Moments, longest: float
+    ) -> E | None:
+        """The weighted refit, moved on as the weights will change with it, or None to do that by one factor.
+
+        `bent` are the moments that the weighted `moments` have in excess of the Hessian.
+        """
+        return None
 
     def leverage(self, kept: Rows, frame: Frame, ranges: Floats) -> Leverage | None:
         """The leverage that `drift` needs, or None for 1. `ranges` are the columns' over all rows."""

@@ -7,11 +7,12 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from .._kernels.block import Floats, Ints, Mask, tile_rows
+from .._kernels.coded import Features
 from .._kernels.linalg import COLLINEAR, Factor, factorise, minus, row_product, square_norms
 from .._kernels.moments import Frame, Moments, compiled_moments, sheared_frame
 from .._kernels.records import stored_as
 from .._kernels.rows import Rows
-from .base import SPARE_DEVIATIONS, UNBOUNDED, Drift, Estimate, Leverage, Loss
+from .base import SPARE_DEVIATIONS, UNBOUNDED, Drift, Estimate, Leverage, Loss, signed_about
 from .batch import TABLE_WIDTH, Batch, GramBatch, standardise, with_ridge
 
 # A row is off a hyperplane when it is this many of the largest ignored deviations away from it.
@@ -52,6 +53,10 @@ class Ellipsoid(Estimate):
         return self.axes[self.independent, : self.rank]
 
     @property
+    def whitening(self) -> Floats:
+        return self.axes[:, : self.rank]
+
+    @property
     def log_determinant(self) -> float:
         """Each dependent column counts with the least positive variance, so that singular covariances
         come before all others and can still be compared."""
@@ -69,6 +74,9 @@ class Ellipsoid(Estimate):
                 off = ~(np.abs(z[:, self.rank :]) <= self.tolerance).all(axis=1)
                 part[off] = OFF_PLANE_LOSS * (1 + part[off])
         return losses
+
+    def deviations(self, x: Features, y: Floats | None) -> Floats:
+        return signed_about(self.location, x, super().deviations(x, y))
 
     def beyond(self, earlier: "Ellipsoid", factor: float) -> "Ellipsoid | None":
         location = self.location + factor * (self.location - earlier.location)

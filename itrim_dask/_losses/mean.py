@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._kernels.block import Floats, Mask, tile_rows
+from .._kernels.coded import Features
 from .._kernels.linalg import minus, square_norms
 from .._kernels.moments import Frame, Moments
 from .._kernels.records import stored_as
 from .._kernels.rows import Rows
-from .base import SPARE_DEVIATIONS, Drift, Estimate, Leverage, Loss
+from .base import SPARE_DEVIATIONS, Drift, Estimate, Leverage, Loss, signed_about
 from .batch import Batch, standardise
 
 
@@ -24,6 +25,9 @@ class Point(Estimate):
         for at in range(0, len(x), step):
             losses[at : at + step] = square_norms(minus(x[at : at + step], self.location))
         return losses
+
+    def deviations(self, x: Features, y: Floats | None) -> Floats:
+        return signed_about(self.location, x, super().deviations(x, y))
 
     def beyond(self, earlier: "Point", factor: float) -> "Point":
         return Point(self.location + factor * (self.location - earlier.location))

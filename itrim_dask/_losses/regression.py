@@ -8,7 +8,7 @@ import numpy as np
 from .._kernels.block import Floats, Ints, Mask
 from .._kernels.coded import Coded, Features, absolute
 from .._kernels.contrasts import Contrasts, best_steps
-from .._kernels.least_squares import CANCELLED, LeastSquares
+from .._kernels.least_squares import CANCELLED, LeastSquares, newton_correction
 from .._kernels.linalg import EPSILON, column_range, minus, row_product, square_norms, times
 from .._kernels.moments import NEARLY_COLLINEAR, Frame, Moments, centre_of, compiled_moments, sheared_frame
 from .._kernels.records import stored_as
@@ -62,6 +62,11 @@ class Plane(Estimate):
 
     def _coded_losses(self, x: Coded, y: Floats | None) -> Floats:
         return self._losses(x, y)
+
+    def deviations(self, x: Features, y: Floats | None) -> Floats:
+        assert y is not None
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(self.residuals(x, y), copy=False, nan=np.inf)
 
     def beyond(self, earlier: "Plane", factor: float) -> "Plane":
         moved = self.vector + factor * (self.vector - earlier.vector)
@@ -155,6 +160,13 @@ class RegressionLoss(Loss[Plane]):
         total = moments.squares(mix) + float(moments.weight * offset * offset)
         exact = estimate.slack is not None and total <= moments.weight * estimate.slack**2
         return 0.0 if exact else max(total, 0.0)
+
+    def newton_step(
+        self, anchor: Plane, refitted: Plane, moments: Moments, bent: Moments, longest: float
+    ) -> Plane:
+        root, step = LeastSquares(moments, self.fit_intercept).root(), refitted.vector - anchor.vector
+        moved = refitted.vector + newton_correction(root, step, moments, bent, longest)
+        return Plane(moved[:-1], float(moved[-1]))
 
     def leverage(self, kept: Rows, frame: Frame, ranges: Floats) -> Leverage:
         centre = frame.centre[:-1]

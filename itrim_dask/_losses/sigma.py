@@ -70,6 +70,7 @@ class Scaling:
 @dataclass(frozen=True)
 class ScaledRegressionLoss(RegressionLoss):
     leads: bool
+    has_sigma = True
 
     def for_search(self, rows: Rows) -> tuple[AnyLoss, Rows]:
         """The rows with their offsets taken out before the division, which the search cannot do after it."""
@@ -105,7 +106,7 @@ class ScaledLeverage(Leverage):
 @stored_as("ScaledMeanLoss", "width")
 @dataclass(frozen=True)
 class ScaledMeanLoss(Loss[ScaledPoint]):
-    most_columns = np.inf
+    most_columns, has_sigma = np.inf, True
 
     @property
     def _plain(self) -> MeanLoss:
@@ -169,6 +170,3 @@ class _ScaledMeanBatch(Batch):
         means = weights @ self.z / weights.sum(axis=1, keepdims=True)
         squares = self._squares - 2 * means @ self.z.T + square_norms(means)[:, None]
         return np.abs(squares) * self._precisions, np.zeros(len(subsets))
-
-
-SCALED_LOSSES = (ScaledRegressionLoss, ScaledMeanLoss)

@@ -81,7 +81,7 @@ def _flattest(z: Floats) -> list[Floats]:
 def _climbed(z: Floats, direction: Floats, power: int) -> Floats:
     """The power method, for the moment of order `power + 1`."""
     for _ in range(ROUNDS):
-        direction = (z @ (direction / max(np.linalg.norm(direction), 1e-300))) ** power @ z
+        direction = (z @ (direction / max(float(np.linalg.norm(direction)), 1e-300))) ** power @ z
     return direction
 
 

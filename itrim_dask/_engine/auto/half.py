@@ -5,7 +5,6 @@ import numpy as np
 from ..._kernels.block import Mask
 from ..._kernels.rows import Rows
 from ..._losses.base import AnyLoss
-from ..._losses.covariance import Ellipsoid
 from ..held import HeldRows
 from ..start.search import improve
 from ..trimmer import Trim
@@ -37,7 +36,7 @@ def without_clusters(loss: AnyLoss, sample: HeldRows, half: Trim) -> tuple[Trim,
         near = half.estimate.losses(rows.x, rows.y) <= NEAR * half.threshold.loss
         if not (fence := _fence(loss, rows, near)):
             break
-        inside = ~fence.beyond(np.asarray(rows.x))
+        inside = ~fence.beyond(rows.dense)
         if inside.sum() < h or not (near & inside).any():
             break
         start, rows = loss.fit(rows.take(near & inside)), rows.take(inside)
@@ -51,13 +50,12 @@ def without_clusters(loss: AnyLoss, sample: HeldRows, half: Trim) -> tuple[Trim,
 def _fence(loss: AnyLoss, rows: Rows, near: Mask) -> Fence | None:
     """Through a gap among the `near` rows. For a covariance, it is sought where they are whitened."""
     fit = loss.fit(rows.take(near)) if near.sum() > max(2 * loss.least_rows, LEAST_ROWS) else None
-    if fit is None or (isinstance(fit, Ellipsoid) and not fit.rank):
+    if fit is None or (fit.whitening is not None and not fit.rank):
         return None
     with np.errstate(all="ignore"):
-        x = np.asarray(rows.x)[:, -loss.dimensions :]
+        x = rows.dense[:, -loss.dimensions :]
         centre = x[near].mean(axis=0)
-        if isinstance(fit, Ellipsoid):
-            axes = fit.axes[:, : fit.rank]
+        if (axes := fit.whitening) is not None:
             gap = gap_among((x - centre) @ axes, near, 0.0, whitened=True)
             normal = None if gap is None else axes @ gap[0]
         else:
@@ -81,10 +79,10 @@ def least_scale(loss: AnyLoss, sample: HeldRows, half: Trim) -> float:
         return float(edge)
     if loss.dimensions > 1:
         return float(1e-9 * edge)
-    column = np.asarray(rows.x)[:, -1] if rows.y is None else rows.y
+    column = rows.dense[:, -1] if rows.y is None else rows.y
     with np.errstate(all="ignore"):
         steps = np.diff(np.unique(column))
     if len(steps) > 0.9 * len(column) or not len(steps):
         return float(1e-9 * edge)
-    unit = half.estimate.whiten.item() if isinstance(half.estimate, Ellipsoid) else 1.0
+    unit = 1.0 if half.estimate.whitening is None else half.estimate.whitening.item()
     return float(min(edge, unit * np.median(steps)))

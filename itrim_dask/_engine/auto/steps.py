@@ -5,12 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._kernels.block import Floats
-from ..._kernels.least_squares import LeastSquares
-from ..._kernels.moments import Moments
 from ..._kernels.rows import LAST_ROW, SortKey
 from ..._kernels.sketch import Sketch
 from ..._losses.base import AnyLoss, Estimate
-from ..._losses.regression import Plane, RegressionLoss
 from ..held import HeldRows
 from ..in_memory import frame_rows
 from ..passes.running import RunPass
@@ -69,7 +66,7 @@ class Stepper:
     def first_law(self, estimate: Estimate) -> tuple[float, Mixture]:
         """The score and the law of the sample's deviations from `estimate`."""
         pieces = self.sample.pieces
-        deviations = np.concatenate([deviations_of(self.loss, estimate, one, self.fences) for one in pieces])
+        deviations = np.concatenate([deviations_of(estimate, one, self.fences) for one in pieces])
         sizes = np.abs(deviations)
         scale = max(float(np.quantile(sizes[sizes > 0], 0.1, method="lower")), self.least_scale)
         grid = Grid.around(scale, self.loss.dimensions)
@@ -160,30 +157,14 @@ def _newton(
     loss: AnyLoss, anchor: Estimate, refitted: Estimate, weighed: Weighed, longest: float
 ) -> Estimate:
     """The refit, moved on to allow for how the weights will change with it."""
-    if isinstance(loss, RegressionLoss) and weighed.bent and weighed.bent.weight:
-        assert isinstance(anchor, Plane) and isinstance(refitted, Plane)
-        step = refitted.vector - anchor.vector
-        moved = refitted.vector + _plane_correction(loss, step, weighed.moments, weighed.bent, longest)
-        return Plane(moved[:-1], float(moved[-1]))
+    if (
+        (bent := weighed.bent)
+        and bent.weight
+        and (own := loss.newton_step(anchor, refitted, weighed.moments, bent, longest))
+    ):
+        return own
     if anchor.rank:
         return refitted  # a longer step would also change the covariance's size, which the law holds
     # One factor for all directions must stay under 2, or it diverges in those that need none.
     factor = min(1 / weighed.slope(loss.dimensions), longest, longest if is_signed(loss) else 1.7)
     return refitted.beyond(anchor, factor - 1) or refitted
-
-
-def _plane_correction(
-    loss: RegressionLoss, step: Floats, moments: Moments, bent: Moments, longest: float
-) -> Floats:
-    """Newton's step less that of weighted least squares, whose Hessian lacks the moments of the bends."""
-    root = LeastSquares(moments, loss.fit_intercept).root()
-
-    def gram(part: Moments, other: Floats) -> Floats:
-        """`root.T @ X.T @ W @ X @ other`, taken about the mean."""
-        mean = np.append(part.mean[:-1], 1.0)
-        centred = root[:-1].T @ (part.scatter()[:-1, :-1] @ other[:-1])
-        return centred + part.weight * np.multiply.outer(mean @ root, mean @ other)
-
-    bends, axes = np.linalg.eigh(gram(bent, root))
-    factors = 1 / np.maximum(1 - bends, 1 / longest) - 1
-    return root @ (axes @ (factors * (gram(moments, step) @ axes)))

@@ -11,7 +11,6 @@ from ..._kernels.moments import Frame, Moments
 from ..._kernels.records import stored_as
 from ..._kernels.rows import Rows
 from ..._losses.base import AnyLoss, Estimate
-from ..._losses.regression import Plane
 from ..passes.running import RowPass
 from .clusters import Fence
 from .weights import Grid, Weights
@@ -23,17 +22,12 @@ def is_signed(loss: AnyLoss) -> bool:
     return loss.dimensions == 1
 
 
-def deviations_of(loss: AnyLoss, estimate: Any, rows: Rows, fences: Sequence[Fence]) -> Floats:
-    """Each row's distance, with the sign of its residual if that is one number. Infinite beyond a fence."""
-    if isinstance(estimate, Plane):
-        with np.errstate(all="ignore"):
-            return np.nan_to_num(estimate.residuals(rows.x, rows.target), copy=False, nan=np.inf)
-    distances = np.sqrt(estimate.losses(rows.x, rows.y))
-    if is_signed(loss):
-        distances[np.asarray(rows.x)[:, -1] < estimate.location] *= -1
+def deviations_of(estimate: Estimate, rows: Rows, fences: Sequence[Fence]) -> Floats:
+    """Those of rows beyond a fence are infinite."""
+    deviations = estimate.deviations(rows.x, rows.y)
     for fence in fences:
-        distances[fence.beyond(np.asarray(rows.x))] = np.inf
-    return distances
+        deviations[fence.beyond(rows.dense)] = np.inf
+    return deviations
 
 
 def histogram(grid: Grid, units: Floats, before: Ints) -> tuple[Floats, Floats]:
@@ -92,13 +86,13 @@ class WeighingPass(RowPass[Weighed | None]):
         return total
 
     def _of_tile(self, rows: Rows) -> Weighed:
-        deviations, grid = deviations_of(self.loss, self.estimate, rows, self.fences), self.weights.grid
+        deviations, grid = deviations_of(self.estimate, rows, self.fences), self.weights.grid
         units, before, onward = grid.locate(deviations)
         weights, bends = self.weights.at(units, before, onward)
         losses = self.estimate.losses(rows.x, rows.y) if self.fences else deviations * deviations
         kept = losses[losses <= self.weights.threshold]
         pulls = weights * units * grid.unit
-        sums = weights.sum(), weights @ weights, bends.sum(), pulls @ pulls, len(kept), kept.sum()
+        sums: Any = weights.sum(), weights @ weights, bends.sum(), pulls @ pulls, len(kept), kept.sum()
         if not weights.all():  # zero times the square of a huge value may not be zero
             rows, bends, weights = rows.take(weights > 0), bends[weights > 0], weights[weights > 0]
         bent = self.loss.moments(rows, self.frame, bends) if self.loss.has_target else None

@@ -61,8 +61,9 @@ def _record(fitter: GroupFitter, rows: da.Array, target: int, memory: int) -> Fl
         x = da.concatenate([da.ones_like(y)[:, None], x], axis=1) if terms > 1 else da.ones_like(y)[:, None]
     if fitter.has_sigma:
         x, y = x / rows[:, -1:], y / rows[:, -1]
-    alpha = 0.51 if settings.alpha == "auto" else float(settings.alpha)
-    model = TrimmedRegression(alpha, fit_intercept=has_intercept, memory=memory, random_state=settings.seed)
+    model = TrimmedRegression(
+        settings.alpha, fit_intercept=has_intercept, memory=memory, random_state=settings.seed
+    )
     with quiet():  # the status tells what the warnings would
         model.fit(x, y)
     coef, errors = model.coef_, model.stderr_

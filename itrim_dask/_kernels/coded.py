@@ -87,9 +87,14 @@ def from_places(numbers: NDArray[Any], places: Sequence[NDArray[Any]], owner: ND
     return Coded(numbers, codes, owner)
 
 
+def code_width(categories: int) -> int:
+    """The float64 values that take as much memory as so many codes."""
+    return (categories + 1) // 2
+
+
 def stored_width(x: Features) -> int:
     """The values that a row of `x` takes in memory."""
-    return x.numbers.shape[1] + x.codes.shape[1] if isinstance(x, Coded) else x.shape[1]
+    return x.numbers.shape[1] + code_width(x.codes.shape[1]) if isinstance(x, Coded) else x.shape[1]
 
 
 def numbers_of(x: Features) -> NDArray[Any]:

@@ -20,6 +20,8 @@ NEAR_ZERO = 4.0
 NEARLY_COLLINEAR = 1e-8
 # For more columns than this, BLAS makes a Gram matrix quicker than the compiled loop.
 COMPILED_WIDTH = 48
+# Beyond this many columns, it matters whether a Gram matrix is copied.
+LARGE_MATRIX = 200
 
 
 @stored_as("Frame", "centre reference shear")
@@ -85,6 +87,8 @@ class Moments:
         """The sum of squares of `(x - mean) @ mix`, without the cancellation that `scatter` may have."""
         if self.frame.shear is not None:
             mix = mix - self.frame.shear @ mix
+        if mix.ndim == 1 and len(mix) > LARGE_MATRIX:
+            return float(mix @ self.products @ mix - (mix @ self.sums) * (mix @ self.sums / self.weight))
         return float(np.sum(mix * (self._sheared_scatter() @ mix)))
 
     def factor(self, columns: int, resolution: float = COLLINEAR) -> Factor:

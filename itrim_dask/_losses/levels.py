@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
+from .._kernels.absorbing import absorbed_solve
 from .._kernels.block import Floats, Ints
-from .._kernels.coded import NUMERIC, Coded, Features
+from .._kernels.coded import NUMERIC, Coded, Features, code_width
 from .._kernels.compiled import loops
 from .._kernels.least_squares import LeastSquares
 from .._kernels.linalg import minus
@@ -26,6 +27,8 @@ from .regression import RegressionLoss
 # Up to this many columns, the search for a start affords to fit the indicators too.
 SEARCHED_WIDTH = 64
 POLISH_SWEEPS = 2
+# From this many levels on, absorbing a category is quicker than solving for its indicators.
+ABSORBED_LEVELS = 200
 # On a unit diagonal, this bounds the cancellation in a leverage to well under `LEVERAGE_SPARE`.
 NUMERIC_RIDGE, LEVERAGE_SPARE = 1e-9, 1e-4
 
@@ -53,7 +56,7 @@ class LevelsLoss(RegressionLoss):
 
     @property
     def stored_width(self) -> int:
-        return len(self._numeric) + int(self.owner.max()) + 1
+        return len(self._numeric) + code_width(int(self.owner.max()) + 1)
 
     def _centre(self, x: Features) -> Floats:
         """Indicators are neither centred nor sheared, which would fill them in."""
@@ -95,6 +98,19 @@ class LevelsLoss(RegressionLoss):
         by_level[:, dense], counts[dense] = weighted @ values.T, weighted.sum(axis=1)
         products[dense], products[:, dense] = by_level, by_level.T
         return Moments(frame, len(x), float(len(x) if weights is None else weights.sum()), counts, products)
+
+    def _absorbed(self, moments: Moments) -> tuple[Floats, int] | None:
+        categories = self.owner[self.owner != NUMERIC]
+        levels = np.flatnonzero(self.owner == np.bincount(categories).argmax())
+        worth_it = self.fit_intercept and len(levels) >= ABSORBED_LEVELS and moments.finite
+        return absorbed_solve(moments, levels) if worth_it else None
+
+    def _solve(self, moments: Moments) -> tuple[Floats, int]:
+        return self._absorbed(moments) or super()._solve(moments)
+
+    def _has_no_combinations(self, kept: Rows, n_sparse: int) -> bool:
+        with np.errstate(all="ignore"):
+            return self._absorbed(self.moments(kept, self.frame(kept))) is not None
 
     def leverage(self, kept: Rows, frame: Frame, ranges: Floats) -> Leverage:
         """The full whitening. A rare level's rows get a large leverage, so the band holds most of them."""

@@ -84,7 +84,7 @@ class RegressionLoss(Loss[Plane]):
         return self.width + self.fit_intercept
 
     def freedom(self, moments: Moments, estimate: Plane) -> tuple[int, int]:
-        return 1, LeastSquares(moments, self.fit_intercept).rank
+        return 1, self._solve(moments)[1]
 
     def frame(self, kept: Rows, anchor: Plane | None = None) -> Frame:
         centre = self._centre(kept.x)
@@ -138,8 +138,7 @@ class RegressionLoss(Loss[Plane]):
         """
         reference = moments.frame.reference
         assert reference is not None
-        solver = LeastSquares(moments, self.fit_intercept)
-        vector = reference + solver.solve(moments.scatter()[-1, :-1], moments.mean[-1])
+        vector = reference + self._solve(moments)[0]
         plane = Plane(vector[:-1], float(vector[-1]))
 
         sizes = np.abs(moments.frame.centre) + moments.rms()
@@ -151,6 +150,11 @@ class RegressionLoss(Loss[Plane]):
         if min(before, after) <= EXACT * terms:
             return Plane(plane.coef, plane.intercept, slack=ROUNDING * terms)
         return plane
+
+    def _solve(self, moments: Moments) -> tuple[Floats, int]:
+        """The coefficients (intercept last) that fit the moments' residuals, and the rank."""
+        solver = LeastSquares(moments, self.fit_intercept)
+        return solver.solve(moments.scatter()[-1, :-1], moments.mean[-1]), solver.rank
 
     def total(self, moments: Moments, estimate: Plane) -> float:
         assert moments.frame.reference is not None
@@ -211,9 +215,8 @@ class RegressionLoss(Loss[Plane]):
         coef, offsets = np.eye(self.width)[:, sparse], modes[sparse]
 
         kept = rows.take(threshold.covers(estimate.losses(rows.x, rows.y), rows.number))
-        some = kept.at_most(max(255, 2 * self.least_rows))
-        if not len(sparse) and len(some) and self._varies_in_every_direction(some):
-            return None
+        if len(kept) and self._has_no_combinations(kept, len(sparse)):
+            return Contrasts(coef, offsets)
         solver = self._solver(estimate, kept)
         if solver is None:
             return None
@@ -230,7 +233,11 @@ class RegressionLoss(Loss[Plane]):
         contrasts = Contrasts(np.hstack([coef, null]), np.append(offsets, levels))
         return contrasts if self.fit_intercept else contrasts.without_offsets(constant)
 
-    def _varies_in_every_direction(self, rows: Rows) -> bool:
+    def _has_no_combinations(self, kept: Rows, n_sparse: int) -> bool:
+        """Whether it is quickly seen that the kept rows vary in every combination of columns."""
+        if n_sparse:
+            return False
+        rows = kept.at_most(max(255, 2 * self.least_rows))
         with np.errstate(all="ignore"):
             moments = self.moments(rows, self.frame(rows))
         return moments.finite and not len(moments.factor(self.width, NEARLY_COLLINEAR).dependent)

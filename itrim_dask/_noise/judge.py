@@ -134,7 +134,7 @@ class Judge:
         if screen := self.noise.screen:
             found = screen.faults(self.columns.cells(x, y), self._fitted(x), self.cell_cutoff)
             parts.append(replace(found, column=self.columns.numeric[found.column]))
-            rest = np.setdiff1d(rest, found.row)
+            rest = np.delete(rest, found.row)
         if self.fit and len(rest):
             found = self.fit.faults(x[rest], None if y is None else y[rest], self.rate)
             parts.append(replace(found, row=rest[found.row]))

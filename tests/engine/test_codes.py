@@ -78,6 +78,18 @@ def test_moments_losses_and_drift_agree_with_dense_rows(seed, weighted, collinea
     assert (np.abs(np.sqrt(after) - np.sqrt(before)) <= room).all()
 
 
+@pytest.mark.parametrize("nested", [False, True])
+def test_absorbing_a_large_category_solves_the_same_least_squares(nested):
+    frame, y, _ = shops(6000, 260)
+    x = block_of(frame.assign(chain=frame.shop.str[-1]) if nested else frame)[0].x
+    loss, rows = LevelsLoss(x.shape[1], True, x.owner), numbered(0, x, y).take(np.arange(3000))
+    moments = loss.moments(rows, loss.frame(rows), 1 + np.arange(3000.0) % 3)
+    assert (loss._absorbed(moments) is None) == nested
+    (ours, rank), (theirs, full) = loss._solve(moments), RegressionLoss(loss.width, True)._solve(moments)
+    assert rank == full < loss.least_rows
+    assert_allclose(ours, theirs, atol=1e-5)
+
+
 def test_the_checksum_sees_a_changed_level_and_not_the_chunking():
     x = block_of(shops(300, 20)[0])[0].x
     whole, changed = block_checksum(Block(x), 0), x[np.arange(300)]

@@ -25,6 +25,8 @@ from .schemas import EXTENSION_NAME
 # A slice of a row group is found by decoding batches of this many rows, through buffers of this size.
 BATCH_ROWS = 2**15
 BUFFER_BYTES = 2**16
+# Plain text takes at least 4 bytes a cell, for its length, and a code less.
+CODE_BYTES = 3
 
 
 class Shape(NamedTuple):
@@ -94,8 +96,13 @@ def _local_footer(path: str, *stamp: int) -> pq.FileMetaData:
 
 
 @contextmanager
-def opened(fs: fsspec.AbstractFileSystem, path: str, int96_unit: str = "us") -> Iterator[pq.ParquetFile]:
-    """A reader of a file. In Arrow's own unit for INT96, "ns", dates outside 1677 to 2262 wrap round."""
+def opened(
+    fs: fsspec.AbstractFileSystem, path: str, int96_unit: str = "us", coded: Sequence[str] = ()
+) -> Iterator[pq.ParquetFile]:
+    """A reader of a file. In Arrow's own unit for INT96, "ns", dates outside 1677 to 2262 wrap round.
+
+    The columns in `coded` that hold repetitive text are read as dictionaries, as they are stored.
+    """
     if isinstance(fs, LocalFileSystem):
         stat = os.stat(path)
         footer = _local_footer(path, stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)
@@ -112,7 +119,24 @@ def opened(fs: fsspec.AbstractFileSystem, path: str, int96_unit: str = "us") -> 
 
             pa.array(pd.period_range("2000", periods=1))  # makes pandas register the type with Arrow
             reader = pq.ParquetFile(handle, **options | {"metadata": reader.metadata})
+        if names := _repetitive_text(reader, coded):
+            reader = pq.ParquetFile(
+                handle, **options | {"metadata": reader.metadata, "read_dictionary": names}
+            )
         yield reader
+
+
+def _repetitive_text(reader: pq.ParquetFile, names: Sequence[str]) -> list[str]:
+    """Of these columns, those with text whose first row group is too small to spell out each cell."""
+    if not names or not reader.num_row_groups:
+        return []
+    text = {one.name for one in reader.schema_arrow if one.type in (pa.string(), pa.large_string())} & {
+        *names
+    }
+    group = reader.metadata.row_group(0)
+    columns = map(group.column, range(group.num_columns if text else 0))
+    small = (one for one in columns if one.total_uncompressed_size < CODE_BYTES * group.num_rows)
+    return [one.path_in_schema for one in small if one.path_in_schema in text]
 
 
 def _read(
@@ -122,7 +146,7 @@ def _read(
     for file, pairs in groupby(spans, key=lambda pair: pair[0].file):
         name = shown_file(file.fs, file.path)
         try:
-            with opened(file.fs, file.path, int96_unit) as reader:
+            with opened(file.fs, file.path, int96_unit, keys or ()) as reader:
                 if shape_of(reader) != file.shape:
                     raise SourceChangedError(f"{name} was rewritten during the job. Run again.")
                 tables += _read_file(reader, file, list(pairs), keys)

@@ -24,6 +24,7 @@ from ..arrow_values import (
 # Many different numbers beside this few different words are measurements with gaps, however common the words.
 FEW_WORDS = 3
 MANY_NUMBERS = 5
+PROBE_ROWS = 100
 
 
 def _some(cells: pa.Array, count: int) -> frozenset[str]:
@@ -118,7 +119,25 @@ def profile_column(name: str, array: pa.Array, kind: Kind) -> TextProfile:
     return profile
 
 
+def _profile_words(array: pa.Array) -> TextProfile | None:
+    """The profile of a column in which no cell spells a number, from its distinct cells. Else None."""
+    if not pa.types.is_dictionary(array.type):
+        if pc.any(matches(as_text(array[:PROBE_ROWS]), f"{NUMBER}|{ISO_DATE}")).as_py():
+            return None
+        array = as_text(array).dictionary_encode()
+    labels = without_missing(as_text(array.dictionary))
+    if pc.any(matches(labels, f"{NUMBER}|{ISO_DATE}")).as_py():
+        return None
+    is_word = labels.is_valid().take(array.indices).fill_null(False)
+    words, at = labels.take(pc.unique(array.indices)).drop_null(), first_true(is_word)
+    mix = Mix(n_words=count_true(is_word), words=_some(words, FEW_WORDS + 1))
+    first = None if at is None else (at, labels[array.indices[at].as_py()].as_py())
+    return TextProfile(len(array), categories.count_levels(array), mix, first)
+
+
 def _profile_text(array: pa.Array) -> TextProfile:
+    if (profile := _profile_words(array)) is not None:
+        return profile
     text = without_missing(as_text(array))
     is_number = matches(text, f"{NUMBER}|{ISO_DATE}")
     is_word = pc.and_not(text.is_valid(), is_number)

@@ -25,14 +25,30 @@ import zarr
 ALPHA, ROUNDS = 0.8, 20
 
 
-def itrim(problem):
+def itrim(problem, **options):
     from itrim_dask import TrimmedCovariance, TrimmedMean, TrimmedRegression
 
     kind = {"regression": TrimmedRegression, "mean": TrimmedMean, "covariance": TrimmedCovariance}[problem]
 
     def run(X, y):
-        model = kind().fit(X, y)
+        model = kind(**options).fit(X, y)
         return model.coef_ if y is not None else model.location_, model.n_passes_
+
+    return run
+
+
+def itrim_fixed(problem):
+    """The same problem as R's and scikit-learn's trimmed fits solve."""
+    return itrim(problem, alpha=ALPHA)
+
+
+def itrim_clean(problem):
+    from itrim_dask import clean
+
+    def run(X, y):
+        with tempfile.TemporaryDirectory() as folder:
+            result = clean(X.store.root, Path(folder, "flags.zarr"), target="y")
+        return result.model.coef_, result.n_passes
 
     return run
 
@@ -84,6 +100,12 @@ def numpy_itsm(problem):
     return run
 
 
+def least_squares(problem):
+    from sklearn.linear_model import LinearRegression
+
+    return lambda X, y: (LinearRegression().fit(X, y).coef_, None)
+
+
 def huber(problem):
     from sklearn.linear_model import HuberRegressor
 
@@ -119,7 +141,11 @@ def robustbase(problem):
 
 CONTENDERS = {
     function.__name__: function
-    for function in (itrim, itrim_itsm, dask_scan, dask_loop, numpy_itsm, huber, min_cov_det, rlm, robustbase)
+    for group in (
+        (itrim, itrim_fixed, itrim_clean, itrim_itsm),
+        (dask_scan, dask_loop, numpy_itsm, least_squares, huber, min_cov_det, rlm, robustbase),
+    )
+    for function in group
 }
 
 
@@ -158,7 +184,11 @@ def main():
             times.append(own_time[0] if own_time else time.perf_counter() - start)
     error = None if estimate is None else float(np.linalg.norm(estimate - group.attrs["truth"]))
     peak = peak_megabytes(resource.RUSAGE_CHILDREN if own_time else resource.RUSAGE_SELF)
-    print(json.dumps({"seconds": min(times), "passes": passes, "megabytes": peak, "error": error}))
+    print(
+        json.dumps(
+            {"seconds": min(times), "first": times[0], "passes": passes, "megabytes": peak, "error": error}
+        )
+    )
 
 
 if __name__ == "__main__":

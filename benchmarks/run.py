@@ -2,8 +2,9 @@
 
     python benchmarks/run.py [CASE ...] [--folder DIR] [--scale 0.1] [--skip NAME ...]
 
-Every measurement is a fresh process. The peers get a virtual environment of their own in the
-folder, which also keeps the data (8 GB at full scale). Run nothing else meanwhile.
+Every measurement is a fresh process, whose first run is shown beside its best. The peers get a virtual
+environment of their own in the folder, which also keeps the data (8 GB at full scale).
+Run nothing else meanwhile.
 """
 
 import argparse
@@ -13,6 +14,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
 from dataclasses import dataclass, replace
 from multiprocessing import get_context
 from pathlib import Path
@@ -24,6 +26,7 @@ HERE = Path(__file__).parent
 SHARED_PACKAGES = ["dask", "numpy", "scikit-learn", "scipy", "zarr"]
 # Quick contenders report their best of three runs, and these their only one.
 SLOW = {"dask_loop", "rlm", "robustbase", "min_cov_det"}
+QUICK_ROWS = 10_000
 
 
 @dataclass(frozen=True)
@@ -36,15 +39,24 @@ class Case:
 
 REGRESSION = Data("regression", 8_000_000, 20)
 CASES = {
-    "regression": Case(REGRESSION, ["dask_scan", "itrim", "itrim_itsm", "dask_loop"]),
+    "regression": Case(REGRESSION, ["dask_scan", "itrim", "itrim_fixed", "itrim_itsm", "dask_loop"]),
     "wide": Case(Data("regression", 1_600_000, 100, 40_000), ["dask_scan", "itrim"]),
+    "clean": Case(REGRESSION, ["dask_scan", "itrim_clean"]),
+    "covariance-zarr": Case(Data("covariance", 8_000_000, 20), ["dask_scan", "itrim"]),
     "mean": Case(Data("mean", 8_000_000, 20), ["dask_scan", "itrim"]),
     "small-chunks": Case(replace(REGRESSION, chunk_rows=400), ["dask_scan", "itrim"]),
     "workers": Case(REGRESSION, ["itrim --workers 2", "itrim --workers 1"]),
     "workers-large": Case(replace(REGRESSION, n=20_000_000), ["itrim --workers 2", "itrim --workers 1"]),
     "in-memory": Case(
-        Data("regression", 1_000_000, 20), ["itrim", "huber", "numpy_itsm", "rlm", "robustbase"], True
+        Data("regression", 1_000_000, 20),
+        ["least_squares", "itrim", "itrim_fixed", "huber", "numpy_itsm", "rlm", "robustbase"],
+        True,
     ),
+    "in-memory-wide": Case(
+        Data("regression", 50_000, 500, 10_000), ["least_squares", "itrim", "itrim_fixed"], True
+    ),
+    "small": Case(Data("regression", 1000, 5, 1000), ["robustbase", "itrim_fixed", "itrim"], True),
+    "medium": Case(Data("regression", 10_000, 5, 10_000), ["robustbase", "itrim_fixed", "itrim"], True),
     "covariance": Case(Data("covariance", 200_000, 10), ["itrim", "min_cov_det", "robustbase"], True),
 }
 MEMORY_ROWS = (2_000_000, 20_000_000)
@@ -75,7 +87,7 @@ def stored(data: Data, folder: Path, scale: float) -> Path:
 def run_case(name: str, case: Case, options: argparse.Namespace) -> None:
     store = stored(case.data, options.folder, options.scale)
     print(f"\n{name}: {store.stem}{', in memory' * case.in_memory}")
-    print(f"  {'':20}{'seconds':>9}{'ratio':>9}{'passes':>8}{'peak MB':>9}{'error':>9}")
+    print(f"  {'':20}{'first':>9}{'seconds':>9}{'ratio':>9}{'passes':>8}{'peak MB':>9}{'error':>9}")
     base = None
     for contender in case.contenders:
         function, *flags = contender.split()
@@ -84,12 +96,17 @@ def run_case(name: str, case: Case, options: argparse.Namespace) -> None:
             print(f"  {contender:20}skipped: {why}")
             continue
         python = sys.executable if function.startswith("itrim") else peers_python(options.folder)
-        flags += ["--repeats", "1" if function in SLOW else "3", *["--in-memory"] * case.in_memory]
+        flags += [
+            "--repeats",
+            "1" if function in SLOW and case.data.n > QUICK_ROWS else "3",
+            *["--in-memory"] * case.in_memory,
+        ]
         command = [python, HERE / "contenders.py", function, case.data.problem, store, *flags]
         found = json.loads(subprocess.check_output(command))
         base = base or found["seconds"]
         error = "" if found["error"] is None else f"{found['error']:.4f}"
-        timing = f"{found['seconds']:9.2f}{found['seconds'] / base:9.2f}{found['passes'] or '':>8}"
+        timing = f"{found['first']:9.3f}{found['seconds']:9.3f}{found['seconds'] / base:9.2f}"
+        timing += f"{found['passes'] or '':>8}"
         print(f"  {contender:20}{timing}{found['megabytes']:9.0f}{error:>9}", flush=True)
 
 
@@ -107,8 +124,24 @@ def run_memory(options: argparse.Namespace) -> None:
         print(f"  {result['n_samples']:>12,} rows{result['n_passes']:3} passes{peaks[-1]:6.0f} MB  {growth}")
 
 
+def run_cold_start(options: argparse.Namespace) -> None:
+    store = stored(CASES["in-memory"].data, options.folder, options.scale)
+    print(f"\ncold-start: the first fit of {store.stem} in a process")
+    command = [sys.executable, HERE / "contenders.py", "itrim", "regression", store, "--in-memory"]
+    with tempfile.TemporaryDirectory() as cache:
+        for state in ("empty", "filled"):
+            found = json.loads(subprocess.check_output(command, env={**os.environ, "NUMBA_CACHE_DIR": cache}))
+            print(f"  {state + ' cache':20}{found['first']:9.2f}", flush=True)
+
+
+def run_tables(options: argparse.Namespace) -> None:
+    print("\ntables: flights from CSV and from Parquet, and the command's start-up", flush=True)
+    subprocess.run([sys.executable, HERE / "csv_files.py"], check=False)
+
+
 def main() -> None:
-    names = [*CASES, "memory"]
+    others = {"cold-start": run_cold_start, "tables": run_tables, "memory": run_memory}
+    names = [*CASES, *others]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("cases", nargs="*", help=f"default: all of {', '.join(names)}")
     parser.add_argument("--folder", type=Path, default=HERE / "data")
@@ -118,8 +151,8 @@ def main() -> None:
     if unknown := set(options.cases) - set(names):
         parser.error(f"no such case: {', '.join(sorted(unknown))}")
     for name in options.cases or names:
-        if name == "memory":
-            run_memory(options)
+        if name in others:
+            others[name](options)
         else:
             run_case(name, CASES[name], options)
 

@@ -28,6 +28,7 @@ _CHOICE: Flags = {
     "method": _flag(
         str, "NAME", "mean, regression or covariance. Default: regression with a target, else mean."
     ),
+    "sigma": _flag(str, "NAME", "The array or column of each value's known uncertainty.", "--sigma"),
     "noise": _flag(
         str, "KIND", "Judge rows by laws learned from the data, or by the gaussian law. Default: auto."
     ),
@@ -37,7 +38,6 @@ _MANY: Flags = {
     "degree": _flag(int, "N", "With --along: the degree of a trend in time. Default: 0."),
     "periods": _flag(str, "A,B", "With --along: the periods of seasons. Dates count in days: 365.25."),
     "by": _flag(str, "A,B", "Fit each group of rows that share these keys."),
-    "sigma": _flag(str, "NAME", "The array or column of each value's known uncertainty.", "--sigma"),
 }
 _RESULT: Flags = {
     "save": _flag(str, "FILE", "Write the model to this JSON file; with --along or --by, Zarr or Parquet."),

@@ -16,6 +16,8 @@ SETTLED, MOST_CYCLES = 0.01, 60
 # A cluster's centre lies this many deviations of the main noise beyond that noise's middle, and as many of
 # its own. So the shoulder of a skewed law is no cluster.
 APART, OWN_APART = 3.0, 2.0
+# On the way to it, the density falls under this share of that at its centre.
+VALLEY = 0.5
 # A narrower one would gain much likelihood from a few rows that chance put side by side.
 NARROWEST_CLUSTER = 0.5
 # A cluster can be tried in many places, so it must gain this much more than Schwarz's criterion asks.
@@ -93,6 +95,8 @@ class Learner:
         precise = n * law.shares[:-1][noise][law.scales[noise].argmin()]
         if noise.sum() > 1 and precise < ROWS_PER_UNKNOWN * self.unknowns + LEAST_ROWS:
             return -np.inf, law
+        if not _clusters_stand_apart(law):
+            return -np.inf, law
         return likelihood - price, law
 
     def _larger(self, law: Mixture) -> list[Mixture]:
@@ -166,6 +170,16 @@ def _main_noise(law: Mixture) -> tuple[float, float]:
     """The middle and the spread of the deviations in the component of noise that has the highest peak."""
     scale = float(law.scales[np.where(law.is_noise, law.shares[:-1] / law.scales, -1).argmax()])
     return (0.0, scale) if law.signed else (scale, scale / np.sqrt(2 * law.freedom))
+
+
+def _clusters_stand_apart(law: Mixture) -> bool:
+    """Whether the density dips before each cluster. Else clusters would tile a flat or a skewed law."""
+    middle = _main_noise(law)[0]
+    for centre in law.centres[~law.is_noise]:
+        logs = law.memberships(middle + (centre - middle) * np.geomspace(0.01, 1, 60))[1]
+        if logs.min() > logs[-1] + np.log(VALLEY):
+            return False
+    return True
 
 
 def _extrapolated(law: Mixture, once: Mixture, twice: Mixture) -> Mixture:

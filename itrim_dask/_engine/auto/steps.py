@@ -21,6 +21,8 @@ from .weights import Grid, Weights, weights_of
 
 # The components are chosen anew at these steps, and after the last the law stays as it is, so that steps end.
 SELECTING, LEARNING_STEPS = (0, 2, 5, 9), 14
+# Where no law fits well, the steps creep. So after this many, the tolerance grows by this factor a step.
+PATIENCE, EASING = 2, 2.0
 # Newton's step is at most this many times as long as that of weighted least squares.
 LONGEST = 4.0
 # The law has settled when the rows' pulls on the fit change by less than this share of their variance.
@@ -85,7 +87,8 @@ class Stepper:
         (estimate, law), longest = start, LONGEST
         step: Step | None = None
         for number in range(most):
-            before, step = step, self._step(run, estimate, law, number, longest, tolerance)
+            allowed = tolerance * EASING ** max(0, number - PATIENCE)
+            before, step = step, self._step(run, estimate, law, number, longest, allowed)
             if step is None:
                 return None
             if on_step:

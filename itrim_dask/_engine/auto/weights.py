@@ -47,7 +47,7 @@ class Grid:
     def locate(self, deviations: Floats) -> tuple[Floats, Ints, Floats]:
         """The deviations in units and within reach, the point before each, and the share of the way on."""
         limit = np.sinh(REACH - 0.5 / self.density)
-        units = np.fmax(np.fmin(deviations / self.unit, limit), -limit)
+        units = np.clip(deviations, -limit * self.unit, limit * self.unit) / self.unit
         places = (np.arcsinh(units) + REACH) * self.density
         before = places.astype(np.int64)
         return units, before, places - before

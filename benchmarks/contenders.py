@@ -37,9 +37,8 @@ def itrim(problem, **options):
     return run
 
 
-def itrim_fixed(problem):
-    """The same problem as R's and scikit-learn's trimmed fits solve."""
-    return itrim(problem, alpha=ALPHA)
+def itrim_auto(problem):
+    return itrim(problem, alpha="auto")
 
 
 def itrim_clean(problem):
@@ -142,7 +141,7 @@ def robustbase(problem):
 CONTENDERS = {
     function.__name__: function
     for group in (
-        (itrim, itrim_fixed, itrim_clean, itrim_itsm),
+        (itrim, itrim_auto, itrim_clean, itrim_itsm),
         (dask_scan, dask_loop, numpy_itsm, least_squares, huber, min_cov_det, rlm, robustbase),
     )
     for function in group

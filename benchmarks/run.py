@@ -39,7 +39,7 @@ class Case:
 
 REGRESSION = Data("regression", 8_000_000, 20)
 CASES = {
-    "regression": Case(REGRESSION, ["dask_scan", "itrim", "itrim_fixed", "itrim_itsm", "dask_loop"]),
+    "regression": Case(REGRESSION, ["dask_scan", "itrim", "itrim_auto", "itrim_itsm", "dask_loop"]),
     "wide": Case(Data("regression", 1_600_000, 100, 40_000), ["dask_scan", "itrim"]),
     "clean": Case(REGRESSION, ["dask_scan", "itrim_clean"]),
     "covariance-zarr": Case(Data("covariance", 8_000_000, 20), ["dask_scan", "itrim"]),
@@ -49,14 +49,12 @@ CASES = {
     "workers-large": Case(replace(REGRESSION, n=20_000_000), ["itrim --workers 2", "itrim --workers 1"]),
     "in-memory": Case(
         Data("regression", 1_000_000, 20),
-        ["least_squares", "itrim", "itrim_fixed", "huber", "numpy_itsm", "rlm", "robustbase"],
+        ["least_squares", "itrim", "itrim_auto", "huber", "numpy_itsm", "rlm", "robustbase"],
         True,
     ),
-    "in-memory-wide": Case(
-        Data("regression", 50_000, 500, 10_000), ["least_squares", "itrim", "itrim_fixed"], True
-    ),
-    "small": Case(Data("regression", 1000, 5, 1000), ["robustbase", "itrim_fixed", "itrim"], True),
-    "medium": Case(Data("regression", 10_000, 5, 10_000), ["robustbase", "itrim_fixed", "itrim"], True),
+    "in-memory-wide": Case(Data("regression", 50_000, 500, 10_000), ["least_squares", "itrim"], True),
+    "small": Case(Data("regression", 1000, 5, 1000), ["robustbase", "itrim"], True),
+    "medium": Case(Data("regression", 10_000, 5, 10_000), ["robustbase", "itrim"], True),
     "covariance": Case(Data("covariance", 200_000, 10), ["itrim", "min_cov_det", "robustbase"], True),
 }
 MEMORY_ROWS = (2_000_000, 20_000_000)
@@ -139,8 +137,13 @@ def run_tables(options: argparse.Namespace) -> None:
     subprocess.run([sys.executable, HERE / "csv_files.py"], check=False)
 
 
+def run_levels(options: argparse.Namespace) -> None:
+    print("\nlevels: regression on three numbers and a category, in memory", flush=True)
+    subprocess.run([sys.executable, HERE / "levels.py"], check=True)
+
+
 def main() -> None:
-    others = {"cold-start": run_cold_start, "tables": run_tables, "memory": run_memory}
+    others = {"cold-start": run_cold_start, "tables": run_tables, "levels": run_levels, "memory": run_memory}
     names = [*CASES, *others]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("cases", nargs="*", help=f"default: all of {', '.join(names)}")

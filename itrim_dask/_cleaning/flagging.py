@@ -80,7 +80,7 @@ def flag_rows(
         tally = reduce_tasks(
             partial(
                 _flag_chunk,
-                is_large(source.n_rows * (source.schema.stored_width() + 4)),
+                is_large(source.n_rows, source.schema.stored_width()),
                 checksum_version,
                 run,
                 judge,

@@ -99,7 +99,7 @@ def fit(
     checks.check_size(source, plan.loss)
     budget.check(source.n_rows)
     # The client's matrices are small, and one thread also makes its results reproducible to the bit.
-    with one_blas_thread(), compiled_for(source.n_rows * (plan.loss.stored_width + 4)):
+    with one_blas_thread(), compiled_for(source.n_rows, plan.loss.stored_width):
         passes = Passes(source, listener, checkpoint, observer, takes_codes=plan.loss.takes_codes)
         try:
             return _fit(passes, plan, budget)

@@ -130,8 +130,9 @@ class Moments:
 
 
 def squares_of(moments: Moments) -> Floats:
-    """The size of each column's sum of squares."""
-    return np.abs(np.diag(moments.products) if moments.products.ndim == 2 else moments.products)
+    """The size of each column's sum of squares, and of the weight, which is that of a column of ones."""
+    squares = np.diag(moments.products) if moments.products.ndim == 2 else moments.products
+    return np.abs(np.append(squares, moments.weight))
 
 
 def add(parts: Sequence[Moments]) -> Moments:

@@ -200,8 +200,11 @@ class Loss(ABC, Generic[E]):
         """
         return 1.0, self.least_rows**0.5 + SPARE_DEVIATIONS
 
-    def for_search(self, rows: Rows) -> "tuple[AnyLoss, Rows]":
-        """The loss and the values on which the start looks for good subsets of `rows`."""
+    def for_search(self, rows: Rows, *, thorough: bool = False) -> "tuple[AnyLoss, Rows]":
+        """The loss and the values on which the start looks for good subsets of `rows`.
+
+        The search is `thorough` if its sample is all the data, and local minima are worth more time.
+        """
         return self, rows
 
     def batch(self, rows: Rows) -> Batch:

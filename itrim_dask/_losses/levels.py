@@ -24,8 +24,8 @@ from .base import AnyLoss, Leverage
 from .batch import Batch
 from .regression import RegressionLoss
 
-# Up to this many columns, the search for a start affords to fit the indicators too.
-SEARCHED_WIDTH = 64
+# Up to this many columns, the search for a start fits the indicators too. A thorough one affords more.
+SEARCHED_WIDTH, THOROUGH_WIDTH = 64, 300
 POLISH_SWEEPS = 2
 # From this many levels on, absorbing a category is quicker than solving for its indicators.
 ABSORBED_LEVELS = 200
@@ -138,11 +138,11 @@ class LevelsLoss(RegressionLoss):
         whiten[solver.factor.independent] = solver.factor.whiten
         return _quadratic_form(x, solver.mean, whiten @ whiten.T)
 
-    def for_search(self, rows: Rows) -> tuple[AnyLoss, Rows]:
+    def for_search(self, rows: Rows, *, thorough: bool = False) -> tuple[AnyLoss, Rows]:
         """The numeric columns and the target, each less the medians of its levels (Tukey's median polish)."""
         x = rows.x
         assert isinstance(x, Coded)
-        if self.width <= SEARCHED_WIDTH:
+        if self.width <= (THOROUGH_WIDTH if thorough else SEARCHED_WIDTH):
             return RegressionLoss(self.width, self.fit_intercept), replace(rows, x=np.asarray(x))
         columns = np.vstack([x.numbers.T, rows.target])
         with np.errstate(all="ignore"):

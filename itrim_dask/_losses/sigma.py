@@ -72,7 +72,7 @@ class ScaledRegressionLoss(RegressionLoss):
     leads: bool
     has_sigma = True
 
-    def for_search(self, rows: Rows) -> tuple[AnyLoss, Rows]:
+    def for_search(self, rows: Rows, *, thorough: bool = False) -> tuple[AnyLoss, Rows]:
         """The rows with their offsets taken out before the division, which the search cannot do after it."""
         if not self.leads:
             return self, rows

@@ -54,7 +54,7 @@ def robust_start(loss: AnyLoss, sample: HeldRows, h: int, n: int, rng: np.random
     size = max(min(size, MOST_MERGED_VALUES // loss.width), MERGED_ROWS_PER_UNKNOWN * loss.least_rows)
     rows = sample.take(_drawn(len(sample), size, rng))
     whole = len(sample) == n
-    simple, values = loss.for_search(rows)
+    simple, values = loss.for_search(rows, thorough=whole)
     finalists = _finalists(simple, values, partial(to_keep, least=simple.least_rows), whole, rng)
     starts = [loss.fit(rows.take(subset)) for subset in finalists]
 

@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from .calls import Loops
 
-# From this many values on, the loops save more time than it takes to load them.
-LEAST_VALUES = 8_000_000
+# From about this many values on, the loops save more time than it takes to load them. A row counts four
+# more than it has, for the work that does not depend on its width.
+LEAST_VALUES = 20_000_000
 
 _active: "ContextVar[Loops | None]" = ContextVar("loops", default=None)
 
@@ -38,10 +39,10 @@ def compiled_if(wanted: bool) -> Iterator[None]:
         _active.reset(token)
 
 
-def is_large(values: int) -> bool:
-    """Whether a job on so many values wants the loops."""
-    return values >= LEAST_VALUES
+def is_large(n_rows: int, width: int) -> bool:
+    """Whether a job of this size wants the loops."""
+    return n_rows * (width + 4) >= LEAST_VALUES
 
 
-def compiled_for(values: int) -> AbstractContextManager[None]:
-    return compiled_if(is_large(values))
+def compiled_for(n_rows: int, width: int) -> AbstractContextManager[None]:
+    return compiled_if(is_large(n_rows, width))

@@ -98,6 +98,7 @@ class Loops:
         """`Window.place`. `window` is the guess's loss, low, high, reach, the margin and `TIES_FIRST`."""
         (gaps, priorities), (stay, kept) = np.empty((2, len(losses))), np.empty((2, len(losses)), np.uint8)
         limits = np.array(window, np.float64)
+        losses, leverages = np.ascontiguousarray(losses), np.ascontiguousarray(leverages)
         self._call["place"](
             losses, leverages, numbers, len(losses), seed, limits, row, gaps, priorities, stay, kept
         )
@@ -106,7 +107,9 @@ class Loops:
     def edges(self, losses: Floats, stay: Mask, kept: Mask) -> list[int]:
         """The positions that `collecting._edges` finds, or -1."""
         out = np.empty(2, np.int64)
-        self._call["edges"](losses.view(np.int64), stay.view(np.uint8), kept.view(np.uint8), len(losses), out)
+        self._call["edges"](
+            _bits(losses).view(np.int64), stay.view(np.uint8), kept.view(np.uint8), len(losses), out
+        )
         return [int(at) for at in out]
 
     def histogram(self, keys: Ints, shift: int, least: int, size: int) -> Ints:

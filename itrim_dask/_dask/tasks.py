@@ -97,6 +97,11 @@ def _limited(function: Callable[..., T], *arguments: Any) -> T:
         return function(*arguments)
 
 
+def local_scheduler() -> Get:
+    """The scheduler for tasks on the client's own data: threads, unless the user asked for none."""
+    return dask.local.get_sync if active_scheduler() is dask.local.get_sync else dask.threaded.get
+
+
 def _tick(_: object) -> None:
     """Lets the client wait for a result without keeping it in a worker's memory."""
 

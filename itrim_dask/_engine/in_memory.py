@@ -1,12 +1,13 @@
 """Trimming rows that are all in memory: each round looks at every row, so there is nothing to prove."""
 
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.block import WORD, Floats, Mask
-from .._kernels.moments import Moments, squares_of
+from .._dask.tasks import local_scheduler, reduce_tasks
+from .._kernels.block import WORD, Floats, Ints, Mask
+from .._kernels.moments import Moments, add, squares_of
 from .._kernels.rows import Rows, SortKey, fingerprint, stratified
 from .._kernels.sketch import Sketch, sketch_of
 from .._losses.base import AnyLoss, Estimate
@@ -18,6 +19,8 @@ from .trimmer import OnRound, Outcome, Trim, Trimmer, checked
 
 # Below this many values, summing the kept rows afresh is quicker than updating the last sums.
 REUSE_VALUES = 50_000
+# A tile's Gram matrix is worth a thread at these widths. Beyond them, several would take too much memory.
+THREADED_WIDTHS, THREADED_TASKS = range(100, 1500), 4
 # A frame and a leverage need ten rows an unknown. Beyond that they get this many, if those are light.
 FRAME_ROWS, FRAME_VALUES = 4000, 2_000_000
 
@@ -119,7 +122,15 @@ class Selector:
         return self._loss.moments(self._rows.take(np.arange(0)), self._base[0].frame)
 
     def _added(self, which: Mask, moments: Moments, print_: int) -> tuple[Moments, int]:
-        for rows, index in self._rows.tiles_at(which):
-            moments = moments.plus(self._loss.moments_of(rows, index, self._base[0].frame))
-            print_ += fingerprint(rows.number[index])
-        return moments, print_ % WORD
+        tiles = list(self._rows.tiles_at(which))
+        if self._loss.stored_width in THREADED_WIDTHS and len(tiles) > 1:
+            shares = [(tiles[at::THREADED_TASKS],) for at in range(min(len(tiles), THREADED_TASKS))]
+            moments = moments.plus(reduce_tasks(self._moments, shares, add, get=local_scheduler()))
+        elif tiles:
+            moments = self._moments(tiles, moments)
+        return moments, (print_ + sum(fingerprint(rows.number[index]) for rows, index in tiles)) % WORD
+
+    def _moments(self, tiles: list[tuple[Rows, Ints]], base: Moments | None = None) -> Moments:
+        with np.errstate(all="ignore"):
+            parts = (self._loss.moments_of(rows, index, self._base[0].frame) for rows, index in tiles)
+            return reduce(Moments.plus, parts, base or next(parts))

@@ -11,34 +11,30 @@ import numpy as np
 
 from .._kernels.block import Floats, Mask
 from .._kernels.linalg import RIDGE
-from .._kernels.rows import stratified
 
 # Deviations at which a value is clipped: far enough to be an outlier, near enough to square safely.
 CLIP = 1e6
 # Up to this many columns, one product with a table of all column pairs beats a Gram matrix per subset.
 TABLE_WIDTH = 32
-# Of more values than this, a sample of the rows gives the medians.
-MOST_SORTED_VALUES = 500_000
 
 
 def standardise(x: Floats, *, centred: bool = True, jointly: bool = False) -> Floats:
     """Columns in robust deviations from their medians, without the constant ones."""
     with np.errstate(over="ignore", invalid="ignore"):
-        few = (
-            x
-            if x.size <= MOST_SORTED_VALUES
-            else x[stratified(len(x), max(1000, MOST_SORTED_VALUES // x.shape[1]))]
-        )
-        sizes, n = np.sort(np.ascontiguousarray(few.T), axis=1), len(few)
-        median = (sizes[:, (n - 1) // 2] / 2 + sizes[:, n // 2] / 2) if centred else np.zeros(x.shape[1])
-        z, sizes = x - median, np.abs(np.ascontiguousarray(few.T) - median[:, None])
+        sizes, n = np.array(x.T, order="C"), len(x)  # each column is then sorted where it lies
+        z = np.array(x, order="C")
+        if centred:
+            sizes.sort(axis=1)
+            median = sizes[:, (n - 1) // 2] / 2 + sizes[:, n // 2] / 2
+            z -= median
+            sizes -= median[:, None]
         if not (varying := z.any(axis=0)).all():
             z, sizes = z[:, varying], sizes[varying]
-        sizes = np.sort(sizes.max(axis=0, keepdims=True, initial=0) if jointly else sizes, axis=1)
+        sizes = np.abs(z).max(axis=1, initial=0)[None] if jointly else np.abs(sizes, out=sizes)
+        sizes.sort(axis=1)
         # The median of the deviations that are not zero also serves indicators and rounded columns.
         middle = np.minimum((n + np.count_nonzero(sizes == 0, axis=1)) // 2, n - 1)
-        scale = sizes[np.arange(len(sizes)), middle]
-        z /= scale if scale.all() else np.where(scale > 0, scale, np.abs(z).max(axis=0, initial=0))
+        z /= sizes[np.arange(len(sizes)), middle]
         z[np.isnan(z)] = 0
         return np.clip(z, -CLIP, CLIP, out=z)
 

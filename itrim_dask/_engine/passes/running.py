@@ -6,12 +6,9 @@ from dataclasses import dataclass, is_dataclass, replace
 from functools import partial
 from typing import Any, Generic, Protocol, TypeVar
 
-import dask.local
-import dask.threaded
 import numpy as np
 
-from ..._dask.cluster import active_scheduler
-from ..._dask.tasks import FAN_IN, reduce_tasks
+from ..._dask.tasks import FAN_IN, local_scheduler, reduce_tasks
 from ..._kernels.block import WORD, Block, Floats
 from ..._kernels.checksum import CHECKSUM_VERSION, tile_checksum
 from ..._kernels.coded import Coded, Features
@@ -261,8 +258,7 @@ class Passes:
 
 def run_held(held: Sequence[Rows], request: RowPass[R]) -> R:
     """The result of a pass over rows on the client, where threads reach them without a copy."""
-    get = dask.local.get_sync if active_scheduler() is dask.local.get_sync else dask.threaded.get
     step = max(-(-len(held) // HELD_TASKS), min(HELD_TILES, len(held) // 4))
     groups = [(partial(iter, held[at : at + step]),) for at in range(0, len(held), step)]
     read, merge = partial(_read_held, request), partial(_merge_checked, request)
-    return reduce_tasks(_as_the_client(read), groups, _as_the_client(merge), get=get).result
+    return reduce_tasks(_as_the_client(read), groups, _as_the_client(merge), get=local_scheduler()).result

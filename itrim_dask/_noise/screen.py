@@ -4,7 +4,7 @@ A cell is tested by its column's law and, where the other cells predict it, by i
 also tested by its residual from the regression. Arrays of cells are (columns, rows), with the target last.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -142,18 +142,23 @@ class Screen:
         z[blame > 0] = np.nan
         if self.relations:
             self._blame_contradictions(cells, z, blame, cutoff)
-        expected = self._expected(self._predictors(cells, z))
         if self.target and fitted is not None:
             sound = ~blame[:-1].any(axis=0) & np.isfinite(fitted)
             blame[-1, sound & (self._residual_scores(cells, fitted).astype(np.float64) > cutoff)] += 1
-            if not self.relations or len(cells) - 1 not in self.relations.columns or self._fit_is_sharper():
-                levels = self.target.fitted(fitted[sound])
-                expected[-1, sound] = fitted[sound] + self.target.residual.centre_at(levels)
-        return Faults.of(blame, cells, expected)
+        rows = np.flatnonzero(blame.any(axis=0))
+        cells, blame = cells[:, rows], blame[:, rows]
+        expected = self._expected(self._predictors(cells, z[:, rows]), blame > 0)
+        if self.target and fitted is not None and self._fit_is_sharper():
+            sound, fitted = sound[rows], fitted[rows][sound[rows]]
+            expected[-1, sound] = fitted + self.target.residual.centre_at(self.target.fitted(fitted))
+        found = Faults.of(blame, cells, expected)
+        return replace(found, row=rows[found.row])
 
     def _fit_is_sharper(self) -> bool:
         """Whether the regression predicts a typical target about as closely as the normal scores do."""
-        assert self.relations and self.target
+        assert self.target
+        if not self.relations or len(self.laws) - 1 not in self.relations.columns:
+            return True
         middle, law = len(self.target.residual.centre) // 2, self.target.residual
         spread = self.relations.precision[-1, -1] ** -0.5
         return bool(
@@ -172,12 +177,15 @@ class Screen:
             rows = rows[failing]
             blame[worst, rows], z[worst, rows] = weight, np.nan
 
-    def _expected(self, z: Deviates) -> Floats:
-        deviates = np.zeros(z.shape)
+    def _expected(self, z: Deviates, wanted: Mask) -> Floats:
+        """What the rest of its row predicts for each `wanted` cell."""
+        expected = np.zeros(z.shape)
         if self.relations:
-            deviates[self.relations.columns] = self.relations.expected(z)
-        typical = np.array(list(map(_typical, self.laws, self.atoms, deviates)))
-        return np.clip(typical, self.ranges[:, :1], self.ranges[:, 1:])
+            expected[self.relations.columns] = self.relations.expected(z)
+        for at in np.flatnonzero(wanted.any(axis=1)):
+            typical = _typical(self.laws[at], self.atoms[at], expected[at, wanted[at]])
+            expected[at, wanted[at]] = np.clip(typical, *self.ranges[at])
+        return expected
 
 
 def _typical(law: Law, atom: float, deviates: Floats) -> Floats:

@@ -93,6 +93,8 @@ def regression(options: argparse.Namespace) -> None:
     rows, columns = options.shape
     print(f"{rows} x {columns}, {options.sets} data sets: error over that of least squares on the sound rows")
     for name, spoil in NOISES.items():
+        if options.noise not in name:
+            continue
         tables, oracle, auto, default, covered = [], [], [], [], []
         for rng in map(np.random.default_rng, range(options.sets)):
             X, y = rng.standard_normal((rows, columns)), rng.standard_normal(rows)
@@ -163,6 +165,7 @@ if __name__ == "__main__":
     parser.add_argument("--sets", type=int, default=100, help="data sets for each figure")
     parser.add_argument("--default-sets", type=int, default=24, help="those also fitted with alpha=0.8")
     parser.add_argument("--shape", type=int, nargs=2, default=(3000, 10), help="of the regressions")
+    parser.add_argument("--noise", default="", help="only the regressions whose name has this text")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     for chosen in arguments.parts:

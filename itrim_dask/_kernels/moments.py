@@ -156,7 +156,7 @@ def compiled_moments(rows: Rows, index: Ints, frame: Frame) -> Moments | None:
     return Moments(frame, len(index), float(len(index)), sums, products)
 
 
-def sheared_frame(sample: Moments, columns: int) -> Frame:
+def sheared_frame(sample: Moments, columns: int, unexplained: float = NEARLY_COLLINEAR) -> Frame:
     """The sample's frame, made to take from each nearly collinear column what the earlier ones explain.
 
     A Gram matrix squares the condition number. Start and end times, or powers of a year, would be lost
@@ -164,7 +164,7 @@ def sheared_frame(sample: Moments, columns: int) -> Frame:
     """
     if not sample.finite or sample.count < 2 * columns:
         return sample.frame
-    factor = sample.factor(columns, NEARLY_COLLINEAR)
+    factor = sample.factor(columns, unexplained)
     shear = np.zeros_like(sample.products)
     shear[:columns, factor.dependent] = factor.null
     np.fill_diagonal(shear, 0)

@@ -12,7 +12,7 @@ import numpy as np
 from .._kernels.block import Block, Floats, Mask
 from .._kernels.coded import Features
 from .._kernels.linalg import square_norms
-from .._kernels.moments import Frame, Moments, centre_of
+from .._kernels.moments import Frame, Moments, centre_of, sheared_frame
 from .._kernels.records import stored_as
 from .._kernels.rows import Rows
 from ..errors import InputError
@@ -20,6 +20,10 @@ from .base import UNBOUNDED, AnyLoss, Drift, Leverage, Loss
 from .batch import Batch, standardise
 from .mean import MeanLoss, Point
 from .regression import RegressionLoss
+
+# After the division, a column's offset is a multiple of 1 / sigma, which no centre takes out. The shear does,
+# where under this share of the column's variance is left.
+OFFSET_SHARE = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,6 +75,9 @@ class Scaling:
 class ScaledRegressionLoss(RegressionLoss):
     leads: bool
     has_sigma = True
+
+    def _sheared(self, moments: Moments) -> Frame:
+        return sheared_frame(moments, self.width, OFFSET_SHARE)
 
     def for_search(self, rows: Rows, *, thorough: bool = False) -> tuple[AnyLoss, Rows]:
         """The rows with their offsets taken out before the division, which the search cannot do after it."""

@@ -24,6 +24,7 @@ NARROWEST_CLUSTER = 0.5
 CLUSTER_PRICE = 4.0
 # The background's median, in median distances, and the rows that it is always given.
 BACKGROUND, BACKGROUND_ROWS = 5.0, 0.2
+LOST_SHARE = 0.02
 # A component of noise can be narrow just because the fit passes through its rows, unless it has this many.
 ROWS_PER_UNKNOWN, LEAST_ROWS = 4, 10
 # The shares at which a new component is tried.
@@ -79,7 +80,9 @@ class Learner:
         return fresh if new > old + 1 else law
 
     def refit(self, law: Mixture) -> Mixture:
-        return self._maximised(law)[1]
+        """`law` with the same components, unless one has lost its rows to the background."""
+        refitted = self._maximised(law)[1]
+        return self.better(law) if refitted.shares[-1] > law.shares[-1] + LOST_SHARE else refitted
 
     def _best(self, laws: list[Mixture]) -> tuple[float, Mixture]:
         return max(map(self._scored, laws), key=lambda pair: pair[0])

@@ -128,7 +128,8 @@ class Stepper:
         return Step(trim, weights, weighed, estimate, learner, law, length, converged)
 
     def _learner(self, estimate: Estimate, grid: Grid, counts: Floats, squares: Floats) -> Learner:
-        loss, used, points = self.loss, np.flatnonzero(counts), grid.points
+        # The bins at the ends hold all rows beyond the grid's reach, which no law need explain.
+        loss, used, points = self.loss, np.flatnonzero(counts[1:-2]) + 1, grid.points
         signs = np.where(used < grid.size // 2, -grid.unit, grid.unit)
         widths = (points[used + 1] - points[used]) * grid.unit
         # The rows of a fit lie nearer to it than others, and a narrower law would take those for a cluster.

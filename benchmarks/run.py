@@ -3,7 +3,7 @@
     python benchmarks/run.py [CASE ...] [--folder DIR] [--scale 0.1] [--skip NAME ...]
 
 Every measurement is a fresh process, whose first run is shown beside its best. The peers get a virtual
-environment of their own in the folder, which also keeps the data (8 GB at full scale).
+environment of their own in the folder, which also keeps the data (10 GB at full scale).
 Run nothing else meanwhile.
 """
 

@@ -4,7 +4,7 @@
     python benchmarks/many.py [trend stacks alarms groups large] [--gigabytes 10] [--folder DIR]
 
 Times are the best of three runs, after one that compiles. Errors are root mean squares over those of the
-oracle: least squares on the sound values. `large` needs three times `--gigabytes` of free disk.
+oracle: least squares on the sound values. `large` needs 3.5 times `--gigabytes` of free disk.
 """
 
 import argparse

@@ -10,7 +10,7 @@ class ProgressEvent:
     """What a `progress` callable receives as chunks finish, and after each round."""
 
     stage: str
-    """"survey", "trim", "reweight"; in `clean` also "write" and "assemble". Many fits have "regroup" and "fit"."""
+    """"survey", "trim", "reweight"; for many fits "regroup", "fit"; in `clean` also "write", "assemble"."""
     pass_number: int
     """The pass under way or last finished, from 1."""
     chunks_done: int

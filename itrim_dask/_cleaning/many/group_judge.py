@@ -67,7 +67,7 @@ class GroupJudge(Verdicts):
             score <= KEPT_SCORE,
             score,
             replace(faults, column=self.columns.owner[faults.column]),
-            self.columns.gaps(block, np.flatnonzero(~valid)),
+            self.columns.gaps(Block(block.x, block.y), np.flatnonzero(~valid)),
             block.groups,
             label_gaps if block.sigma is None else [*label_gaps, int((~np.isfinite(block.sigma)).sum())],
         )

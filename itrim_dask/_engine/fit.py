@@ -169,7 +169,9 @@ def _weighted(
     if not (plan.reweight and can_show_law(loss, n)):
         return None
     passes.enter("reweight")
-    if not (step := weighted_fit(loss, sample, half, fences, run, ranges > 0, plan.max_iter, history.record)):
+    if not (
+        step := weighted_fit(loss, sample, half, fences, run, n, ranges > 0, plan.max_iter, history.record)
+    ):
         passes.enter("trim")
         return None
     last, checksum = Outcome(step.trim, step.converged), passes.verified_checksum()

@@ -35,7 +35,8 @@ class TrimmedMean(TrimmedEstimator):
 
     Parameters
     ----------
-    alpha : share of the rows to keep, in (0, 1].
+    alpha : share of the rows to keep, in (0, 1]. "auto" withstands up to half of them being bad, and weights
+        the rest by the law of their noise.
     init : "robust" searches many starts on a sample. "classical" starts from the plain estimate and
         makes the paper's rounds exactly, as does an array with the shape of `location_`.
     max_iter : most rounds. Stopping short of a fixed point warns.
@@ -52,6 +53,8 @@ class TrimmedMean(TrimmedEstimator):
     Attributes
     ----------
     location_ : the estimate, in the shape of one sample.
+    alpha_ : `alpha`, or the share that "auto" found sound.
+    stderr_ : the standard errors of `location_`, with "auto".
     n_samples_, n_missing_, n_kept_ : valid, omitted and kept rows.
     threshold_, objective_ : the largest kept loss, and the sum of the kept losses.
     n_iter_, n_passes_, converged_, history_ : rounds, reads of the data, and a record of each round.

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.auto.weighing import LEAST_SLOPE, deviations_of
+from .._engine.auto.weighing import deviations_of
 from .._engine.fit import Fit
 from .._kernels.block import Floats
 from .._kernels.calibration import PLAUSIBLE, chi2_quantile, consistency
@@ -14,28 +14,19 @@ MOST_VALUES, LEAST_ROWS = 1_000_000, 50
 
 
 def location_errors(loss: AnyLoss, result: Fit) -> Floats:
-    """Huber's sandwich for each column, from the sample."""
+    """The error's variance, which all rows give, shared out among the columns as the sample's losses are."""
     rows = result.subsample.at_most(max(LEAST_ROWS, MOST_VALUES // loss.width))
-    estimate: Any = (result.weighted or result.final).estimate
-    distances = deviations_of(estimate, rows, result.weighted.fences if result.weighted else [])
-    if result.weighted:
-        (weights, bends), spare = result.weighted.weights.of(distances), result.weighted.few_rows
+    last, weighted = result.weighted or result.final, result.weighted
+    estimate: Any = last.estimate
+    losses = estimate.losses(rows.x, rows.y)
+    if weighted:
+        weights = weighted.weights.of(deviations_of(estimate, rows, weighted.fences))[0]
+        variance = weighted.error_variance
     else:
-        kept = result.final.threshold.covers(estimate.losses(rows.x, rows.y), rows.number)
-        weights, bends, count = kept.astype(np.float64), np.zeros(len(rows)), result.final.count
-        spare = (
-            count
-            / max(count - 1, 1)
-            * consistency(loss.dimensions, chi2_quantile(loss.dimensions, PLAUSIBLE)) ** 2
-        )
-    used = weights > 0
-    weights, bends, distances = weights[used], bends[used], distances[used]
-    x = rows.dense[used]
-    precisions = np.square(x[:, 0]) if loss.has_sigma else np.ones(len(x))
-    squares = np.square(x[:, -loss.dimensions :] - estimate.location) * precisions[:, None]
-    # A row's weight falls as the location moves away from it, the more so in the columns where it is far.
-    shares = 1 / estimate.rank if estimate.rank else squares / np.maximum(distances**2, 1e-300)[:, None]
-    total = weights @ precisions
-    slopes = total - (bends * precisions) @ np.broadcast_to(shares, squares.shape)
-    pulls = (weights**2 * precisions) @ squares * spare * len(rows) / result.n
-    return np.sqrt(pulls) / np.maximum(slopes, LEAST_SLOPE * total)
+        weights = result.final.threshold.covers(losses, rows.number).astype(np.float64)
+        amplified = consistency(loss.dimensions, chi2_quantile(loss.dimensions, PLAUSIBLE))
+        variance = loss.total(last.moments, estimate) / max(result.final.count - 1, 1) * amplified**2
+    x, losses, weights = rows.dense[weights > 0], losses[weights > 0], weights[weights > 0] ** 2
+    residuals = (x[:, -loss.dimensions :] - estimate.location) * (x[:, :1] if loss.has_sigma else 1)
+    shares = weights @ np.square(residuals) / (weights @ losses or 1.0)
+    return np.sqrt(variance / last.moments.weight * shares)

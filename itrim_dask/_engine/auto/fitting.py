@@ -1,6 +1,7 @@
 """From the half fit to the weighted fit of all rows: steps on the sample, then a few passes."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
@@ -18,7 +19,7 @@ from ..trimmer import OnRound, Trim
 from .clusters import Fence
 from .half import least_scale
 from .mixture import Mixture
-from .steps import Step, Stepper
+from .steps import SELECTING, Step, Stepper
 from .weighing import is_signed
 
 R = TypeVar("R")
@@ -28,7 +29,10 @@ LEAST_ROWS, ROWS_PER_UNKNOWN = 20, 10
 # Steps end once their squared length, in standard errors for each unknown, is under these. What is then
 # left is a small share of that. Passes are dear, and steps on the sample are not.
 PASS_TOLERANCE, HELD_TOLERANCE = 0.1, 1e-4
+# With fewer rows than this, the reweighted fit is tried as a start too.
 FEW_ROWS_PER_UNKNOWN = 300
+# So many rows for each unknown give Newton's step to about 1%.
+HESSIAN_ROWS, MOST_THINNING = 10_000, 8
 SAMPLE_STEPS, MOST_STEPS = 10, 100
 
 
@@ -65,11 +69,12 @@ def weighted_fit(
     half: Trim,
     fences: list[Fence],
     run: RunPass | None,
+    n: int,
     varying: Mask,
     most: int,
     on_step: OnRound,
 ) -> Step | None:
-    """The last of at most `most` steps on all rows. None if the sound rows have no noise to weight them by.
+    """The last of at most `most` steps on all `n` rows. None if the sound rows have no noise to weigh.
 
     Without `run`, the sample is all rows. `varying` says which columns are not constant over all rows.
     """
@@ -84,8 +89,14 @@ def weighted_fit(
         return stepper.converge(here, (estimate, law), HELD_TOLERANCE, most, on_step)
     threshold = half.threshold
     if can_show_law(loss, len(sample)) and (
-        step := stepper.converge(here, (estimate, law), PASS_TOLERANCE, SAMPLE_STEPS)
+        step := replace(stepper, selecting=SELECTING[1:]).converge(
+            here, (estimate, law), PASS_TOLERANCE, SAMPLE_STEPS
+        )
     ):
         estimate, law, threshold = step.estimate, step.law, step.trim.threshold
     estimate = refit_unsampled_levels(loss, estimate, threshold, sample, varying, run, len(sample))
-    return stepper.converge(run, (estimate, law), PASS_TOLERANCE, most, on_step)
+    # A category's rare levels need all their rows.
+    thinning = (
+        1 if loss.takes_codes else int(np.clip(n // (HESSIAN_ROWS * loss.least_rows), 1, MOST_THINNING))
+    )
+    return replace(stepper, thinning=thinning).converge(run, (estimate, law), PASS_TOLERANCE, most, on_step)

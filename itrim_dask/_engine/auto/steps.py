@@ -64,6 +64,9 @@ class Stepper:
     """Rows beyond one of these get no weight."""
     least_scale: float
     """In the units of the first estimate's deviations."""
+    thinning: int = 1
+    """That of `WeighingPass`."""
+    selecting: tuple[int, ...] = SELECTING
 
     def first_law(self, estimate: Estimate) -> tuple[float, Mixture]:
         """The score and the law of the sample's deviations from `estimate`."""
@@ -105,8 +108,15 @@ class Stepper:
     ) -> Step | None:
         loss, weights, losses = self.loss, weights_of(law)[0], self.sample.losses(anchor)
         near = frame_rows(loss, self.sample, losses, quantile_key(losses, self.sample.number, 0.5))
-        weighed = run(WeighingPass(loss, anchor, loss.frame(near, anchor), weights, self.fences))
-        if not (weighed and weighed.moments.finite and weighed.moments.count > loss.least_rows):
+        weighed = run(
+            WeighingPass(loss, anchor, loss.frame(near, anchor), weights, self.fences, self.thinning)
+        )
+        if not (
+            weighed
+            and weighed.moments.finite
+            and weighed.weight > 0
+            and weighed.effective_rows > loss.least_rows
+        ):
             return None
         moments, refitted = weighed.moments, loss.refit(weighed.moments)
         before, after = loss.total(moments, anchor), loss.total(moments, refitted)
@@ -120,7 +130,7 @@ class Stepper:
 
         learner = self._learner(anchor, weights.grid, weighed.counts, weighed.squares)
         if number < LEARNING_STEPS:
-            law = learner.better(law) if number in SELECTING else learner.refit(law)
+            law = learner.better(law) if number in self.selecting else learner.refit(law)
         converged = length < tolerance and _same_pulls(learner, weights, weights_of(law)[0])
         # A covariance is the unit of its own distances, which therefore change with it.
         law = law.scaled(np.sqrt(after / before))

@@ -9,7 +9,7 @@ import numpy as np
 from ..._kernels.block import Floats, Ints
 from ..._kernels.moments import Frame, Moments
 from ..._kernels.records import stored_as
-from ..._kernels.rows import Rows
+from ..._kernels.rows import Rows, scramble
 from ..._losses.base import AnyLoss, Estimate
 from ..passes.running import RowPass
 from .clusters import Fence
@@ -70,7 +70,7 @@ class Weighed:
         return Weighed(self.moments.plus(other.moments), bent, *sums)
 
 
-@stored_as("WeighingPass", "loss estimate frame weights fences")
+@stored_as("WeighingPass", "loss estimate frame weights fences thinning")
 @dataclass(frozen=True)
 class WeighingPass(RowPass[Weighed | None]):
     loss: AnyLoss
@@ -78,6 +78,8 @@ class WeighingPass(RowPass[Weighed | None]):
     frame: Frame
     weights: Weights
     fences: list[Fence]
+    thinning: int
+    """The bends are summed over one row in so many. They set only the speed of the steps, not their end."""
 
     def of_rows(self, tiles: Iterable[Rows]) -> Weighed | None:
         total = None
@@ -93,11 +95,17 @@ class WeighingPass(RowPass[Weighed | None]):
         kept = losses[losses <= self.weights.threshold]
         pulls = weights * units * grid.unit
         sums: Any = weights.sum(), weights @ weights, bends.sum(), pulls @ pulls, len(kept), kept.sum()
-        if not weights.all():  # zero times the square of a huge value may not be zero
-            rows, bends, weights = rows.take(weights > 0), bends[weights > 0], weights[weights > 0]
-        bent = self.loss.moments(rows, self.frame, bends) if self.loss.has_target else None
-        moments = self.loss.moments(rows, self.frame, weights)
+        moments, bent = self._moments(rows, weights), None
+        if self.loss.has_target:
+            drawn = np.flatnonzero(scramble(rows.number) <= np.uint64((2**64 - 1) // self.thinning))
+            bent = self._moments(rows.take(drawn), self.thinning * bends[drawn])
         return Weighed(moments, bent, *histogram(grid, units, before), *sums)
+
+    def _moments(self, rows: Rows, weights: Floats) -> Moments:
+        moments = self.loss.moments(rows, self.frame, weights)
+        if moments.finite:
+            return moments
+        return self.loss.moments(rows.take(weights != 0), self.frame, weights[weights != 0])  # 0 * inf is NaN
 
     def merge(self, parts: list[Weighed | None]) -> Weighed | None:
         total = None

@@ -12,7 +12,7 @@ from .._losses.sigma import Scaling
 from .columns import Columns
 from .gaussian import Centre, Line
 from .levelling import Levelling
-from .limits import Limits
+from .limits import Limits, column_values
 from .screen import Faults, Screen
 
 
@@ -132,10 +132,20 @@ class Judge:
         """The cells to blame in outliers: by the learned laws, and where they find none, by the fit."""
         parts, rest = [], np.arange(len(x))
         if screen := self.noise.screen:
-            found = screen.faults(self.columns.cells(x, y), self._fitted(x), self.cell_cutoff)
-            parts.append(replace(found, column=self.columns.numeric[found.column]))
-            rest = np.delete(rest, found.row)
+            rows = self._suspects(screen, x, y)
+            cells = self.columns.cells(x[rows], None if y is None else y[rows])
+            found = screen.faults(cells, self._fitted(x[rows]), self.cell_cutoff)
+            parts.append(replace(found, row=rows[found.row], column=self.columns.numeric[found.column]))
+            rest = np.delete(rest, rows[found.row])
         if self.fit and len(rest):
             found = self.fit.faults(x[rest], None if y is None else y[rest], self.rate)
             parts.append(replace(found, row=rest[found.row]))
         return Faults.joined(parts)
+
+    def _suspects(self, screen: Screen, x: Floats, y: Floats | None) -> Ints:
+        """The outliers to ask the learned laws about. A Gaussian regression may have millions, and blames
+        their target unless a feature is strange on its own, or a cell is missing."""
+        if self.noise.kind == "learned" or y is None:
+            return np.arange(len(x))
+        low, high = column_values(screen, self.columns, self.cell_cutoff)[:, :-1]
+        return np.flatnonzero(~(((x >= low) & (x <= high)).all(axis=1) & np.isfinite(y)))

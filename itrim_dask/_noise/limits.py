@@ -54,23 +54,26 @@ class Limits:
 def gross_limits(screen: Screen, columns: Columns) -> Limits:
     """Beyond these, a cell is a fault past any doubt about its law."""
     cutoff = screen.cutoff(USUAL_RATE)
-    ends = _values(screen, columns, cutoff)
+    ends = column_values(screen, columns, cutoff)
     with np.errstate(all="ignore"):
-        medians = _values(screen, columns, 0.0)[0]
+        medians = column_values(screen, columns, 0.0)[0]
         low, high = np.where(np.isfinite(ends), medians + GROSS_RATIO * (ends - medians), ends)
-    strays = _values(screen, columns, max(STRAY_DEVIATE - 1e-3, cutoff))
+    strays = column_values(screen, columns, max(STRAY_DEVIATE - 1e-3, cutoff))
     return Limits(np.maximum(low, strays[0]), np.minimum(high, strays[1]))
 
 
 def fit_limits(screen: Screen, columns: Columns) -> Limits:
     """The rows to fit: no feature is an outlier, and the target is not gross. To cut the target's own
     tails would bias the fit."""
-    (low, high), gross = _values(screen, columns, screen.cutoff(USUAL_RATE)), gross_limits(screen, columns)
+    (low, high), gross = (
+        column_values(screen, columns, screen.cutoff(USUAL_RATE)),
+        gross_limits(screen, columns),
+    )
     low[-1], high[-1] = gross.low[-1], gross.high[-1]
     return Limits(low, high)
 
 
-def _values(screen: Screen, columns: Columns, deviate: float) -> Floats:
+def column_values(screen: Screen, columns: Columns, deviate: float) -> Floats:
     """Each column's values at minus and plus `deviate`. Those of an indicator are infinite."""
     values = np.tile([[-np.inf], [np.inf]], len(columns.owner))
     values[:, columns.numeric] = np.transpose([law.value([-deviate, deviate]) for law in screen.laws])

@@ -5,6 +5,7 @@ from datetime import datetime
 
 import duckdb
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -152,3 +153,9 @@ def test_masking_keeps_the_types_beside_it(tmp_path):
     clean(source, out, mask=True)
     masked = duckdb.sql(f"select span::varchar from '{out}/*.parquet' where x is null")
     assert masked.fetchall() == [("3 days",)]
+
+
+def test_a_frame_with_raw_bytes_is_copied(tmp_path):
+    table = pd.DataFrame({"x": np.arange(30.0), "raw": [b"\xff\xfe", None, b"a"] * 10})
+    clean(table, tmp_path / "out.parquet")
+    assert pd.read_parquet(tmp_path / "out.parquet").raw.tolist() == table.raw.tolist()

@@ -151,7 +151,8 @@ class FrameDataset(ArrowDataset):
             if isinstance(column.dtype, pd.ArrowDtype):  # pandas cannot hash all of these
                 digest.update(pa.record_batch([as_arrow(column)], [name]).serialize())
                 continue
-            hashable = column.astype(str) if column.dtype == object or self._is_other(name) else column
+            # Not `astype(str)`, which decodes bytes.
+            hashable = column.map(repr) if column.dtype == object or self._is_other(name) else column
             digest.update(pd.util.hash_pandas_object(hashable, index=False).to_numpy())
         return digest.hexdigest()
 

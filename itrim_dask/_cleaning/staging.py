@@ -210,9 +210,15 @@ class Job:
         model.set_params(
             progress=self.listener, checkpoint=given or self._location(run.folder / "checkpoint")
         )
-        running: dict[str, Any] = {"identity": identity, "keep_checkpoint": given is None}
-        running["or_auto"] = self.request.or_auto
-        fitted = fit_with_noise(model, source, self.request.noise, keep_missing=self.keep_missing, **running)
+        fitted = fit_with_noise(
+            model,
+            source,
+            self.request.noise,
+            keep_missing=self.keep_missing,
+            or_auto=self.request.or_auto,
+            identity=identity,
+            keep_checkpoint=given is None,
+        )
         model.set_params(progress=None, checkpoint=given)
         self.n_passes = fitted.model.n_passes_
         run.write(_FIT, json.dumps({**vars(fitted), "model": document_of(fitted.model)}).encode())

@@ -3,7 +3,7 @@
 from typing import Any
 
 from .._kernels.block import Floats
-from .._noise.judge import Judge, Noise
+from .._noise.judge import Judge
 from .._sources.base import Schema
 from .base import TrimmedEstimator
 from .model import Model
@@ -22,10 +22,6 @@ def schema_of(model: Model) -> Schema:
 def chunk_bytes_of(model: Model) -> int:
     """The size of the chunks that it should read. Raises if a parameter is wrong."""
     return model._chunk_bytes()
-
-
-def noise_of(model: Model) -> Noise:
-    return model._noise
 
 
 def judge_of(model: Model, rate: float | None, noise: str, keep_missing: bool) -> Judge:

@@ -30,10 +30,8 @@ class Limits:
         columns, cells = number_columns(x), numbers_of(x)
         if y is not None:
             columns, cells = np.append(columns, x.shape[1]), np.column_stack([cells, y])
-        counts, beyond = (
-            np.zeros(len(self.low), np.int64),
-            (cells < self.low[columns]) | (cells > self.high[columns]),
-        )
+        beyond = (cells < self.low[columns]) | (cells > self.high[columns])
+        counts = np.zeros(len(self.low), np.int64)
         counts[columns] = (beyond & np.isfinite(cells)).sum(axis=0)
         return counts
 
@@ -65,10 +63,8 @@ def gross_limits(screen: Screen, columns: Columns) -> Limits:
 def fit_limits(screen: Screen, columns: Columns) -> Limits:
     """The rows to fit: no feature is an outlier, and the target is not gross. To cut the target's own
     tails would bias the fit."""
-    (low, high), gross = (
-        column_values(screen, columns, screen.cutoff(USUAL_RATE)),
-        gross_limits(screen, columns),
-    )
+    low, high = column_values(screen, columns, screen.cutoff(USUAL_RATE))
+    gross = gross_limits(screen, columns)
     low[-1], high[-1] = gross.low[-1], gross.high[-1]
     return Limits(low, high)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.block import WORD, Ints
+from .._kernels.block import WORD, Floats, Ints
 from .._noise.judge import Verdict
 from .._sources.categories import merge_unseen
 
@@ -41,7 +41,7 @@ class Tally:
         """For one chunk. `facts` are the fields that a verdict does not give."""
         n_rows, reasons = len(verdict.score), verdict.faults.reasons()
         n_missing, n_outliers = int(verdict.missing.sum()), int(verdict.outlier.sum())
-        worst = reasons.take(np.argsort(-verdict.score[reasons.row], kind="stable")[:WORST_ROWS])
+        worst = reasons.take(_highest(verdict.score[reasons.row]))
         lines = (verdict.score[worst.row], start + worst.row, worst.column, worst.value, worst.expected)
         return cls(
             n_rows=n_rows,
@@ -63,6 +63,13 @@ class Tally:
         ]
         outliers, missing = (_named(counts, names) for counts in (self.reasons, self.gaps))
         return {"outliers_by_column": outliers, "missing_by_column": missing, "worst_rows": worst}
+
+
+def _highest(scores: Floats) -> Ints:
+    """The positions of the `WORST_ROWS` highest scores, highest first, and of equal ones the earlier."""
+    least = np.partition(scores, -WORST_ROWS)[-WORST_ROWS] if len(scores) > WORST_ROWS else -np.inf
+    high = np.flatnonzero(scores >= least)
+    return high[np.argsort(-scores[high], kind="stable")[:WORST_ROWS]]
 
 
 def _counts(columns: Ints) -> dict[str, int]:

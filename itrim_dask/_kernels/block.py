@@ -15,9 +15,9 @@ Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
 WORD = 2**64
-# A tile is small enough to stay in the cache, and has rows enough that each NumPy call on it outweighs
-# taking the GIL back. Measured: the first size is best for narrow rows, the second caps wide ones.
-TILE_BYTES, WIDE_TILE_BYTES, LEAST_TILE_ROWS = 2**21, 2**23, 15_000
+# A tile is small enough to stay in the last cache, and has rows enough that each call on it outweighs
+# taking the GIL back. More rows than these only push its per-row temporaries out of the nearer caches.
+TILE_BYTES, MOST_TILE_ROWS = 2**23, 48_000
 # Multiple of every BLAS kernel's register block; see `linalg.row_product`.
 ROW_GROUP = 192
 
@@ -61,8 +61,7 @@ def rows_per_tile(x: Features) -> int:
 
 def tile_rows(width: int) -> int:
     """Rows in a tile. Three more columns stand for the per-row temporaries."""
-    row_bytes = 8 * (width + 3)
-    rows = max(1, TILE_BYTES // row_bytes, min(LEAST_TILE_ROWS, WIDE_TILE_BYTES // row_bytes))
+    rows = max(1, min(MOST_TILE_ROWS, TILE_BYTES // (8 * (width + 3))))
     return rows if rows < ROW_GROUP else rows - rows % ROW_GROUP
 
 

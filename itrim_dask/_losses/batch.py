@@ -10,12 +10,16 @@ from functools import cached_property
 import numpy as np
 
 from .._kernels.block import Floats, Mask
+from .._kernels.compiled import loops
 from .._kernels.linalg import RIDGE
+from .._kernels.moments import COMPILED_WIDTH
 
 # Deviations at which a value is clipped: far enough to be an outlier, near enough to square safely.
 CLIP = 1e6
 # Up to this many columns, one product with a table of all column pairs beats a Gram matrix per subset.
 TABLE_WIDTH = 32
+# Taking a row within this many deviations out of a sum leaves less rounding than the ridge covers.
+MODEST = 30.0
 
 
 def standardise(x: Floats, *, centred: bool = True, jointly: bool = False) -> Floats:
@@ -69,11 +73,24 @@ class GramBatch(Batch):
 
     @cached_property
     def _pairs(self) -> tuple[tuple[np.ndarray, ...], Floats]:
-        upper = np.triu_indices(self.design.shape[1])
-        return upper, self.design[:, upper[0]] * self.design[:, upper[1]]
+        """The pairs of columns, and each row's products of them."""
+        upper, columns = np.triu_indices(self.design.shape[1]), np.ascontiguousarray(self.design.T)
+        table, at = np.empty((len(upper[0]), len(self.design))), 0
+        for first, column in enumerate(columns):
+            np.multiply(column, columns[first:], out=table[at : (at := at + len(columns) - first)])
+        return upper, table.T
+
+    @cached_property
+    def _modest(self) -> Mask:
+        return np.abs(self.design).max(axis=1) < MODEST
 
     def _grams(self, subsets: Mask) -> Floats:
         width = self.design.shape[1]
+        if width <= COMPILED_WIDTH and (compiled := loops()):
+            # Subsets soon differ in few rows, so each is summed as its difference from the usual one.
+            usual = self._modest & (2 * subsets.sum(axis=0, dtype=np.int32) > len(subsets))
+            grams = compiled.subset_grams(self.design, np.vstack([subsets & ~usual, usual & ~subsets, usual]))
+            return grams[: len(subsets)] - grams[len(subsets) : -1] + grams[-1]
         if width > TABLE_WIDTH:
             return np.stack([(part := self.design[subset]).T @ part for subset in subsets])
         upper, table = self._pairs

@@ -76,6 +76,9 @@ def _before_stretch(
     n = len(values)
     if n < LEAST_ROWS:
         return len(ordered)
+    least_reach = values[int(MAJORITY * n)] - values[int(ANCHOR * n)]
+    if values[-1] - values[int(MAJORITY * n)] <= (min(growths) - 1) * least_reach:
+        return len(ordered)  # the whole tail is shorter than any stretch must be
     at = np.arange(int(MAJORITY * n), n - 1)
     edge, share = values[at], (n - 1 - at) / n
     few = count_distinct(values[: int(0.9 * n)]) < FEW_VALUES

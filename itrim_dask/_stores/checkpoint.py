@@ -140,9 +140,8 @@ class Checkpoint:
     def store(self, number: int, request: Any, result: Any) -> None:
         arrays: list[np.ndarray] = []
         tree = json.dumps({"request": digest(request), "result": _encode(result, arrays)})
-        buffer = io.BytesIO()
-        np.savez(buffer, *arrays, tree=np.frombuffer(tree.encode(), dtype=np.uint8))
-        write_whole(self._fs, self._file(f"itrim-pass-{number}.npz"), buffer.getvalue())
+        path, text = self._file(f"itrim-pass-{number}.npz"), np.frombuffer(tree.encode(), dtype=np.uint8)
+        write_whole(self._fs, path, lambda file: np.savez(file, *arrays, tree=text))
 
     def _delete_files(self) -> None:
         self._fs.invalidate_cache(self._path)

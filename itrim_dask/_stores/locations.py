@@ -1,14 +1,15 @@
 """Paths and fsspec URLs: opening them, writing them whole, and showing them without secrets."""
 
+import io
 import os
 import posixpath
 import re
 import shutil
 import uuid
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
@@ -80,13 +81,21 @@ def make_parent(fs: fsspec.AbstractFileSystem, path: str) -> None:
         fs.makedirs(posixpath.dirname(path), exist_ok=True)
 
 
-def write_whole(fs: fsspec.AbstractFileSystem, path: str, content: bytes, scratch: str | None = None) -> None:
-    """Write a file so that a reader sees the old content or the new, never a part.
+def write_whole(
+    fs: fsspec.AbstractFileSystem,
+    path: str,
+    content: bytes | Callable[[BinaryIO], object],
+    scratch: str | None = None,
+) -> None:
+    """Write `content`, or let it write, so that a reader sees the old file or the new, never a part.
 
     On a local disk the bytes go first to a file in the folder `scratch`, or else beside `path`.
     A link is followed, and a file that is replaced passes on its permissions.
     """
     if not isinstance(fs, LocalFileSystem):
+        if callable(content):
+            content(buffer := io.BytesIO())
+            content = buffer.getvalue()
         make_parent(fs, path)
         fs.pipe_file(path, content)  # an object store's upload is atomic
         return
@@ -100,7 +109,7 @@ def write_whole(fs: fsspec.AbstractFileSystem, path: str, content: bytes, scratc
         with open(partial, "wb") as file:
             with suppress(OSError):
                 shutil.copymode(path, partial)
-            file.write(content)
+            content(file) if callable(content) else file.write(content)
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, path)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..._kernels.block import Floats, Mask
+from ..._kernels.compiled import loops
 from ..._kernels.linalg import square_norms
 from ..._losses.batch import Batch, standardise
 
@@ -13,7 +14,9 @@ FAR = 6.0
 
 
 def smallest(losses: Floats, count: int) -> tuple[Mask, Floats]:
-    """For each line of `losses`, its `count` smallest (with any ties) and their mean."""
+    """For each line of `losses`, none negative, its `count` smallest (with any ties) and their mean."""
+    if compiled := loops():
+        return compiled.smallest(losses, count)
     ordered = np.partition(losses, count - 1, axis=1)
     return losses <= ordered[:, count - 1 : count], ordered[:, :count].mean(axis=1)
 

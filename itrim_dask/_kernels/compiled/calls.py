@@ -56,6 +56,17 @@ def _bits(values: NDArray[Any]) -> NDArray[np.uint64]:
     return np.ascontiguousarray(values, np.float64).view(np.uint64)
 
 
+@cache
+def _upper_places(columns: int, size: int) -> Ints:
+    line, column = np.indices((columns, columns))
+    return np.minimum(line, column) * size + np.maximum(line, column)
+
+
+def _symmetric(upper: Floats, columns: int) -> Floats:
+    """The first `columns` rows and columns of the matrices that have these upper triangles."""
+    return upper.reshape(*upper.shape[:-2], -1).take(_upper_places(columns, upper.shape[-1]), axis=-1)
+
+
 class Loops:
     """The loops of one process. They check no bounds, so each method sizes their arrays."""
 
@@ -119,22 +130,39 @@ class Loops:
         self._call["histogram"](np.ascontiguousarray(keys), len(keys), shift, least, bins)
         return bins.T
 
+    def smallest(self, losses: Floats, count: int) -> tuple[Mask, Floats]:
+        """`subsets.smallest`."""
+        losses = np.ascontiguousarray(losses, np.float64)
+        kept, means = np.empty(losses.shape, np.uint8), np.empty(len(losses))
+        self._call["smallest"](losses, losses.view(np.int64), *losses.shape, count, kept, means)
+        return kept.view(bool), means
+
     def gram(
         self, x: Floats, y: Floats | None, index: Ints, centre: Floats, reference: Floats | None
     ) -> tuple[Floats, Floats]:
         """The sums and products of `Loss.moments` for the rows `index`, in a frame without a shear."""
-        targets, columns = reference is not None, len(centre)
-        size = columns + 1 + -(columns + 1) % LANES
-        out, room = (
-            np.zeros((size, size)),
-            np.ones(GRAM_ROWS * size + LANES),
-        )  # the padding's ones give the sums
+        columns = len(centre)
+        (upper,) = self._grams(x, y, index, np.array([0, len(index)]), centre, reference)
+        return upper[:columns, columns].copy(), _symmetric(upper, columns)
+
+    def subset_grams(self, x: Floats, subsets: Mask) -> Floats:
+        """`x[subset].T @ x[subset]` for each subset."""
+        index = np.flatnonzero(subsets)
+        ends = np.searchsorted(index, len(x) * np.arange(len(subsets) + 1))
+        return _symmetric(self._grams(x, None, index, ends, np.zeros(x.shape[1]), None), x.shape[1])
+
+    def _grams(
+        self, x: Floats, y: Floats | None, index: Ints, ends: Ints, centre: Floats, reference: Floats | None
+    ) -> Floats:
+        """Upper triangles, for the parts of `index` between `ends`. Each counts rows on from the last's."""
+        targets, size = reference is not None, len(centre) + 1 + -(len(centre) + 1) % LANES
+        out = np.zeros((len(ends) - 1, size, size))
+        room = np.ones(GRAM_ROWS * size + LANES)  # the padding's ones give the sums
         z = room[-room.ctypes.data // 8 % LANES :]  # no vector straddles two lines of the cache
         x, centre = np.ascontiguousarray(x), np.ascontiguousarray(centre)
         y, reference = (centre if part is None else np.ascontiguousarray(part) for part in (y, reference))
-        self._call["gram"](x, y, index, len(index), x.shape[1], centre, reference, targets, z, size, out)
-        products = out[:columns, :columns]
-        return out[:columns, columns].copy(), np.where(np.tri(columns, dtype=bool), products.T, products)
+        self._call["grams"](x, y, *x.shape, index, ends, len(out), centre, reference, targets, z, size, out)
+        return out
 
     def add_levels(self, codes: NDArray[np.int32], coef: Floats, out: Floats) -> None:
         """The look-ups of `linalg._coded_product`, in the same order."""

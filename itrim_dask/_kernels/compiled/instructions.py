@@ -1,55 +1,126 @@
-"""Two things that Numba does not turn into vector instructions by itself, written in LLVM's language."""
+"""Vector instructions for Numba, which by itself finds none for a short row or a square root."""
 
+import operator
+from collections.abc import Callable
 from typing import Any
 
 import numba
 from llvmlite import ir
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import intrinsic, models, overload, register_model
 
 from .signatures import LANES
 
-# Four vectors of sums fit the registers of every processor, and hide the latency of a multiplication.
-LINES = 4
+_VECTOR, _INT = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(32)
+
+
+class _VectorType(numba.types.Type):
+    """`LANES` float64 values. LLVM splits them over the registers that the processor has."""
+
+
+_vector = _VectorType("vector")
+register_model(_VectorType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def _instruction(signature: Any, emit: Callable[..., Any]) -> tuple[Any, Any]:
+    return signature, lambda context, builder, _, arguments: emit(builder, *arguments)
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any, **options: Any) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments, **options)
+
+
+def _everywhere(builder: Any, value: Any) -> Any:
+    first = builder.insert_element(ir.VectorType(value.type, LANES)(None), value, _INT(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INT, LANES)(None))
+
+
+def _address(builder: Any, values: Any, at: Any) -> Any:
+    return builder.bitcast(builder.gep(values, [at]), _VECTOR.as_pointer())
 
 
 def _root(typing: Any, value: Any) -> Any:
-    """The square root. Numba's own calls the C library, one value at a time."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.call(builder.module.declare_intrinsic("llvm.sqrt", [arguments[0].type]), arguments)
-
-    return numba.float64(numba.float64), emit
+    """The square root of one value. Numba's own calls the C library, which a loop cannot vectorise."""
+    return _instruction(
+        numba.float64(numba.float64), lambda builder, one: _call(builder, "llvm.sqrt.f64", one.type, one)
+    )
 
 
-def _add_products(typing: Any, z: Any, n: Any, size: Any, a: Any, b: Any, out: Any) -> Any:
-    """Add to `out` the `LINES` by `LANES` part of `z[:n].T @ z[:n]` at (a, b). Rows are `size` long."""
-    return numba.void(z, *[numba.int64] * 4, out), _emit_products
+def _splat(typing: Any, value: Any) -> Any:
+    """The vector with `value` in every lane."""
+    return _instruction(_vector(numba.float64), _everywhere)
 
 
-def _emit_products(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-    z, n, size, a, b, out = arguments
-    vector, fused = ir.VectorType(ir.DoubleType(), LANES), ("contract",)
-    first, everywhere = ir.IntType(32)(0), ir.VectorType(ir.IntType(32), LANES)(None)
-    lines = [builder.add(a, a.type(line)) for line in range(LINES)]
+def _load(typing: Any, values: Any, at: Any) -> Any:
+    """`values[at : at + LANES]`."""
+    return _instruction(
+        _vector(values, numba.int64), lambda builder, *place: builder.load(_address(builder, *place), align=8)
+    )
 
-    def cell(matrix: Any, row: Any, column: Any) -> Any:
-        return builder.gep(matrix, [builder.add(builder.mul(row, size), column)])
 
-    def cells(matrix: Any, row: Any) -> Any:
-        return builder.bitcast(cell(matrix, row, b), vector.as_pointer())
+def _without_first(typing: Any, vector: Any, count: Any) -> Any:
+    """The vector with zeros in its first `count` lanes."""
 
-    sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in lines]
-    with cgutils.for_range(builder, n) as loop:
-        right = builder.load(cells(z, loop.index), align=8)
-        for line, total in zip(lines, sums, strict=True):
-            left = builder.insert_element(vector(None), builder.load(cell(z, loop.index, line)), first)
-            product = builder.fmul(builder.shuffle_vector(left, left, everywhere), right, flags=fused)
-            builder.store(builder.fadd(builder.load(total), product, flags=fused), total)
-    for line, total in zip(lines, sums, strict=True):
-        place = cells(out, line)
-        builder.store(builder.fadd(builder.load(place, align=8), builder.load(total)), place, align=8)
+    def emit(builder: Any, vector: Any, count: Any) -> Any:
+        lanes = ir.VectorType(count.type, LANES)(list(range(LANES)))
+        return builder.select(
+            builder.icmp_signed("<", lanes, _everywhere(builder, count)), _VECTOR(None), vector
+        )
 
+    return _instruction(_vector(_vector, numba.int64), emit)
+
+
+def _store(typing: Any, values: Any, at: Any, vector: Any) -> Any:
+    """`values[at : at + LANES] = vector`."""
+
+    def emit(builder: Any, values: Any, at: Any, vector: Any) -> None:
+        builder.store(vector, _address(builder, values, at), align=8)
+
+    return _instruction(numba.void(values, numba.int64, _vector), emit)
+
+
+def _prefetch(typing: Any, values: Any, at: Any) -> Any:
+    """Start to bring `values[at]` into the cache. The place need not exist."""
+
+    def emit(builder: Any, values: Any, at: Any) -> None:
+        for_reading, keep, is_data = _INT(0), _INT(3), _INT(1)
+        _call(
+            builder, "llvm.prefetch.p0", ir.VoidType(), builder.gep(values, [at]), for_reading, keep, is_data
+        )
+
+    return _instruction(numba.void(values, numba.int64), emit)
+
+
+def _total(typing: Any, vector: Any) -> Any:
+    """The sum of the lanes, in any order."""
+
+    def emit(builder: Any, vector: Any) -> Any:
+        zero, name = ir.DoubleType()(-0.0), f"llvm.vector.reduce.fadd.v{LANES}f64"
+        return _call(builder, name, zero.type, zero, vector, fastmath=("reassoc",))
+
+    return _instruction(numba.float64(_vector), emit)
+
+
+def _define(symbol: Any, name: str) -> None:
+    """Give vectors an operator. A product and a sum may fuse."""
+
+    def emit(builder: Any, left: Any, right: Any) -> Any:
+        return getattr(builder, name)(left, right, flags=("contract",))
+
+    apply: Any = intrinsic(lambda typing, left, right: _instruction(_vector(left, right), emit))
+    overload(symbol, inline="always")(
+        lambda left, right: (lambda left, right: apply(left, right)) if left == right == _vector else None
+    )
+
+
+for _symbol, _name in ((operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul")):
+    _define(_symbol, _name)
 
 root: Any = intrinsic(_root)
-add_products: Any = intrinsic(_add_products)
+splat: Any = intrinsic(_splat)
+load: Any = intrinsic(_load)
+without_first: Any = intrinsic(_without_first)
+store: Any = intrinsic(_store)
+prefetch: Any = intrinsic(_prefetch)
+total: Any = intrinsic(_total)

@@ -8,10 +8,11 @@ SIGNATURES = {
     "place": "f8* f8* i8* i8 i8 f8* i8 f8* f8* u1* u1*",
     "edges": "i8* u1* u1* i8 i8*",
     "histogram": "i8* i8 i8 i8 i8*",
-    "gram": "f8* f8* i8* i8 i8 f8* f8* i8 f8* i8 f8*",
+    "smallest": "f8* i8* i8 i8 i8 u1* f8*",
+    "grams": "f8* f8* i8 i8 i8* i8* i8 f8* f8* i8 f8* i8 f8*",
     "add_levels": "i4* i8 i8 f8* f8*",
     "level_sums": "i4* f8* f8* i8 i8 i8 i8 f8* f8*",
 }
 
-# `gram` gathers this many rows at a time, which stay in the first cache, and pads them to whole vectors.
+# `grams` gathers this many rows at a time, which stay in the first cache, and pads them to whole vectors.
 GRAM_ROWS, LANES = 64, 8

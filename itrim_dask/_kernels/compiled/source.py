@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
-from .instructions import LINES, add_products, root
+from .instructions import load, prefetch, root, splat, store, total, without_first
 from .signatures import GRAM_ROWS, LANES, SIGNATURES
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -18,6 +18,10 @@ Pointer = Any
 EXPORTED: dict[str, Any] = {}
 _HALF, _ODD = np.uint64(32), np.uint64(0x9E3779B97F4A7C15)
 _NO_KEY = 2**63 - 1
+# Four vectors of sums fit the registers of every processor, and hide the latency of a multiplication.
+_LINES = 4
+# At this pace, the rows to gather next arrive while the last ones are multiplied.
+_FETCHED = 3
 
 
 def _type(code: str) -> Any:
@@ -60,23 +64,23 @@ def _scrambled(number: int, seed: int) -> Any:
 def checksum(
     x: Pointer, y: Pointer, keys: Pointer, n: int, d: int, targets: int, start: int, out: Pointer
 ) -> None:
-    total = np.uint64(0)
+    summed = np.uint64(0)
     for i in range(n):
         row = np.uint64(start + i) * _ODD
         for j in range(d):
             row += _folded(x[i * d + j]) * keys[j + 1]
         if targets:
             row += _folded(y[i]) * keys[0]
-        total += _folded(_folded(row) * _ODD)
-    out[0] = total
+        summed += _folded(_folded(row) * _ODD)
+    out[0] = summed
 
 
 @exported()
 def fingerprint(numbers: Pointer, n: int, out: Pointer) -> None:
-    total = np.uint64(0)
+    summed = np.uint64(0)
     for i in range(n):
-        total += _scrambled(numbers[i], 0)
-    out[0] = total
+        summed += _scrambled(numbers[i], 0)
+    out[0] = summed
 
 
 @exported()
@@ -88,14 +92,21 @@ def ranges(x: Pointer, n: int, d: int, low: Pointer, high: Pointer) -> None:
             high[j] = value if (value > high[j]) | (value != value) else high[j]
 
 
-@exported(reorder=True)
+@exported()
 def leverages(x: Pointer, n: int, d: int, centre: Pointer, scale: Pointer, out: Pointer) -> None:
     for i in range(n):
-        total = 1.0
-        for j in range(d):
-            z = (x[i * d + j] - centre[j]) * scale[j]
-            total += z * z
-        out[i] = total
+        squares = 1.0
+        if d < LANES:
+            for j in range(d):
+                squares += ((x[i * d + j] - centre[j]) * scale[j]) ** 2
+        else:
+            sums = splat(0.0)
+            for lane in range((d + LANES - 1) // LANES):
+                j = min(lane * LANES, d - LANES)  # the last vector overlaps the one before it
+                z = without_first((load(x, i * d + j) - load(centre, j)) * load(scale, j), lane * LANES - j)
+                sums = sums + z * z
+            squares += total(sums)
+        out[i] = squares
     for i in range(n):
         out[i] = root(out[i])
 
@@ -169,12 +180,82 @@ def histogram(keys: Pointer, n: int, shift: int, least: int, bins: Pointer) -> N
 
 
 @exported(reorder=True)
-def gram(
+def smallest(
+    losses: Pointer, keys: Pointer, lines: int, n: int, h: int, kept: Pointer, means: Pointer
+) -> None:
+    for line in range(lines):
+        first, low, high = line * n, _NO_KEY, 0
+        for i in range(n):
+            low, high = min(low, keys[first + i] & _NO_KEY), max(high, keys[first + i] & _NO_KEY)
+        while low < high:  # counting is so quick in vectors that bisection beats a partition
+            middle, count = low + (high - low) // 2, 0
+            for i in range(n):
+                count += (keys[first + i] & _NO_KEY) <= middle
+            low, high = (middle if count == h else low, middle) if count >= h else (middle + 1, high)
+        last = 0
+        for i in range(n):
+            key = keys[first + i] & _NO_KEY
+            last = max(last, key if key <= high else 0)
+        threshold, below, summed = np.int64(last).view(np.float64), 0, 0.0
+        for i in range(n):
+            loss = losses[first + i]
+            kept[first + i] = loss <= threshold
+            below += loss < threshold
+            summed += loss if loss < threshold else 0.0
+        means[line] = (summed + (h - below) * threshold) / h
+
+
+@inlined
+def _centred_row(
+    x: Pointer, at: int, d: int, centre: Pointer, reference: Pointer, z: Pointer, to: int
+) -> float:
+    """Copy the row at `at` into `z`, less the centre. Gives its product with the reference."""
+    fitted = 0.0
+    if d < LANES:
+        for j in range(d):
+            z[to + j] = x[at + j] - centre[j]
+            fitted += x[at + j] * reference[j]
+    else:
+        sums = splat(0.0)
+        for lane in range((d + LANES - 1) // LANES):
+            j = min(lane * LANES, d - LANES)
+            values = load(x, at + j)
+            store(z, to + j, values - load(centre, j))
+            sums = sums + without_first(values, lane * LANES - j) * load(reference, j)
+        fitted = total(sums)
+    return fitted
+
+
+@inlined
+def _add_products(
+    z: Pointer, n: int, size: int, a: int, b: int, out: Pointer, at: int, x: Pointer, ahead: int
+) -> None:
+    """Add to `out[at:]` the `_LINES` by `LANES` part of `z[:n].T @ z[:n]` at (a, b). Rows are `size` long.
+
+    Meanwhile `_FETCHED` values for each row, from `x[ahead]` on, are on their way to the cache.
+    """
+    first = second = third = fourth = splat(0.0)
+    for i in range(n):
+        prefetch(x, ahead + _FETCHED * i)
+        left, right = i * size + a, load(z, i * size + b)
+        first, second = first + splat(z[left]) * right, second + splat(z[left + 1]) * right
+        third, fourth = third + splat(z[left + 2]) * right, fourth + splat(z[left + 3]) * right
+    at += a * size + b
+    store(out, at, load(out, at) + first)
+    store(out, at + size, load(out, at + size) + second)
+    store(out, at + 2 * size, load(out, at + 2 * size) + third)
+    store(out, at + 3 * size, load(out, at + 3 * size) + fourth)
+
+
+@exported()
+def grams(
     x: Pointer,
     y: Pointer,
-    index: Pointer,
     n: int,
     d: int,
+    index: Pointer,
+    ends: Pointer,
+    subsets: int,
     centre: Pointer,
     reference: Pointer,
     targets: int,
@@ -182,29 +263,32 @@ def gram(
     size: int,
     out: Pointer,
 ) -> None:
-    for group in range((n + GRAM_ROWS - 1) // GRAM_ROWS):
-        start = group * GRAM_ROWS
-        count = min(GRAM_ROWS, n - start)
-        for i in range(count):
-            row, fitted = index[start + i], 0.0
-            for j in range(d):
-                value = x[row * d + j]
-                z[i * size + j] = value - centre[j]
-                fitted += value * reference[j]
-            if targets:
-                z[i * size + d] = y[row] - (fitted + reference[d]) - centre[d]
-        for line in range((d + targets + LINES - 1) // LINES):
-            for lane in range(line * LINES // LANES, size // LANES):
-                add_products(z, count, size, line * LINES, lane * LANES, out)
+    for subset in range(subsets):
+        start = ends[subset]
+        while start < ends[subset + 1]:
+            count = min(GRAM_ROWS, ends[subset + 1] - start)
+            for i in range(count):
+                row = index[start + i] - subset * n
+                fitted = _centred_row(x, row * d, d, centre, reference, z, i * size)
+                if targets:
+                    z[i * size + d] = y[row] - (fitted + reference[d]) - centre[d]
+            ahead = (index[start + count - 1] - subset * n + 1) * d
+            for line in range((d + targets + _LINES - 1) // _LINES):
+                for lane in range(line * _LINES // LANES, size // LANES):
+                    _add_products(
+                        z, count, size, line * _LINES, lane * LANES, out, subset * size**2, x, ahead
+                    )
+                    ahead += _FETCHED * count
+            start += count
 
 
 @exported()
 def add_levels(codes: Pointer, n: int, k: int, table: Pointer, out: Pointer) -> None:
     for i in range(n):
-        total = out[i]
+        summed = out[i]
         for j in range(k):
-            total += table[codes[i * k + j] + 1]
-        out[i] = total
+            summed += table[codes[i * k + j] + 1]
+        out[i] = summed
 
 
 @exported()

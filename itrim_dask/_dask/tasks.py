@@ -1,5 +1,6 @@
 """Run a task per chunk on the active Dask scheduler, and merge the results in a tree."""
 
+import contextvars
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -102,6 +103,17 @@ def local_scheduler() -> Get:
     return dask.local.get_sync if active_scheduler() is dask.local.get_sync else dask.threaded.get
 
 
+def in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    """`function` of each item, by the `local_scheduler`. It sees the caller's context variables."""
+    contexts = [(contextvars.copy_context(), at) for at in range(len(items))]
+    return reduce_tasks(
+        lambda context, at: [context.run(function, items[at])],
+        contexts,
+        lambda parts: [result for part in parts for result in part],
+        get=local_scheduler(),
+    )
+
+
 def _tick(_: object) -> None:
     """Lets the client wait for a result without keeping it in a worker's memory."""
 
@@ -125,7 +137,7 @@ def reduce_tasks(
     tasks: dict[Key, Any] = dict(graph or {})
     levels = _add_tree(tasks, work, arguments, merge, fan_in)
     tops = list(levels[-1])
-    get = get or active_scheduler() or dask.threaded.get
+    get = get or active_scheduler() or (dask.threaded.get if len(tasks) > 1 else dask.local.get_sync)
     client = getattr(get, "__self__", None)
     with one_blas_thread():
         if hasattr(client, "cancel"):

@@ -8,9 +8,10 @@ import numpy as np
 
 from .._kernels.block import Floats, Mask
 from .._kernels.coded import numbers_of
-from .._kernels.rows import Rows
+from .._kernels.rows import Rows, enough_for_medians
 from .._losses.base import AnyLoss
 from .held import HeldRows
+from .in_memory import each
 from .start.search import improve
 from .start.subsets import smallest
 from .trimmer import Trim
@@ -77,7 +78,7 @@ def _half_fit(loss: AnyLoss, raw: Trim, rows: Rows) -> Trim | None:
     # The raw fit may span two clusters, so a second start is the half nearest to the columns' medians.
     central = smallest(np.abs(loss.batch(rows).z).max(axis=1, initial=0)[None], len(rows) // 2)[0][0]
     starts = (raw.estimate, loss.fit(rows.take(central)))
-    halves = (improve(loss, HeldRows([rows]), len(rows) // 2, start, ROUNDS) for start in starts)
+    halves = each(loss, lambda start: improve(loss, HeldRows([rows]), len(rows) // 2, start, ROUNDS), starts)
     half = min(filter(None, halves), key=lambda trim: trim.objective, default=None)
     # In rounded data half of the rows may fit exactly, which says nothing against the others.
     if half is None or not half.threshold.loss or half.estimate.needs_refining:
@@ -97,8 +98,10 @@ def gross_rows(rows: Rows, losses: Floats | None = None, jump: float = GROSS_JUM
     if n < 2 * LEAST_CELLS:
         return np.zeros(n, dtype=bool)
     with np.errstate(over="ignore"):
-        median = np.partition(cells, n // 2, axis=0)[n // 2]
-        distances = np.abs(cells - median)
+        few = enough_for_medians(cells)
+        median = np.partition(few, len(few) // 2, axis=0)[len(few) // 2]
+        distances = cells - median
+        np.abs(distances, out=distances)
         # Only a column whose farthest cell is a jump beyond its middle one needs sorting.
         suspect = np.count_nonzero(distances <= distances.max(axis=0) / jump, axis=0) >= n // 2
         suspect[-1] = True

@@ -32,7 +32,7 @@ from .passes.survey import Survey, SurveyPass, sampled_rows
 from .reweight import reweight
 from .rounds import iterate
 from .rules import Smallest
-from .start.search import improve, robust_start
+from .start.search import WIDE, improve, robust_start
 from .trimmer import Outcome, Trim, Trimmer, overflow_error
 
 # Held rows of fewer values than this are trimmed whole. More are quicker through a band.
@@ -214,7 +214,9 @@ def _trimmer(
     capacity = budget.band_rows
     if len(sample) == n:
         wanted = budget.sample_rows(n)
-        if n * (loss.stored_width + 4) <= WHOLE_VALUES or n <= max(2 * budget.least_rows, wanted):
+        # For wide rows, a sample of half of them has cost as much as a band could save.
+        enough = max(2 * budget.least_rows, wanted * (2 if loss.least_rows > WIDE else 1))
+        if n * (loss.stored_width + 4) <= WHOLE_VALUES or n <= enough:
             return sample, None, InMemoryTrimmer(loss, sample)
         run, capacity = partial(run_held, sample.pieces), max(n // 4, budget.least_rows)
         sample = HeldRows([sample.take(sampled_rows(0, n, n / wanted, plan.seed))])

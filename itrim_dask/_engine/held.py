@@ -5,10 +5,14 @@ from itertools import pairwise
 
 import numpy as np
 
+from .._dask.tasks import in_threads
 from .._kernels.block import Floats, Ints, Mask, rows_per_tile
 from .._kernels.coded import Coded
 from .._kernels.rows import Rows, join, stratified
 from .._losses.base import Estimate
+
+# Going through this much memory takes long enough to be worth threads.
+THREADED_BYTES = 2**26
 
 
 class HeldRows:
@@ -19,12 +23,25 @@ class HeldRows:
         self.number = np.concatenate([piece.number for piece in pieces])
         self.width = pieces[0].x.shape[1]
         self._edges = np.cumsum([0, *map(len, pieces)])
+        self._latest: tuple[Estimate, Floats] | None = None
 
     def __len__(self) -> int:
         return len(self.number)
 
     def losses(self, estimate: Estimate) -> Floats:
-        return np.concatenate([estimate.losses(piece.x, piece.y) for piece in self.pieces])
+        """Read-only, since the latest are given again for the same estimate."""
+        if (latest := self._latest) and latest[0] is estimate:
+            return latest[1]
+        self._latest = latest = None  # frees them
+
+        def of(piece: Rows) -> Floats:
+            return estimate.losses(piece.x, piece.y)
+
+        many = len(self.pieces) > 1 and sum(piece.x.nbytes for piece in self.pieces) >= THREADED_BYTES
+        losses = np.concatenate(in_threads(of, self.pieces) if many else list(map(of, self.pieces)))
+        losses.flags.writeable = False
+        self._latest = estimate, losses
+        return losses
 
     def _by_piece(self, which: Mask | Ints) -> Iterator[tuple[Rows, Ints]]:
         index = np.flatnonzero(which) if which.dtype == bool else which

@@ -1,13 +1,14 @@
 """Trimming rows that are all in memory: each round looks at every row, so there is nothing to prove."""
 
+from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._dask.tasks import local_scheduler, reduce_tasks
+from .._dask.tasks import in_threads
 from .._kernels.block import WORD, Floats, Ints, Mask
-from .._kernels.moments import Moments, add, squares_of
+from .._kernels.moments import Moments, add, sheared_frame, squares_of
 from .._kernels.rows import Rows, SortKey, fingerprint, stratified
 from .._kernels.sketch import Sketch, sketch_of
 from .._losses.base import AnyLoss, Estimate
@@ -17,10 +18,14 @@ from .rounds import Descent
 from .rules import Plausible, Rule
 from .trimmer import OnRound, Outcome, Trim, Trimmer, checked
 
+T = TypeVar("T")
+
 # Below this many values, summing the kept rows afresh is quicker than updating the last sums.
 REUSE_VALUES = 50_000
 # A tile's Gram matrix is worth a thread at these widths. Beyond them, several would take too much memory.
 THREADED_WIDTHS, THREADED_TASKS = range(100, 1500), 4
+# Sums of squares about a frame that are within this factor of their least have lost two digits at most.
+NEAR_FRAME = 100.0
 # A frame and a leverage need ten rows an unknown. Beyond that they get this many, if those are light.
 FRAME_ROWS, FRAME_VALUES = 4000, 2_000_000
 
@@ -32,6 +37,12 @@ class InMemoryTrimmer(Trimmer):
         super().__init__(loss, subsample or rows, len(rows))
         self._rows = rows
         self._selector: Selector | None = None
+        self._end: Trim | None = None
+        """Of the latest rounds, from whose sums further ones may go on."""
+
+    def start_from(self, found: Trim, sample: HeldRows) -> Estimate:
+        self._end = found
+        return found.estimate
 
     def trim(self, estimate: Estimate, rule: Rule) -> Trim:
         trim = self._selector.trim(estimate, rule) if self._selector else None
@@ -44,11 +55,15 @@ class InMemoryTrimmer(Trimmer):
 
     def converge(self, start: Estimate, rule: Rule, rounds: int, on_round: OnRound | None = None) -> Outcome:
         descent, end = Descent(self.loss, start, rule, rounds, on_round), None
-        while end is None:  # a rough estimate needs moments about a frame of its own
-            self._selector = None
+        self._selector = None
+        if self._end and self._end.estimate is start and self.loss.stored_width in THREADED_WIDTHS:
+            self._selector = Selector.after(self.loss, self._end, self._rows)
+        while end is None:
             first = self.trim(descent.estimate, descent.rule)
             assert self._selector is not None
-            end = descent.run(first, self._selector.trim)
+            if (end := descent.run(first, self._selector.trim)) is None:
+                self._selector = None  # a rough estimate needs moments about a frame of its own
+        self._end = end
         return descent.outcome(end)
 
     def sketch(self, estimate: Estimate) -> Sketch:
@@ -56,6 +71,11 @@ class InMemoryTrimmer(Trimmer):
 
     def reweighting_rule(self, raw: Trim) -> Plausible:
         return first_rule(self.loss, raw, self.n)
+
+
+def each(loss: AnyLoss, fit: Callable[[Any], T], starts: Sequence[Any]) -> list[T]:
+    """`fit` of each of a few starts, in threads if the rows are wide."""
+    return in_threads(fit, starts) if loss.stored_width in THREADED_WIDTHS else list(map(fit, starts))
 
 
 def frame_rows(loss: AnyLoss, rows: HeldRows, losses: Floats, threshold: SortKey) -> Rows:
@@ -84,6 +104,27 @@ class Selector:
     def of_all(cls, loss: AnyLoss, anchor: Estimate, guess: SortKey, rows: HeldRows) -> "Selector":
         frame = loss.frame(frame_rows(loss, rows, rows.losses(anchor), guess), anchor)
         return cls(loss, anchor, rows, (loss.moments(rows.take(np.arange(0)), frame), 0))
+
+    @classmethod
+    def after(cls, loss: AnyLoss, trim: Trim, rows: HeldRows) -> "Selector | None":
+        """One that goes on from the sums of `trim`, if they are of these rows and in a frame near them."""
+        moments, kept = trim.moments, trim.threshold.covers(rows.losses(trim.estimate), rows.number)
+        if trim.estimate.needs_refining or fingerprint(rows.number[kept]) != trim.fingerprint:
+            return None
+        if not moments.products.ndim:  # the mean's sums are as quick to make afresh
+            return None
+        squares = squares_of(moments)[:-1]
+        spreads = squares - moments.sums**2 / moments.weight
+        if loss.has_target:
+            spreads[-1] = loss.total(moments, trim.estimate)
+        if (
+            not (squares <= NEAR_FRAME * spreads).all()
+            or sheared_frame(moments, loss.width) is not moments.frame
+        ):
+            return None
+        selector = cls(loss, trim.estimate, rows, (loss.moments(rows.take(np.arange(0)), moments.frame), 0))
+        selector._latest = _Sums(kept, moments, trim.fingerprint, 0.0)
+        return selector
 
     def trim(self, estimate: Estimate, rule: Rule, losses: Floats | None = None) -> Trim | None:
         """The trim, or None if its threshold is not among the held rows or the frame is too far off."""
@@ -124,8 +165,8 @@ class Selector:
     def _added(self, which: Mask, moments: Moments, print_: int) -> tuple[Moments, int]:
         tiles = list(self._rows.tiles_at(which))
         if self._loss.stored_width in THREADED_WIDTHS and len(tiles) > 1:
-            shares = [(tiles[at::THREADED_TASKS],) for at in range(min(len(tiles), THREADED_TASKS))]
-            moments = moments.plus(reduce_tasks(self._moments, shares, add, get=local_scheduler()))
+            shares = [tiles[at::THREADED_TASKS] for at in range(min(len(tiles), THREADED_TASKS))]
+            moments = moments.plus(add(in_threads(self._moments, shares)))
         elif tiles:
             moments = self._moments(tiles, moments)
         return moments, (print_ + sum(fingerprint(rows.number[index]) for rows, index in tiles)) % WORD

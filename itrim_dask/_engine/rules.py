@@ -7,9 +7,11 @@ import numpy as np
 
 from .._kernels.block import Floats, Ints
 from .._kernels.calibration import PLAUSIBLE, consistency, distance_quantile, ran_away
-from .._kernels.rows import LAST_ROW, SortKey
+from .._kernels.rows import LAST_ROW, SortKey, stratified
 from .._losses.base import Estimate
 from .held import HeldRows
+
+PROBED_LOSSES = 2000
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,8 @@ class Smallest:
         need = self.h - round(already)
         if not 0 < need <= len(losses):
             return None
+        if len(losses) > 10 * PROBED_LOSSES:
+            losses, numbers, need = _around(losses, numbers, need)
         value = np.partition(losses, need - 1)[need - 1]
         ties = np.flatnonzero(losses == value)
         last = ties[need - np.count_nonzero(losses < value) - 1] if len(ties) > 1 else ties[0]
@@ -101,6 +105,16 @@ class Plausible:
 
 
 Rule = Smallest | Plausible
+
+
+def _around(losses: Floats, numbers: Ints, need: int) -> tuple[Floats, Ints, int]:
+    """Few rows that hold the `need`-th smallest loss, and its place among them (Floyd and Rivest's way)."""
+    probe = np.sort(losses[stratified(len(losses), PROBED_LOSSES)])
+    at, spare = need * PROBED_LOSSES // len(losses), 2 * int(PROBED_LOSSES**0.5)
+    below = losses < (probe[at - spare] if at >= spare else -np.inf)
+    near = np.flatnonzero(~below & (losses <= (probe[at + spare] if at + spare < PROBED_LOSSES else np.inf)))
+    place = need - int(np.count_nonzero(below))
+    return (losses[near], numbers[near], place) if 0 < place <= len(near) else (losses, numbers, need)
 
 
 def quantile_key(losses: Floats, numbers: Ints, share: float) -> SortKey:

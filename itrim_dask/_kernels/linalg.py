@@ -129,21 +129,22 @@ def factorise(scatter: Floats, noise: Floats) -> Factor:
     """Cholesky factorisation in column order, skipping a column whose pivot is at most its `noise`."""
     varying = np.flatnonzero(np.diag(scatter) > noise)
     scale = np.sqrt(np.diag(scatter)[varying])
-    correlation = scatter[np.ix_(varying, varying)] / scale / scale[:, None]
+    correlation = (scatter if len(varying) == len(scatter) else scatter[np.ix_(varying, varying)]) / scale
+    correlation /= scale[:, None]
     floor = noise[varying] / scale / scale
     while True:
         lower, failed = lapack.dpotrf(correlation, lower=True) if len(varying) else (correlation, 0)
         used = np.arange(len(varying))
         if failed or (np.diag(lower) ** 2 <= floor).any():
             lower, used = _skipping_cholesky(correlation, floor)
-        inverse = lapack.dtrtri(lower, lower=True)[0] if len(used) else lower
+        inverse = lapack.dtrtri(lower, lower=True, overwrite_c=True)[0] if len(used) else lower
         # A narrow column can be the difference of wide ones, whose rounding then swamps its pivot.
         swamped = np.flatnonzero(square_norms(inverse) > 10 / COLLINEAR)
         if not len(swamped):
             break
         floor[used[swamped[0]]] = np.inf
     independent = varying[used]
-    whiten = inverse.T / scale[used, None]
+    whiten = np.divide(inverse.T, scale[used, None], out=inverse.T)
 
     dependent = np.delete(np.arange(len(scatter)), independent)
     null = np.zeros((len(scatter), len(dependent)))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,11 @@ from .records import stored_as
 from .scratch import scratch
 
 Words = NDArray[np.uint64]
+
+# So many rows give a median to a twenty-fifth of a deviation, and so many values are sorted in no time.
+MEDIAN_ROWS, MEDIAN_VALUES = 1000, 300_000
+# A small fit asks for the same few samples in every round.
+CACHED_POSITIONS = 2000
 
 
 @stored_as("Rank", "loss row")
@@ -83,9 +89,23 @@ class Rows:
 
 def stratified(n: int, most: int) -> Ints:
     """At most `most` of `n` positions, one from each equal stretch. A fixed step would alias with cycles."""
-    count = min(n, most)
+    if n <= most:
+        return np.arange(n)
+    return _stratified(n, most) if most <= CACHED_POSITIONS else _stratified.__wrapped__(n, most)
+
+
+@lru_cache(32)
+def _stratified(n: int, count: int) -> Ints:
     edges = np.arange(count + 1) * n // max(count, 1)
-    return edges[:-1] + (scramble(np.arange(count)) % np.diff(edges).astype(np.uint64)).astype(np.int64)
+    places = edges[:-1] + (scramble(np.arange(count)) % np.diff(edges).astype(np.uint64)).astype(np.int64)
+    places.flags.writeable = False
+    return places
+
+
+def enough_for_medians(x: Floats) -> Floats:
+    """`x`, or if sorting all its columns would take long, a stratified sample of its rows."""
+    most = max(MEDIAN_ROWS, MEDIAN_VALUES // max(x.shape[1], 1))
+    return x if len(x) <= most else x[stratified(len(x), most)]
 
 
 def join(pieces: Sequence[Rows]) -> Rows:

@@ -13,6 +13,7 @@ from .._kernels.block import Floats, Mask
 from .._kernels.compiled import loops
 from .._kernels.linalg import RIDGE
 from .._kernels.moments import COMPILED_WIDTH
+from .._kernels.rows import enough_for_medians
 
 # Deviations at which a value is clipped: far enough to be an outlier, near enough to square safely.
 CLIP = 1e6
@@ -25,20 +26,24 @@ MODEST = 30.0
 def standardise(x: Floats, *, centred: bool = True, jointly: bool = False) -> Floats:
     """Columns in robust deviations from their medians, without the constant ones."""
     with np.errstate(over="ignore", invalid="ignore"):
-        sizes, n = np.array(x.T, order="C"), len(x)  # each column is then sorted where it lies
-        z = np.array(x, order="C")
+        sizes = np.array(enough_for_medians(x).T, order="C")  # each column is then sorted where it lies
+        n, median = sizes.shape[1], np.zeros(len(sizes))
         if centred:
             sizes.sort(axis=1)
             median = sizes[:, (n - 1) // 2] / 2 + sizes[:, n // 2] / 2
-            z -= median
             sizes -= median[:, None]
+        z = np.subtract(x, median, order="C")
         if not (varying := z.any(axis=0)).all():
             z, sizes = z[:, varying], sizes[varying]
         sizes = np.abs(z).max(axis=1, initial=0)[None] if jointly else np.abs(sizes, out=sizes)
         sizes.sort(axis=1)
+        n = sizes.shape[1]
         # The median of the deviations that are not zero also serves indicators and rounded columns.
         middle = np.minimum((n + np.count_nonzero(sizes == 0, axis=1)) // 2, n - 1)
-        z /= sizes[np.arange(len(sizes)), middle]
+        scale = sizes[np.arange(len(sizes)), middle]
+        if not (jointly or scale.all()):  # such a column varies only in rows that were not sorted
+            scale[scale == 0] = np.abs(z[:, scale == 0]).max(axis=0)
+        z /= scale
         z[np.isnan(z)] = 0
         return np.clip(z, -CLIP, CLIP, out=z)
 

@@ -3,19 +3,21 @@
 These are the nested subsets of FAST-LTS and FAST-MCD: small groups, their merged set, and all rows.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from operator import attrgetter
 
 import numpy as np
 
+from ..._dask.tasks import in_threads
 from ..._kernels.block import Ints, Mask
+from ..._kernels.compiled import loops
 from ..._kernels.rows import Rows, kept_count
 from ..._losses.base import AnyLoss, Estimate
 from ..._losses.batch import Batch
 from ...errors import InputError
 from ..held import HeldRows
-from ..in_memory import InMemoryTrimmer
+from ..in_memory import InMemoryTrimmer, each
 from ..rules import Smallest
 from ..trimmer import Trim, overflow_error
 from .concentration import MOST_STARTS, best_subsets, concentrate, first_starts, sure_starts
@@ -56,12 +58,15 @@ def robust_start(loss: AnyLoss, sample: HeldRows, h: int, n: int, rng: np.random
     whole = len(sample) == n
     simple, values = loss.for_search(rows, thorough=whole)
     finalists = _finalists(simple, values, partial(to_keep, least=simple.least_rows), whole, rng)
-    starts = [loss.fit(rows.take(subset)) for subset in finalists]
 
     # Where the sample is all the data, the finalists are judged on all of it.
     thorough = whole and loss.least_rows <= WIDE
     held, rounds = (sample, MOST_ROUNDS) if thorough else (HeldRows([rows]), SAMPLE_ROUNDS // 2)
-    trims = [improve(loss, held, to_keep(len(held)), start, rounds) for start in starts]
+    trims = each(
+        loss,
+        lambda kept: improve(loss, held, to_keep(len(held)), loss.fit(rows.take(kept)), rounds),
+        finalists,
+    )
     best = min(filter(None, trims), key=attrgetter("objective"), default=None)
     if best and len(held) < len(sample):
         best = improve(loss, sample, to_keep(len(sample)), best.estimate, SAMPLE_ROUNDS)
@@ -94,23 +99,34 @@ def _finalists(
     else:
         groups = GROUPS if group_rows == GROUP_ROWS else 1
         starts = partial(first_starts, budget=budget / groups, rng=rng)
-        winners = [
-            _winners(loss, rows, _drawn(len(rows), group_rows, rng), to_keep, starts) for _ in range(groups)
-        ]
-        subsets = best_subsets(batch, h, np.vstack(winners), budget, rng, thorough=whole)
+        winners = _winners(loss, rows, [(group_rows, starts)] * groups, to_keep, rng)
+        subsets = best_subsets(batch, h, winners, budget, rng, thorough=whole)
     usable = [subset & ~batch.clipped if (subset & ~batch.clipped).any() else subset for subset in subsets]
     return [np.ones(len(rows), dtype=bool), *(usable if whole else usable[:2])]
 
 
 def _winners(
-    loss: AnyLoss, rows: Rows, places: Ints, to_keep: Callable[[int], int], starts: Callable[[Batch], Mask]
+    loss: AnyLoss,
+    rows: Rows,
+    groups: Sequence[tuple[int, Callable[[Batch], Mask]]],
+    to_keep: Callable[[int], int],
+    rng: np.random.Generator,
 ) -> Mask:
-    """The best kept sets in the group of rows at `places`, as subsets of all `rows`."""
-    group = loss.batch(rows.take(places))
-    best, _ = concentrate(group, to_keep(len(places)), starts(group))
-    winners = np.zeros((len(best), len(rows)), dtype=bool)
-    winners[:, places] = best
-    return winners
+    """The best kept sets of each group, as subsets of all `rows`. A group has a size and a way to start."""
+
+    def drawn(size: int, starts: Callable[[Batch], Mask]) -> tuple[Ints, Batch, Mask]:
+        places = _drawn(len(rows), size, rng)
+        return places, (batch := loss.batch(rows.take(places))), starts(batch)
+
+    def best(group: tuple[Ints, Batch, Mask]) -> Mask:
+        places, batch, starts = group
+        subsets, _ = concentrate(batch, to_keep(len(places)), starts)
+        winners = np.zeros((len(subsets), len(rows)), dtype=bool)
+        winners[:, places] = subsets
+        return winners
+
+    ready = [drawn(*group) for group in groups]
+    return np.vstack(in_threads(best, ready) if loops() else list(map(best, ready)))
 
 
 def _easy_starts(loss: AnyLoss, rows: Rows, to_keep: Callable[[int], int], rng: np.random.Generator) -> Mask:
@@ -125,7 +141,7 @@ def _easy_starts(loss: AnyLoss, rows: Rows, to_keep: Callable[[int], int], rng: 
         )
 
     groups = [(EASY_GROUP_ROWS, random), (EASY_GROUP_ROWS, random), (SURE_ROWS, sure_starts)]
-    return np.vstack([_winners(loss, rows, _drawn(n, size, rng), to_keep, starts) for size, starts in groups])
+    return _winners(loss, rows, groups, to_keep, rng)
 
 
 def improve(loss: AnyLoss, rows: HeldRows, h: int, start: Estimate | None, rounds: int) -> Trim | None:

@@ -14,7 +14,7 @@ FAR = 6.0
 
 
 def smallest(losses: Floats, count: int) -> tuple[Mask, Floats]:
-    """For each line of `losses`, none negative, its `count` smallest (with any ties) and their mean."""
+    """For each line of `losses`, its `count` smallest (with any ties) and their mean."""
     if compiled := loops():
         return compiled.smallest(losses, count)
     ordered = np.partition(losses, count - 1, axis=1)

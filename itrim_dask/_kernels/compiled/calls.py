@@ -134,7 +134,7 @@ class Loops:
         """`subsets.smallest`."""
         losses = np.ascontiguousarray(losses, np.float64)
         kept, means = np.empty(losses.shape, np.uint8), np.empty(len(losses))
-        self._call["smallest"](losses, losses.view(np.int64), *losses.shape, count, kept, means)
+        self._call["smallest"](losses, *losses.shape, count, np.empty(losses.shape[1], np.int64), kept, means)
         return kept.view(bool), means
 
     def gram(

@@ -80,18 +80,6 @@ def _store(typing: Any, values: Any, at: Any, vector: Any) -> Any:
     return _instruction(numba.void(values, numba.int64, _vector), emit)
 
 
-def _prefetch(typing: Any, values: Any, at: Any) -> Any:
-    """Start to bring `values[at]` into the cache. The place need not exist."""
-
-    def emit(builder: Any, values: Any, at: Any) -> None:
-        for_reading, keep, is_data = _INT(0), _INT(3), _INT(1)
-        _call(
-            builder, "llvm.prefetch.p0", ir.VoidType(), builder.gep(values, [at]), for_reading, keep, is_data
-        )
-
-    return _instruction(numba.void(values, numba.int64), emit)
-
-
 def _total(typing: Any, vector: Any) -> Any:
     """The sum of the lanes, in any order."""
 
@@ -122,5 +110,4 @@ splat: Any = intrinsic(_splat)
 load: Any = intrinsic(_load)
 without_first: Any = intrinsic(_without_first)
 store: Any = intrinsic(_store)
-prefetch: Any = intrinsic(_prefetch)
 total: Any = intrinsic(_total)

@@ -8,7 +8,7 @@ SIGNATURES = {
     "place": "f8* f8* i8* i8 i8 f8* i8 f8* f8* u1* u1*",
     "edges": "i8* u1* u1* i8 i8*",
     "histogram": "i8* i8 i8 i8 i8*",
-    "smallest": "f8* i8* i8 i8 i8 u1* f8*",
+    "smallest": "f8* i8 i8 i8 i8* u1* f8*",
     "grams": "f8* f8* i8 i8 i8* i8* i8 f8* f8* i8 f8* i8 f8*",
     "add_levels": "i4* i8 i8 f8* f8*",
     "level_sums": "i4* f8* f8* i8 i8 i8 i8 f8* f8*",

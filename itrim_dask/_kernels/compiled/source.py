@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
-from .instructions import load, prefetch, root, splat, store, total, without_first
+from .instructions import load, root, splat, store, total, without_first
 from .signatures import GRAM_ROWS, LANES, SIGNATURES
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -20,8 +20,6 @@ _HALF, _ODD = np.uint64(32), np.uint64(0x9E3779B97F4A7C15)
 _NO_KEY = 2**63 - 1
 # Four vectors of sums fit the registers of every processor, and hide the latency of a multiplication.
 _LINES = 4
-# At this pace, the rows to gather next arrive while the last ones are multiplied.
-_FETCHED = 3
 
 
 def _type(code: str) -> Any:
@@ -179,24 +177,31 @@ def histogram(keys: Pointer, n: int, shift: int, least: int, bins: Pointer) -> N
         bins[at], bins[at + 1], bins[at + 2] = min(bins[at], key), max(bins[at + 1], key), bins[at + 2] + 1
 
 
+@inlined
+def _flipped(bits: int) -> int:
+    """Turns a float's bits into an integer that sorts as the float does, and back."""
+    return bits ^ ((bits >> 63) & _NO_KEY)
+
+
 @exported(reorder=True)
 def smallest(
-    losses: Pointer, keys: Pointer, lines: int, n: int, h: int, kept: Pointer, means: Pointer
+    losses: Pointer, lines: int, n: int, h: int, keys: Pointer, kept: Pointer, means: Pointer
 ) -> None:
     for line in range(lines):
-        first, low, high = line * n, _NO_KEY, 0
+        first, low, high = line * n, _NO_KEY, -_NO_KEY
         for i in range(n):
-            low, high = min(low, keys[first + i] & _NO_KEY), max(high, keys[first + i] & _NO_KEY)
+            loss = losses[first + i]
+            keys[i] = key = _flipped(np.float64(loss).view(np.int64)) if loss == loss else _NO_KEY
+            low, high = min(low, key), max(high, key)
+        last = low
         while low < high:  # counting is so quick in vectors that bisection beats a partition
-            middle, count = low + (high - low) // 2, 0
+            middle, count = (low >> 1) + (high >> 1) + (low & high & 1), 0
             for i in range(n):
-                count += (keys[first + i] & _NO_KEY) <= middle
+                count += keys[i] <= middle
             low, high = (middle if count == h else low, middle) if count >= h else (middle + 1, high)
-        last = 0
         for i in range(n):
-            key = keys[first + i] & _NO_KEY
-            last = max(last, key if key <= high else 0)
-        threshold, below, summed = np.int64(last).view(np.float64), 0, 0.0
+            last = max(last, keys[i] if keys[i] <= high else -_NO_KEY)
+        threshold, below, summed = np.int64(_flipped(last)).view(np.float64), 0, 0.0
         for i in range(n):
             loss = losses[first + i]
             kept[first + i] = loss <= threshold
@@ -227,16 +232,10 @@ def _centred_row(
 
 
 @inlined
-def _add_products(
-    z: Pointer, n: int, size: int, a: int, b: int, out: Pointer, at: int, x: Pointer, ahead: int
-) -> None:
-    """Add to `out[at:]` the `_LINES` by `LANES` part of `z[:n].T @ z[:n]` at (a, b). Rows are `size` long.
-
-    Meanwhile `_FETCHED` values for each row, from `x[ahead]` on, are on their way to the cache.
-    """
+def _add_products(z: Pointer, n: int, size: int, a: int, b: int, out: Pointer, at: int) -> None:
+    """Add to `out[at:]` the `_LINES` by `LANES` part of `z[:n].T @ z[:n]` at (a, b). Rows are `size` long."""
     first = second = third = fourth = splat(0.0)
     for i in range(n):
-        prefetch(x, ahead + _FETCHED * i)
         left, right = i * size + a, load(z, i * size + b)
         first, second = first + splat(z[left]) * right, second + splat(z[left + 1]) * right
         third, fourth = third + splat(z[left + 2]) * right, fourth + splat(z[left + 3]) * right
@@ -272,13 +271,9 @@ def grams(
                 fitted = _centred_row(x, row * d, d, centre, reference, z, i * size)
                 if targets:
                     z[i * size + d] = y[row] - (fitted + reference[d]) - centre[d]
-            ahead = (index[start + count - 1] - subset * n + 1) * d
             for line in range((d + targets + _LINES - 1) // _LINES):
                 for lane in range(line * _LINES // LANES, size // LANES):
-                    _add_products(
-                        z, count, size, line * _LINES, lane * LANES, out, subset * size**2, x, ahead
-                    )
-                    ahead += _FETCHED * count
+                    _add_products(z, count, size, line * _LINES, lane * LANES, out, subset * size**2)
             start += count
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .block import WORD, Block, Floats
-from .coded import Coded, Features
+from .coded import Coded, Features, side_by_side
 from .compiled import loops
 from .rows import scramble
 from .scratch import scratch
@@ -23,7 +23,7 @@ def tile_checksum(start: int, x: Features, y: Floats | None, version: int = CHEC
     if version == 1:
         return sum(_version_1(*tile) for tile in Block(x, y).tiles(start)) % WORD
     if isinstance(x, Coded):
-        x = np.concatenate([x.numbers, x.codes], axis=1)
+        x = side_by_side([x.numbers, x.codes])
     keys = scramble(np.arange(x.shape[1] + 1)) | np.uint64(1)
     if compiled := loops():
         return compiled.checksum(start, x, y, keys)

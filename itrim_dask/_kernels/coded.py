@@ -11,6 +11,8 @@ from .records import stored_as
 
 # Up to this many indicator columns, BLAS on dense rows is as quick as look-ups.
 MOST_DENSE_INDICATORS = 8
+# NumPy copies row by row, which for rows this short is several times slower than column by column.
+SHORT_ROW = 8
 NUMERIC, MISSING = -1, -1
 
 
@@ -83,7 +85,7 @@ def from_places(numbers: NDArray[Any], places: Sequence[NDArray[Any]], owner: ND
     codes = np.empty((len(numbers), len(places)), np.int32)
     for category, place in enumerate(places):
         columns = np.concatenate([[len(owner)], np.flatnonzero(owner == category), [MISSING]])
-        codes[:, category] = columns.astype(np.int32)[place]
+        codes[:, category] = columns.astype(np.int32).take(place, mode="wrap")
     return Coded(numbers, codes, owner)
 
 
@@ -122,8 +124,19 @@ def absolute(x: Features) -> Features:
 
 def as_floats(x: Features) -> Features:
     """`x` with contiguous float64 numbers."""
-    numbers = np.ascontiguousarray(numbers_of(x), dtype=np.float64)
+    numbers = numbers_of(x)
+    numbers = np.asarray(numbers, np.float64) if numbers.flags.c_contiguous else side_by_side([numbers])
     return Coded(numbers, x.codes, x.owner) if isinstance(x, Coded) else numbers
+
+
+def side_by_side(parts: Sequence[NDArray[Any]]) -> NDArray[np.float64]:
+    """The columns of all parts, as contiguous float64 rows."""
+    out = np.empty((len(parts[0]), sum(part.shape[1] for part in parts)))
+    if out.shape[1] > SHORT_ROW:
+        return np.concatenate(parts, axis=1, out=out, casting="unsafe")
+    for at, column in enumerate(column for part in parts for column in part.T):
+        out[:, at] = column
+    return out
 
 
 def stacked(parts: Sequence[Features]) -> Features:

@@ -89,7 +89,9 @@ def level_places(values: Any, levels: Sequence[str]) -> tuple[NDArray[Any], dict
     import pyarrow.compute as pc
 
     labels, codes = _factorize(values)
-    place = pc.index_in(labels, value_set=pa.array(levels, labels.type)).fill_null(MISSING).to_numpy()[codes]
+    place = (
+        pc.index_in(labels, value_set=pa.array(levels, labels.type)).fill_null(MISSING).to_numpy().take(codes)
+    )
     unknown, counts = np.unique(codes[place == MISSING], return_counts=True)
     unseen: Counter[str] = Counter()
     for label, count in zip(labels.take(unknown).to_pylist(), counts.tolist(), strict=True):
@@ -153,4 +155,5 @@ def _factorize(values: Any) -> tuple[Any, NDArray[Any]]:
     labels = pa.concat_arrays([level_names(array.dictionary), pa.nulls(1, pa.large_string())])
     if not pc.all(pc.string_is_ascii(labels), min_count=0).as_py():
         labels = pa.array([label and _as_seen(label) for label in labels.to_pylist()], labels.type)
-    return labels, array.indices.cast(pa.int64()).fill_null(len(labels) - 1).to_numpy()
+    codes = array.indices.cast(pa.int64())
+    return labels, (codes.fill_null(len(labels) - 1) if codes.null_count else codes).to_numpy()

@@ -49,6 +49,7 @@ def parquet_bytes(table: pa.Table) -> bytes:
         sink,
         compression="zstd",
         use_dictionary=_repetitive(table),
+        write_batch_size=2**14,
         use_deprecated_int96_timestamps=as_int96,
         # The order of its bytes is not that of an interval or a geometry.
         write_statistics=[name for name in table.column_names if name not in notes] if notes else True,

@@ -37,6 +37,11 @@ class Pass(ABC, Generic[R]):
         """Results that one merge takes, and so holds at once."""
         return FAN_IN
 
+    @property
+    def is_last(self) -> bool:
+        """Whether no pass can follow. To replay it would save nothing, as the data must be read to confirm it."""
+        return False
+
     @abstractmethod
     def of_tiles(self, tiles: Iterable[Tile], complete: bool) -> R:
         """The result for one chunk. `complete` says that no row is missing, so that none needs checking."""
@@ -196,7 +201,7 @@ class Passes:
             self._checksum = stored.checksum
             return stored.result
         fresh = self._read(request, complete)
-        if self._checkpoint:
+        if self._checkpoint and not request.is_last:
             self._checkpoint.store(self._requests, request, fresh)
         self._report(chunks_done=len(self.source.chunks))
         return fresh.result

@@ -62,6 +62,10 @@ class SurveyPass(Pass[Survey]):
     classical: bool
     """Whether to reduce the moments of all rows."""
 
+    @property
+    def is_last(self) -> bool:
+        return self.spacing == 1
+
     def of_tiles(self, tiles: Iterable[Tile], complete: bool) -> Survey:
         return self.merge([self._of_tile(*tile) for tile in tiles])
 

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..._kernels.block import Block, Floats, Ints
-from ..._kernels.coded import owners
+from ..._kernels.coded import owners, side_by_side
 from ...errors import DTypeError
 from .. import categories
 from ..arrow_values import (
@@ -97,7 +97,7 @@ class Encoder:
                 found = [categories.level_places(field.cells(table), field.levels) for table in tables]
                 places.append((np.concatenate([place for place, _ in found]), len(field.levels)))
                 unseen += [{field.name: counts} for _, counts in found]
-        x = categories.coded(np.ascontiguousarray(block.x), places, owner)
+        x = categories.coded(side_by_side([np.asarray(block.x)]), places, owner)
         return Block(x, block.y, unseen=categories.merge_unseen(unseen))
 
     def _fill(self, x: Floats, table: pa.Table, start: int) -> categories.Unseen:

@@ -130,7 +130,7 @@ def _among(text: pa.Array, words: tuple[str, ...]) -> Mask:
 def per_cell(function: Callable[[pa.Array], pa.Array], cells: pa.Array) -> pa.Array:
     """`function` of each cell. Where the column is a dictionary, each distinct cell is worked out once."""
     if pa.types.is_dictionary(cells.type):
-        return function(cells.dictionary).take(cells.indices)
+        return pc.take(function(cells.dictionary), cells.indices, boundscheck=False)
     return function(cells)
 
 
@@ -153,7 +153,8 @@ def parse_column(cells: pa.Array, lines: Ints, name: str, spelling: Spelling) ->
     repeats = np.ones(len(text), np.int64) if codes is None else np.bincount(codes, minlength=len(text))
 
     def place(at: int) -> Place:
-        return name, int(lines[at if codes is None else np.argmax(codes == at)]), text[at].as_py().strip()
+        row = at if codes is None or not at else np.argmax(codes == at)
+        return name, int(lines[row]), text[at].as_py().strip()
 
     values, summary = _parse_plain(text, repeats, spelling, place) or _parse_any(
         text, repeats, spelling, place

@@ -21,8 +21,9 @@ from .rows import Remarks, cell_columns
 from .spill import Spill
 from .text import Text
 
-BATCH_BYTES = 8 * 2**20
-# A column costs a fixed time per batch, so a wide table gets larger batches.
+# Each column of a batch takes dozens of calls, whose cost shows in smaller batches.
+BATCH_BYTES = 16 * 2**20
+# For that reason a wide table gets larger ones.
 BATCH_BYTES_PER_COLUMN = 2**14
 MOST_BATCH_BYTES = 64 * 2**20
 # Batches parsed at once. One thread at a time reads and cuts them, and cannot feed many more.

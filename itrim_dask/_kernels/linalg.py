@@ -74,7 +74,8 @@ def minus(x: Floats, centre: Floats) -> Floats:
     whole = len(x) - len(x) % fold
     out = scratch("centred", x.shape)
     wide = fold * x.shape[1]
-    np.subtract(x[:whole].reshape(-1, wide), np.tile(centre, fold), out=out[:whole].reshape(-1, wide))
+    subtract = compiled.minus if (compiled := loops()) else np.subtract
+    subtract(x[:whole].reshape(-1, wide), np.tile(centre, fold), out[:whole].reshape(-1, wide))
     np.subtract(x[whole:], centre, out=out[whole:])
     return out
 

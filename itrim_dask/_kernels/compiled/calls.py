@@ -97,6 +97,11 @@ class Loops:
         self._call["ranges"](x, *x.shape, low, high)
         return low, high
 
+    def minus(self, x: Floats, centre: Floats, out: Floats) -> None:
+        """`np.subtract`."""
+        x, centre = (np.ascontiguousarray(part, np.float64) for part in (x, centre))
+        self._call["minus"](x, *x.shape, centre, out)
+
     def leverages(self, x: Floats, centre: Floats, scale: Floats) -> Floats:
         """`Leverage.of`, for a diagonal whitening."""
         out = np.empty(len(x))

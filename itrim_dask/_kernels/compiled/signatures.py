@@ -4,6 +4,7 @@ SIGNATURES = {
     "checksum": "u8* u8* u8* i8 i8 i8 i8 u8*",
     "fingerprint": "i8* i8 u8*",
     "ranges": "f8* i8 i8 f8* f8*",
+    "minus": "f8* i8 i8 f8* f8*",
     "leverages": "f8* i8 i8 f8* f8* f8*",
     "place": "f8* f8* i8* i8 i8 f8* i8 f8* f8* u1* u1*",
     "edges": "i8* u1* u1* i8 i8*",

@@ -91,6 +91,13 @@ def ranges(x: Pointer, n: int, d: int, low: Pointer, high: Pointer) -> None:
 
 
 @exported()
+def minus(x: Pointer, n: int, d: int, centre: Pointer, out: Pointer) -> None:
+    for i in range(n):
+        for j in range(d):
+            out[i * d + j] = x[i * d + j] - centre[j]
+
+
+@exported()
 def leverages(x: Pointer, n: int, d: int, centre: Pointer, scale: Pointer, out: Pointer) -> None:
     for i in range(n):
         squares = 1.0

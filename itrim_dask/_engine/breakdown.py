@@ -78,7 +78,10 @@ def _half_fit(loss: AnyLoss, raw: Trim, rows: Rows) -> Trim | None:
     # The raw fit may span two clusters, so a second start is the half nearest to the columns' medians.
     central = smallest(np.abs(loss.batch(rows).z).max(axis=1, initial=0)[None], len(rows) // 2)[0][0]
     starts = (raw.estimate, loss.fit(rows.take(central)))
-    halves = each(loss, lambda start: improve(loss, HeldRows([rows]), len(rows) // 2, start, ROUNDS), starts)
+    # It trims half of the rows of most levels by chance. Only a level that it would call far is lost.
+    halves = each(
+        loss, lambda start: improve(loss, HeldRows([rows]), len(rows) // 2, start, ROUNDS, FAR_LOSS), starts
+    )
     half = min(filter(None, halves), key=lambda trim: trim.objective, default=None)
     # In rounded data half of the rows may fit exactly, which says nothing against the others.
     if half is None or not half.threshold.loss or half.estimate.needs_refining:

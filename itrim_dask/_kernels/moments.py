@@ -70,7 +70,8 @@ class Moments:
 
     @property
     def finite(self) -> bool:
-        return bool(np.isfinite(self.products).all())
+        """No product is larger than both squares, so those tell."""
+        return bool(np.isfinite(self.products.diagonal() if self.products.ndim else self.products).all())
 
     def _sheared_scatter(self) -> Floats:
         return self.products - np.outer(self.sums / self.weight, self.sums)
@@ -123,6 +124,8 @@ class Moments:
     def plus(self, other: "Moments") -> "Moments":
         if other.weight > self.weight:
             return other.plus(self)
+        if not other.count and not other.weight and other.frame is self.frame:
+            return self
         with np.errstate(all="ignore"):  # an overflow is reported when the moments are used
             other = other.moved(self.frame)
             sums, products = self.sums + other.sums, np.asarray(self.products + other.products)

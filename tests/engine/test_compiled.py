@@ -12,10 +12,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from itrim_dask import TrimmedCovariance, TrimmedMean, TrimmedRegression
 from itrim_dask._engine.band.collecting import BandRows, _edges
 from itrim_dask._engine.band.window import Window
+from itrim_dask._engine.start.subsets import smallest
 from itrim_dask._kernels import compiled
 from itrim_dask._kernels.checksum import tile_checksum
 from itrim_dask._kernels.compiled import building, calls, compiled_if
-from itrim_dask._kernels.linalg import column_range
+from itrim_dask._kernels.linalg import column_range, minus
 from itrim_dask._kernels.rows import SortKey, fingerprint, numbered
 from itrim_dask._kernels.sketch import sketch_of
 from itrim_dask._losses.base import Leverage
@@ -44,6 +45,7 @@ def test_checksum_fingerprint_and_ranges_are_the_same_to_the_bit(seed, n, d):
     y = x[:, 0].copy() if seed % 2 else None
     assert len(set(twins(lambda: (tile_checksum(seed, x, y), fingerprint(numbers))))) == 1
     assert_array_equal(*twins(lambda: column_range(x)))
+    assert_array_equal(*twins(lambda: minus(x, x[-1]).copy()))
 
 
 @quick
@@ -62,6 +64,29 @@ def test_rows_get_the_same_places_in_a_band(seed, guess, margin, open_ended):
     ours, theirs = twins(place)
     assert_array_equal(ours[0], theirs[0])
     assert ours[1] == theirs[1]
+
+
+@quick
+@given(seeds, st.integers(1, 300), st.integers(0, 3))
+def test_the_smallest_losses_are_the_same_with_ties_and_negative_ones(seed, n, digits):
+    rng = np.random.default_rng(seed)
+    losses, count = np.round(rng.normal(seed % 3, size=(4, n)), digits), rng.integers(1, n + 1)
+    losses[0, 0], losses[1, : n // 2], losses[2, 0] = np.inf, np.inf, -np.nan
+    ours, theirs = twins(lambda: smallest(losses, count))
+    assert_array_equal(ours[0], theirs[0])
+    assert_allclose(ours[1], theirs[1], atol=1e-12)
+
+
+@quick
+@given(seeds, st.integers(1, 45), st.integers(1, 9))
+def test_a_batch_sums_each_subset_although_most_hold_a_huge_row(seed, d, count):
+    rng = np.random.default_rng(seed)
+    x, subsets = rng.standard_normal((150, d)), rng.random((count, 150)) < 0.8
+    x[0], subsets[:, 0] = 1e30, np.arange(count) > 0
+    batch = RegressionLoss(d, True).batch(numbered(0, x, rng.standard_normal(150)))
+    for grams in twins(lambda: batch._grams(subsets)):
+        expected = [batch.design[subset].T @ batch.design[subset] for subset in subsets]
+        assert_allclose(grams, expected, rtol=1e-9, atol=1e-9)
 
 
 def test_sketches_are_the_same():

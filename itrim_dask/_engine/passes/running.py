@@ -39,7 +39,7 @@ class Pass(ABC, Generic[R]):
 
     @property
     def is_last(self) -> bool:
-        """Whether no pass can follow. To replay it would save nothing, as the data must be read to confirm it."""
+        """Whether no pass can follow. Replaying it would save nothing: a read must confirm the data."""
         return False
 
     @abstractmethod

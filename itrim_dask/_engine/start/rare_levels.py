@@ -23,10 +23,12 @@ ENOUGH_ROWS = 16
 ROWS_PER_PATTERN, MOST_ROWS = 64, 8000
 
 
-def refit_lost_levels(loss: AnyLoss, estimate: Estimate, threshold: SortKey, rows: HeldRows) -> Estimate:
-    """`estimate`, moved along the contrasts of whose rows it trims most. The same object if none is lost."""
+def refit_lost_levels(
+    loss: AnyLoss, estimate: Estimate, threshold: SortKey, rows: HeldRows, beyond: float
+) -> Estimate:
+    """`estimate`, moved along the contrasts most of whose rows are `beyond` times the threshold, if any."""
     if contrasts := loss.contrasts(estimate, threshold, rows.at_most):
-        members, fitted = _counts(contrasts, estimate, threshold, rows)
+        members, fitted = _counts(contrasts, estimate, beyond * threshold.loss, rows)
         if lost := contrasts.take((members > 0) & (2 * fitted <= members)):
             drawn = ContrastPass(lost, MOST_ROWS).of_rows(rows.tiles_of(np.ones(len(rows), dtype=bool)))
             return loss.refit_contrasts(estimate, threshold, lost, drawn)
@@ -48,19 +50,19 @@ def refit_unsampled_levels(
     """
     contrasts = loss.contrasts(estimate, threshold, sample.at_most)
     if contrasts := contrasts and contrasts.take(np.count_nonzero(contrasts.coef[varying], axis=0) > 0):
-        contrasts = contrasts.take(_counts(contrasts, estimate, threshold, sample)[1] < ENOUGH_ROWS)
+        contrasts = contrasts.take(_counts(contrasts, estimate, threshold.loss, sample)[1] < ENOUGH_ROWS)
     if not contrasts:
         return estimate
     drawn = run(ContrastPass(contrasts, min(MOST_ROWS, max(capacity, 3 * len(contrasts)))))
     return loss.refit_contrasts(estimate, threshold, contrasts, drawn)
 
 
-def _counts(contrasts: Contrasts, estimate: Estimate, threshold: SortKey, held: HeldRows) -> Ints:
-    """For each contrast, the rows for which it is not zero, and how many of them are within the threshold."""
+def _counts(contrasts: Contrasts, estimate: Estimate, limit: float, held: HeldRows) -> Ints:
+    """For each contrast, the rows for which it is not zero, and those with losses up to `limit`."""
     counts = np.zeros((2, len(contrasts)), dtype=np.int64)
     for rows in held.tiles_of(np.ones(len(held), dtype=bool)):
         row, contrast, _ = contrasts.members(rows.x)
-        within = (estimate.losses(rows.x, rows.y) <= threshold.loss)[row]
+        within = (estimate.losses(rows.x, rows.y) <= limit)[row]
         counts += [np.bincount(which, minlength=len(contrasts)) for which in (contrast, contrast[within])]
     return counts
 

@@ -55,7 +55,8 @@ def robust_start(loss: AnyLoss, sample: HeldRows, h: int, n: int, rng: np.random
     size = n if n <= WHOLE_ROWS else np.clip(MERGED_VALUES // loss.width, LEAST_MERGED_ROWS, MOST_MERGED_ROWS)
     size = max(min(size, MOST_MERGED_VALUES // loss.width), MERGED_ROWS_PER_UNKNOWN * loss.least_rows)
     rows = sample.take(_drawn(len(sample), size, rng))
-    whole = len(sample) == n
+    # With many unknowns, the rounds on rows beyond the merged set outweigh what a harder search could gain.
+    whole = len(sample) == n and (loss.least_rows <= WIDE or len(rows) == n)
     simple, values = loss.for_search(rows, thorough=whole)
     finalists = _finalists(simple, values, partial(to_keep, least=simple.least_rows), whole, rng)
 
@@ -144,15 +145,20 @@ def _easy_starts(loss: AnyLoss, rows: Rows, to_keep: Callable[[int], int], rng: 
     return _winners(loss, rows, groups, to_keep, rng)
 
 
-def improve(loss: AnyLoss, rows: HeldRows, h: int, start: Estimate | None, rounds: int) -> Trim | None:
-    """The trim after rounds from one start, on rows in memory. None if it overflows."""
+def improve(
+    loss: AnyLoss, rows: HeldRows, h: int, start: Estimate | None, rounds: int, lost_beyond: float = 1.0
+) -> Trim | None:
+    """The trim after rounds from one start, on rows in memory. None if it overflows.
+
+    A level is refitted if most of its rows have losses of over `lost_beyond` times the threshold.
+    """
     if start is None:
         return None
     few = rows.at_most(min(GROUP_ROWS, max(MERGED_ROWS_PER_UNKNOWN, MOST_MERGED_VALUES // loss.width)))
     trimmer = InMemoryTrimmer(loss, rows, HeldRows([few]))
     try:
         trim = trimmer.converge(start, Smallest(h), rounds).trim
-        moved = refit_lost_levels(loss, trim.estimate, trim.threshold, rows)
+        moved = refit_lost_levels(loss, trim.estimate, trim.threshold, rows, lost_beyond)
         if moved is not trim.estimate:
             return min(trim, trimmer.converge(moved, Smallest(h), rounds).trim, key=attrgetter("objective"))
     except InputError:

@@ -185,7 +185,7 @@ def histogram(keys: Pointer, n: int, shift: int, least: int, bins: Pointer) -> N
 
 
 @inlined
-def _flipped(bits: int) -> int:
+def _flipped(bits: Any) -> Any:
     """Turns a float's bits into an integer that sorts as the float does, and back."""
     return bits ^ ((bits >> 63) & _NO_KEY)
 

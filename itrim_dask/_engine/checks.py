@@ -13,6 +13,10 @@ from .passes.survey import Survey
 SMALLEST_UNIT, LARGEST_UNIT = 1e-140, 1e140
 
 
+class NoValidRowsError(InputError):
+    """Every row has a gap."""
+
+
 def check_size(source: Source, loss: AnyLoss) -> None:
     if not source.n_rows:
         raise InputError(
@@ -42,7 +46,7 @@ def check_missing(survey: Survey, source: Source, *, omit: bool) -> None:
             f'There is a NaN, infinity or null at {where}. Use nan_policy="omit" to leave such rows out.'
         )
     if not survey.n_valid:
-        raise InputError(
+        raise NoValidRowsError(
             f"There are no valid rows: all {source.n_rows:,} have a NaN, infinity or null, the first at "
             f"{where}. Leave out the columns that are empty."
         )

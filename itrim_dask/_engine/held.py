@@ -39,7 +39,7 @@ class HeldRows:
 
         many = len(self.pieces) > 1 and sum(piece.x.nbytes for piece in self.pieces) >= THREADED_BYTES
         losses = np.concatenate(in_threads(of, self.pieces) if many else list(map(of, self.pieces)))
-        losses.flags.writeable = False
+        losses.setflags(write=False)
         self._latest = estimate, losses
         return losses
 

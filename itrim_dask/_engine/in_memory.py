@@ -96,9 +96,16 @@ class _Sums(NamedTuple):
 class Selector:
     """Selects the kept ones among held rows, and adds them to the `base` of rows that are kept anyway."""
 
-    def __init__(self, loss: AnyLoss, anchor: Estimate, rows: HeldRows, base: tuple[Moments, int]) -> None:
+    def __init__(
+        self,
+        loss: AnyLoss,
+        anchor: Estimate,
+        rows: HeldRows,
+        base: tuple[Moments, int],
+        latest: _Sums | None = None,
+    ) -> None:
         self._loss, self._anchor, self._rows, self._base = loss, anchor, rows, base
-        self._latest: _Sums | None = None
+        self._latest = latest
 
     @classmethod
     def of_all(cls, loss: AnyLoss, anchor: Estimate, guess: SortKey, rows: HeldRows) -> "Selector":
@@ -122,9 +129,8 @@ class Selector:
             or sheared_frame(moments, loss.width) is not moments.frame
         ):
             return None
-        selector = cls(loss, trim.estimate, rows, (loss.moments(rows.take(np.arange(0)), moments.frame), 0))
-        selector._latest = _Sums(kept, moments, trim.fingerprint, 0.0)
-        return selector
+        base = loss.moments(rows.take(np.arange(0)), moments.frame), 0
+        return cls(loss, trim.estimate, rows, base, _Sums(kept, moments, trim.fingerprint, 0.0))
 
     def trim(self, estimate: Estimate, rule: Rule, losses: Floats | None = None) -> Trim | None:
         """The trim, or None if its threshold is not among the held rows or the frame is too far off."""

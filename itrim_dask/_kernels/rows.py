@@ -98,7 +98,7 @@ def stratified(n: int, most: int) -> Ints:
 def _stratified(n: int, count: int) -> Ints:
     edges = np.arange(count + 1) * n // max(count, 1)
     places = edges[:-1] + (scramble(np.arange(count)) % np.diff(edges).astype(np.uint64)).astype(np.int64)
-    places.flags.writeable = False
+    places.setflags(write=False)
     return places
 
 

@@ -17,7 +17,7 @@ RIDGE = 1e-10
 
 @dataclass(frozen=True)
 class Line:
-    """A regression. It knows nothing of the features' laws, so it blames the target."""
+    """A regression. It blames the target, unless it is told what values of the features are ordinary."""
 
     coef: Floats
     intercept: float
@@ -29,6 +29,17 @@ class Line:
     def faults(self, x: Floats, y: Floats | None, rate: float) -> Faults:
         assert y is not None
         return Faults(np.arange(len(x)), np.full(len(x), x.shape[1]), y, self.fitted(x))
+
+    def feature_faults(self, low: Floats, high: Floats, x: Floats, y: Floats | None) -> Faults:
+        """The feature out of its range that moves the fit most, if a value within would explain the row."""
+        assert y is not None
+        with np.errstate(all="ignore"):
+            implied = x + (y - self.fitted(x))[:, None] / self.coef
+            effects = np.abs((x - np.clip(x, low, high)) * self.coef)
+            effects = np.where((implied > low) & (implied < high), effects, 0)
+        return Faults.of(
+            (effects * (effects == effects.max(axis=1, keepdims=True))).T, x.T, implied.T
+        ).reasons()
 
 
 @dataclass(frozen=True)

@@ -1,18 +1,20 @@
 """Flag a block's rows by the Gaussian law of a fit or by learned laws, and say why."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from .._engine.scoring import Flags, Scorer
-from .._kernels.block import Block, Floats, Ints
+from .._kernels.block import Block, Floats, Ints, Mask
 from .._kernels.coded import Features
 from .._kernels.rows import valid_mask
 from .._losses.sigma import Scaling
 from .columns import Columns
 from .gaussian import Centre, Line
 from .levelling import Levelling
-from .limits import Limits, column_values
+from .limits import Limits, column_values, ordinary_values
 from .screen import Faults, Screen
 
 
@@ -130,22 +132,34 @@ class Judge:
 
     def _faults(self, x: Floats, y: Floats | None) -> Faults:
         """The cells to blame in outliers: by the learned laws, and where they find none, by the fit."""
-        parts, rest = [], np.arange(len(x))
-        if screen := self.noise.screen:
-            rows = self._suspects(screen, x, y)
-            cells = self.columns.cells(x[rows], None if y is None else y[rows])
-            found = screen.faults(cells, self._fitted(x[rows]), self.cell_cutoff)
-            parts.append(replace(found, row=rows[found.row], column=self.columns.numeric[found.column]))
-            rest = np.delete(rest, rows[found.row])
-        if self.fit and len(rest):
-            found = self.fit.faults(x[rest], None if y is None else y[rest], self.rate)
-            parts.append(replace(found, row=rest[found.row]))
+        parts, rest = [], np.ones(len(x), dtype=bool)
+
+        def blame(rows: Ints, find: Callable[[Floats, Floats | None], Faults]) -> None:
+            if len(rows := rows[rest[rows]]):
+                found = find(x[rows], None if y is None else y[rows])
+                parts.append(replace(found, row=rows[found.row]))
+                rest[rows[found.row]] = False
+
+        screen, fit, everything = self.noise.screen, self.fit, np.arange(len(x))
+        if screen and self.noise.kind == "gaussian" and isinstance(fit, Line) and y is not None:
+            # It may have millions of outliers, and blames their target unless a feature is odd or missing.
+            ordinary = ordinary_values(screen, self.columns, self.cell_cutoff)[:, :-1]
+            plausible = column_values(screen, self.columns, self.cell_cutoff)[:, :-1]
+            odd = np.flatnonzero(_outside(x, y, *ordinary))
+            blame(odd[_outside(x[odd], y[odd], *plausible)], self._learned_faults)
+            blame(odd, partial(fit.feature_faults, *ordinary))
+        elif screen:
+            blame(everything, self._learned_faults)
+        if fit:
+            blame(everything, partial(fit.faults, rate=self.rate))
         return Faults.joined(parts)
 
-    def _suspects(self, screen: Screen, x: Floats, y: Floats | None) -> Ints:
-        """The outliers to ask the learned laws about. A Gaussian regression may have millions, and blames
-        their target unless a feature is strange on its own, or a cell is missing."""
-        if self.noise.kind == "learned" or y is None:
-            return np.arange(len(x))
-        low, high = column_values(screen, self.columns, self.cell_cutoff)[:, :-1]
-        return np.flatnonzero(~(((x >= low) & (x <= high)).all(axis=1) & np.isfinite(y)))
+    def _learned_faults(self, x: Floats, y: Floats | None) -> Faults:
+        assert self.noise.screen
+        found = self.noise.screen.faults(self.columns.cells(x, y), self._fitted(x), self.cell_cutoff)
+        return replace(found, column=self.columns.numeric[found.column])
+
+
+def _outside(x: Floats, y: Floats, low: Floats, high: Floats) -> Mask:
+    """The rows with a gap, or with a feature out of its range."""
+    return ~(((x >= low) & (x <= high)).all(axis=1) & np.isfinite(y))

@@ -69,6 +69,18 @@ def fit_limits(screen: Screen, columns: Columns) -> Limits:
     return Limits(low, high)
 
 
+def ordinary_values(screen: Screen, columns: Columns, deviate: float) -> Floats:
+    """`column_values`, but no further out than if the tails went on as the middle of each law does.
+
+    Frequent faults become part of a law's tail, and do not reach its middle.
+    """
+    with np.errstate(invalid="ignore"):
+        medians = column_values(screen, columns, 0.0)
+        low, high = medians + deviate * (column_values(screen, columns, 1.0) - medians)
+    ends = column_values(screen, columns, deviate)
+    return np.array([np.fmax(low, ends[0]), np.fmin(high, ends[1])])
+
+
 def column_values(screen: Screen, columns: Columns, deviate: float) -> Floats:
     """Each column's values at minus and plus `deviate`. Those of an indicator are infinite."""
     values = np.tile([[-np.inf], [np.inf]], len(columns.owner))

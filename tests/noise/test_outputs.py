@@ -65,6 +65,19 @@ def test_gaussian_flags_have_reasons_too(out, method):
     assert line.expected == pytest.approx(0 if method == "mean" else 0.8 * table.a[5], abs=0.1)
 
 
+def test_a_sensor_that_is_often_off_is_blamed_and_not_the_target(out):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(40_000, 3)), columns=["a", "b", "y"])
+    table.y += 2 * table.a - table.b
+    truth = table.a.copy()
+    table.loc[:1999, "a"] += 8
+    table.loc[2000:3999, "y"] += 30
+    assert clean(table, out, target="y").noise == "gaussian"
+    flags = read_flags(out)
+    assert (flags.reason[:2000] == "a").mean() > 0.98 and (flags.reason[2000:4000] == "y").mean() > 0.99
+    assert (flags.expected - truth)[:2000].abs().median() < 0.5
+
+
 def test_many_gaps_get_a_warning_and_a_gate(out):
     table, faults = spoilt()
     table.loc[:2999, "repairs"] = np.nan

@@ -43,7 +43,10 @@ class Window:
     def place(
         self, losses: Floats, leverages: Floats | None, numbers: Ints, margin: float
     ) -> tuple[Floats, Floats, Mask, Mask]:
-        """The rows' gaps and priorities, which rows stay in the band, and which others count as kept."""
+        """The rows' gaps and priorities, which rows stay in the band, and which others count as kept.
+
+        The first two are valid until the next call.
+        """
         if compiled := loops():
             limits = self.guess.loss, self.low, self.high, self.reach, margin, TIES_FIRST
             leverages = np.ones(len(losses)) if leverages is None else leverages

@@ -11,7 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..block import Floats, Ints, Mask
-from .signatures import GRAM_ROWS, LANES, SIGNATURES
+from ..scratch import scratch
+from .signatures import GRAM_ROWS, LANES, SIGNATURES, TABLE_BITS
+
+Codes = NDArray[np.int32]
 
 _lock = threading.Lock()
 
@@ -112,7 +115,10 @@ class Loops:
         self, losses: Floats, leverages: Floats, numbers: Ints, window: Sequence[float], row: int, seed: int
     ) -> tuple[Floats, Floats, Mask, Mask]:
         """`Window.place`. `window` is the guess's loss, low, high, reach, the margin and `TIES_FIRST`."""
-        (gaps, priorities), (stay, kept) = np.empty((2, len(losses))), np.empty((2, len(losses)), np.uint8)
+        (gaps, priorities), (stay, kept) = (
+            scratch("places", (2, len(losses))),
+            np.empty((2, len(losses)), np.uint8),
+        )
         limits = np.array(window, np.float64)
         losses, leverages = np.ascontiguousarray(losses), np.ascontiguousarray(leverages)
         self._call["place"](
@@ -169,14 +175,21 @@ class Loops:
         self._call["grams"](x, y, *x.shape, index, ends, len(out), centre, reference, targets, z, size, out)
         return out
 
-    def add_levels(self, codes: NDArray[np.int32], coef: Floats, out: Floats) -> None:
+    def distinct(self, offsets: Codes, data: NDArray[np.uint8]) -> tuple[Codes, Codes] | None:
+        """Arrow's `dictionary_encode` of text, as each entry's first cell and the codes. None if too many."""
+        n, most, out = len(offsets) - 1, 2 ** (TABLE_BITS - 1), np.array([-1])
+        table, keys = np.full(2**TABLE_BITS, -1, np.int32), np.empty(most, np.uint64)
+        firsts, codes = np.empty(most, np.int32), np.empty(n, np.int32)
+        padded = np.concatenate([data[: offsets[-1]], np.zeros(8, np.uint8)])  # it reads whole words
+        self._call["distinct"](offsets, padded, n, most, table, keys, firsts, codes, out)
+        return None if out[0] < 0 else (firsts[: out[0]], codes)
+
+    def add_levels(self, codes: Codes, coef: Floats, out: Floats) -> None:
         """The look-ups of `linalg._coded_product`, in the same order."""
         table = np.concatenate([[np.nan], coef, [0.0]])
         self._call["add_levels"](np.ascontiguousarray(codes), *codes.shape, table, out)
 
-    def level_sums(
-        self, codes: NDArray[np.int32], values: Floats, weights: Floats, size: int
-    ) -> tuple[Floats, Floats]:
+    def level_sums(self, codes: Codes, values: Floats, weights: Floats, size: int) -> tuple[Floats, Floats]:
         """`levels._level_sums`."""
         if codes.size and not 0 <= codes.min() <= codes.max() < size:
             raise ValueError("A row without a level has no moments.")

@@ -1,6 +1,7 @@
-"""Vector instructions for Numba, which by itself finds none for a short row or a square root."""
+"""Instructions that Numba does not find by itself: vectors for short rows, roots, and unaligned words."""
 
 import operator
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -45,6 +46,16 @@ def _root(typing: Any, value: Any) -> Any:
     return _instruction(
         numba.float64(numba.float64), lambda builder, one: _call(builder, "llvm.sqrt.f64", one.type, one)
     )
+
+
+def _word(typing: Any, data: Any, at: Any) -> Any:
+    """The eight bytes from `data[at]` on, as an integer whose lowest is the first."""
+
+    def emit(builder: Any, data: Any, at: Any) -> Any:
+        value = builder.load(builder.bitcast(builder.gep(data, [at]), at.type.as_pointer()), align=1)
+        return value if sys.byteorder == "little" else builder.bswap(value)
+
+    return _instruction(numba.uint64(data, numba.int64), emit)
 
 
 def _splat(typing: Any, value: Any) -> Any:
@@ -106,6 +117,7 @@ for _symbol, _name in ((operator.add, "fadd"), (operator.sub, "fsub"), (operator
     _define(_symbol, _name)
 
 root: Any = intrinsic(_root)
+word: Any = intrinsic(_word)
 splat: Any = intrinsic(_splat)
 load: Any = intrinsic(_load)
 without_first: Any = intrinsic(_without_first)

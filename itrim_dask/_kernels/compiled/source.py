@@ -9,8 +9,8 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
-from .instructions import load, root, splat, store, total, without_first
-from .signatures import GRAM_ROWS, LANES, SIGNATURES
+from .instructions import load, root, splat, store, total, without_first, word
+from .signatures import GRAM_ROWS, LANES, SIGNATURES, TABLE_BITS
 
 F = TypeVar("F", bound=Callable[..., Any])
 Pointer = Any
@@ -282,6 +282,66 @@ def grams(
                 for lane in range(line * _LINES // LANES, size // LANES):
                     _add_products(z, count, size, line * _LINES, lane * LANES, out, subset * size**2)
             start += count
+
+
+@inlined
+def _first_bytes(data: Pointer, at: int, count: int) -> Any:
+    """Up to seven bytes as an integer."""
+    return word(data, at) & ((np.uint64(1) << np.uint64(8 * min(count, 7))) - np.uint64(1))
+
+
+@inlined
+def _text_key(data: Pointer, start: int, length: int) -> Any:
+    """A hash of some bytes. Fewer than eight have one of their own."""
+    key = _first_bytes(data, start, length)
+    for step in range(1, (length + 6) // 7):
+        key = _folded(key * _ODD) + _first_bytes(data, start + 7 * step, length - 7 * step)
+    return key << np.uint64(8) | np.uint64(min(length, 8))
+
+
+@inlined
+def _same_text(data: Pointer, offsets: Pointer, a: int, b: int) -> bool:
+    length = offsets[a + 1] - offsets[a]
+    same = length == offsets[b + 1] - offsets[b]
+    for step in range((length + 6) // 7 if same else 0):
+        left = length - 7 * step
+        same &= _first_bytes(data, offsets[a] + 7 * step, left) == _first_bytes(
+            data, offsets[b] + 7 * step, left
+        )
+    return same
+
+
+@exported()
+def distinct(
+    offsets: Pointer,
+    data: Pointer,
+    n: int,
+    most: int,
+    table: Pointer,
+    keys: Pointer,
+    firsts: Pointer,
+    codes: Pointer,
+    out: Pointer,
+) -> None:
+    count = 0
+    for i in range(n):
+        length = offsets[i + 1] - offsets[i]
+        key = _text_key(data, offsets[i], length)
+        slot = np.int64(_folded(key * _ODD) * _ODD >> np.uint64(64 - TABLE_BITS))
+        code = table[slot]
+        while code >= 0 and not (
+            keys[code] == key and (length < 8 or _same_text(data, offsets, firsts[code], i))
+        ):
+            slot = (slot + 1) & (2**TABLE_BITS - 1)
+            code = table[slot]
+        if code < 0:
+            if count == most:
+                return
+            table[slot] = code = count
+            keys[code], firsts[code] = key, i
+            count += 1
+        codes[i] = code
+    out[0] = count
 
 
 @exported()

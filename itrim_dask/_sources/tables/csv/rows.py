@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from ...._kernels.block import Ints
+from ...._kernels.compiled import loops
 from ....errors import InputError
 from ...arrow_values import NOT_A_NUMBER, as_arrow, excerpt
 from .cells import is_value, per_cell
@@ -68,7 +69,9 @@ def _split_regular(records: Records, layout: Layout) -> tuple[list[pa.Array], In
         return None
     if layout.delimiter == SPACES and re.search(rb"(?:^|[ \r\n]) | [\r\n]|\t", data):
         return None
-    types = {str(at): _DICTIONARY if at in layout.repetitive else pa.string() for at in range(layout.width)}
+    compiled = loops()
+    by_arrow = () if compiled else layout.repetitive
+    types = {str(at): _DICTIONARY if at in by_arrow else pa.string() for at in range(layout.width)}
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(data),
@@ -79,7 +82,20 @@ def _split_regular(records: Records, layout: Layout) -> tuple[list[pa.Array], In
     except pa.ArrowInvalid:
         return None
     lines = records.lines[:-1][records.filled()]
-    return ([as_arrow(column) for column in table.columns], lines) if len(lines) == len(table) else None
+    if len(lines) != len(table):
+        return None
+    columns = enumerate(map(as_arrow, table.columns))
+    return [_encoded(cells) if at in layout.repetitive else cells for at, cells in columns], lines
+
+
+def _encoded(cells: pa.Array) -> pa.Array:
+    """The cells as a dictionary. Arrow takes longer to make one of short cells than to parse them."""
+    if (compiled := loops()) and len(cells):
+        _, offsets, data = cells.buffers()
+        ends = np.frombuffer(offsets, np.int32, len(cells) + 1, 4 * cells.offset)
+        if found := compiled.distinct(ends, np.frombuffer(data or b"", np.uint8)):
+            return pa.DictionaryArray.from_arrays(found[1], cells.take(found[0]), safe=False)
+    return cells.dictionary_encode()
 
 
 def _split_any(records: Records, layout: Layout, name: str, remarks: Remarks) -> tuple[list[pa.Array], Ints]:

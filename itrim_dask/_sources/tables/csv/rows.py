@@ -15,10 +15,9 @@ from ....errors import InputError
 from ...arrow_values import NOT_A_NUMBER, as_arrow, excerpt
 from .cells import is_value, per_cell
 from .layout import Layout
-from .records import SPACES, Records, split_cells
+from .records import MOST_LINE_BYTES, SPACES, Records, split_cells
 
 MOST_FOOTER_LINES = 50
-_DICTIONARY = pa.dictionary(pa.int32(), pa.string())
 _TOTAL = re.compile(r"(grand )?totals?:?|sum(me)?:?|gesamt:?", re.IGNORECASE)
 
 
@@ -69,14 +68,14 @@ def _split_regular(records: Records, layout: Layout) -> tuple[list[pa.Array], In
         return None
     if layout.delimiter == SPACES and re.search(rb"(?:^|[ \r\n]) | [\r\n]|\t", data):
         return None
-    compiled = loops()
-    by_arrow = () if compiled else layout.repetitive
-    types = {str(at): _DICTIONARY if at in by_arrow else pa.string() for at in range(layout.width)}
+    types, quoted = {str(at): pa.string() for at in range(layout.width)}, b'"' in data
+    # Small blocks stay in the cache, but among quotes it takes a second parse to cut them.
+    block = len(data) + 1 if quoted else 2 * MOST_LINE_BYTES
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(data),
-            pyarrow.csv.ReadOptions(column_names=list(types), use_threads=False, block_size=len(data) + 1),
-            pyarrow.csv.ParseOptions(delimiter=layout.delimiter, newlines_in_values=b'"' in data),
+            pyarrow.csv.ReadOptions(column_names=list(types), use_threads=False, block_size=block),
+            pyarrow.csv.ParseOptions(layout.delimiter, quoted and '"', newlines_in_values=quoted),
             pyarrow.csv.ConvertOptions(column_types=types, check_utf8=False),
         )
     except pa.ArrowInvalid:

@@ -145,7 +145,7 @@ def add(parts: Sequence[Moments]) -> Moments:
     return result
 
 
-def compiled_moments(rows: Rows, index: Ints, frame: Frame) -> Moments | None:
+def compiled_moments(rows: Rows, index: Ints, frame: Frame, weights: Floats | None = None) -> Moments | None:
     """The moments of the rows `index` and their residuals, if any, where the compiled loop serves."""
     compiled = loops()
     if (
@@ -155,8 +155,10 @@ def compiled_moments(rows: Rows, index: Ints, frame: Frame) -> Moments | None:
         or rows.x.shape[1] > COMPILED_WIDTH
     ):
         return None
-    sums, products = compiled.gram(rows.x, rows.y, index, frame.centre, frame.reference)
-    return Moments(frame, len(index), float(len(index)), sums, products)
+    sums, products = compiled.gram(rows.x, rows.y, weights, index, (frame.centre, frame.reference))
+    return Moments(
+        frame, len(index), float(len(index) if weights is None else weights[index].sum()), sums, products
+    )
 
 
 def sheared_frame(sample: Moments, columns: int, unexplained: float = NEARLY_COLLINEAR) -> Frame:

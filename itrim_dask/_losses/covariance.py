@@ -102,6 +102,8 @@ class CovarianceLoss(Loss[Ellipsoid]):
             return sheared_frame(self.moments(kept, frame), self.width)
 
     def moments(self, rows: Rows, frame: Frame, weights: Floats | None = None) -> Moments:
+        if weights is not None and (quick := compiled_moments(rows, np.arange(len(rows)), frame, weights)):
+            return quick
         x = frame.place(rows.dense)
         if weights is None:
             return Moments(frame, len(x), len(x), np.ones(len(x)) @ x, x.T @ x)

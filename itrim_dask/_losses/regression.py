@@ -116,6 +116,8 @@ class RegressionLoss(Loss[Plane]):
         return rows.target - fitted - frame.centre[-1]
 
     def moments(self, rows: Rows, frame: Frame, weights: Floats | None = None) -> Moments:
+        if weights is not None and (quick := compiled_moments(rows, np.arange(len(rows)), frame, weights)):
+            return quick
         x, residuals = frame.place(rows.dense), self._residuals(rows, frame)
         sides = np.ones((2, len(x)))
         sides[1] = residuals

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -103,9 +104,10 @@ def test_moments_and_leverages_agree_but_for_rounding(seed, count, d):
     rows, index = numbered(0, x, rng.standard_normal(200)), np.sort(rng.permutation(200)[:count])
     for loss in (RegressionLoss(d, True), CovarianceLoss(d)):
         frame = loss.frame(rows, loss.fit(rows))
-        ours, theirs = twins(lambda loss=loss, frame=frame: loss.moments_of(rows, index, frame))
-        assert (ours.count, ours.weight) == (theirs.count, theirs.weight)
-        assert_allclose([ours.sums, *ours.products], [theirs.sums, *theirs.products], atol=1e-6)
+        weighted = partial(loss.moments, rows.take(index), frame, rng.normal(size=count))
+        for ours, theirs in map(twins, (partial(loss.moments_of, rows, index, frame), weighted)):
+            assert (ours.count, ours.weight) == (theirs.count, pytest.approx(theirs.weight))
+            assert_allclose([ours.sums, *ours.products], [theirs.sums, *theirs.products], atol=1e-6)
     assert_allclose(*twins(lambda: Leverage(x[0], np.abs(x[1]), x[2]).of(x)), rtol=1e-13)
 
 

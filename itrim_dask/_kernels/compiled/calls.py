@@ -15,6 +15,8 @@ from ..scratch import scratch
 from .signatures import GRAM_ROWS, LANES, SIGNATURES, TABLE_BITS
 
 Codes = NDArray[np.int32]
+Origin = tuple[Floats, Floats | None]
+"""The centre and the reference of a frame."""
 
 _lock = threading.Lock()
 
@@ -149,30 +151,36 @@ class Loops:
         return kept.view(bool), means
 
     def gram(
-        self, x: Floats, y: Floats | None, index: Ints, centre: Floats, reference: Floats | None
+        self, x: Floats, y: Floats | None, weights: Floats | None, index: Ints, origin: Origin
     ) -> tuple[Floats, Floats]:
         """The sums and products of `Loss.moments` for the rows `index`, in a frame without a shear."""
-        columns = len(centre)
-        (upper,) = self._grams(x, y, index, np.array([0, len(index)]), centre, reference)
+        (upper,), columns = (
+            self._grams(x, y, weights, index, np.array([0, len(index)]), origin),
+            len(origin[0]),
+        )
         return upper[:columns, columns].copy(), _symmetric(upper, columns)
 
     def subset_grams(self, x: Floats, subsets: Mask) -> Floats:
         """`x[subset].T @ x[subset]` for each subset."""
-        index = np.flatnonzero(subsets)
+        index, origin = np.flatnonzero(subsets), (np.zeros(x.shape[1]), None)
         ends = np.searchsorted(index, len(x) * np.arange(len(subsets) + 1))
-        return _symmetric(self._grams(x, None, index, ends, np.zeros(x.shape[1]), None), x.shape[1])
+        return _symmetric(self._grams(x, None, None, index, ends, origin), x.shape[1])
 
     def _grams(
-        self, x: Floats, y: Floats | None, index: Ints, ends: Ints, centre: Floats, reference: Floats | None
+        self, x: Floats, y: Floats | None, weights: Floats | None, index: Ints, ends: Ints, origin: Origin
     ) -> Floats:
         """Upper triangles, for the parts of `index` between `ends`. Each counts rows on from the last's."""
+        (centre, reference), weighted = origin, weights is not None
         targets, size = reference is not None, len(centre) + 1 + -(len(centre) + 1) % LANES
         out = np.zeros((len(ends) - 1, size, size))
-        room = np.ones(GRAM_ROWS * size + LANES)  # the padding's ones give the sums
+        room = np.ones(2 * GRAM_ROWS * size + LANES)  # the padding's ones give the sums
         z = room[-room.ctypes.data // 8 % LANES :]  # no vector straddles two lines of the cache
-        x, centre = np.ascontiguousarray(x), np.ascontiguousarray(centre)
-        y, reference = (centre if part is None else np.ascontiguousarray(part) for part in (y, reference))
-        self._call["grams"](x, y, *x.shape, index, ends, len(out), centre, reference, targets, z, size, out)
+        x, y, centre, reference, weights = (
+            np.ascontiguousarray(centre if part is None else part, np.float64)
+            for part in (x, y, centre, reference, weights)
+        )
+        rows, w = (x, y, *x.shape, index, ends, len(out)), z[GRAM_ROWS * size * weighted :]
+        self._call["grams"](*rows, centre, reference, targets, weights, weighted, z, w, size, out)
         return out
 
     def distinct(self, offsets: Codes, data: NDArray[np.uint8]) -> tuple[Codes, Codes] | None:

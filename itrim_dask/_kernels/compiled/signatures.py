@@ -10,7 +10,7 @@ SIGNATURES = {
     "edges": "i8* u1* u1* i8 i8*",
     "histogram": "i8* i8 i8 i8 i8*",
     "smallest": "f8* i8 i8 i8 i8* u1* f8*",
-    "grams": "f8* f8* i8 i8 i8* i8* i8 f8* f8* i8 f8* i8 f8*",
+    "grams": "f8* f8* i8 i8 i8* i8* i8 f8* f8* i8 f8* i8 f8* f8* i8 f8*",
     "distinct": "i4* u1* i8 i8 i4* u8* i4* i4* i8*",
     "add_levels": "i4* i8 i8 f8* f8*",
     "level_sums": "i4* f8* f8* i8 i8 i8 i8 f8* f8*",

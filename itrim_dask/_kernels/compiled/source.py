@@ -239,11 +239,11 @@ def _centred_row(
 
 
 @inlined
-def _add_products(z: Pointer, n: int, size: int, a: int, b: int, out: Pointer, at: int) -> None:
-    """Add to `out[at:]` the `_LINES` by `LANES` part of `z[:n].T @ z[:n]` at (a, b). Rows are `size` long."""
+def _add_products(z: Pointer, w: Pointer, n: int, size: int, a: int, b: int, out: Pointer, at: int) -> None:
+    """Add to `out[at:]` the `_LINES` by `LANES` part of `z[:n].T @ w[:n]` at (a, b). Rows are `size` long."""
     first = second = third = fourth = splat(0.0)
     for i in range(n):
-        left, right = i * size + a, load(z, i * size + b)
+        left, right = i * size + a, load(w, i * size + b)
         first, second = first + splat(z[left]) * right, second + splat(z[left + 1]) * right
         third, fourth = third + splat(z[left + 2]) * right, fourth + splat(z[left + 3]) * right
     at += a * size + b
@@ -265,7 +265,10 @@ def grams(
     centre: Pointer,
     reference: Pointer,
     targets: int,
+    weights: Pointer,
+    weighted: int,
     z: Pointer,
+    w: Pointer,
     size: int,
     out: Pointer,
 ) -> None:
@@ -278,9 +281,13 @@ def grams(
                 fitted = _centred_row(x, row * d, d, centre, reference, z, i * size)
                 if targets:
                     z[i * size + d] = y[row] - (fitted + reference[d]) - centre[d]
+            for i in range(count if weighted else 0):  # else `w` is `z`
+                weight = splat(weights[index[start + i] - subset * n])
+                for lane in range(size // LANES):
+                    store(w, i * size + lane * LANES, load(z, i * size + lane * LANES) * weight)
             for line in range((d + targets + _LINES - 1) // _LINES):
                 for lane in range(line * _LINES // LANES, size // LANES):
-                    _add_products(z, count, size, line * _LINES, lane * LANES, out, subset * size**2)
+                    _add_products(z, w, count, size, line * _LINES, lane * LANES, out, subset * size**2)
             start += count
 
 

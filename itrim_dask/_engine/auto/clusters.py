@@ -19,6 +19,8 @@ from ..._kernels.rows import stratified
 APART, VALLEY = 5.0, 0.2
 LEAST_SHARE, LEAST_ROWS = 0.02, 5
 ROUNDS, ICA_STARTS = 12, 16
+# So many values place the split between two groups, even if one has only the least share.
+SPLIT_VALUES = 4000
 # Beyond this many columns, directions that need a decomposition are left out.
 MOST_DECOMPOSED = 300
 
@@ -87,8 +89,8 @@ def _climbed(z: Floats, direction: Floats, power: int) -> Floats:
 
 def _upper_part(values: Floats) -> Mask:
     """The upper of the two groups that leave the least sum of squares."""
-    ordered, n = np.sort(values), len(values)
-    below = np.arange(1, n)
+    ordered = np.sort(values[stratified(len(values), SPLIT_VALUES)])
+    n, below = len(ordered), np.arange(1, len(ordered))
     between = np.cumsum(ordered - ordered.mean())[:-1] ** 2 / (below * (n - below))
     return values > ordered[between.argmax()]
 

@@ -75,7 +75,9 @@ def _split_regular(records: Records, layout: Layout) -> tuple[list[pa.Array], In
         table = pyarrow.csv.read_csv(
             pa.BufferReader(data),
             pyarrow.csv.ReadOptions(column_names=list(types), use_threads=False, block_size=block),
-            pyarrow.csv.ParseOptions(layout.delimiter, quoted and '"', newlines_in_values=quoted),
+            pyarrow.csv.ParseOptions(
+                delimiter=layout.delimiter, quote_char=quoted and '"', newlines_in_values=quoted
+            ),
             pyarrow.csv.ConvertOptions(column_types=types, check_utf8=False),
         )
     except pa.ArrowInvalid:

@@ -18,6 +18,8 @@ WORD = 2**64
 # A tile is small enough to stay in the last cache, and has rows enough that each call on it outweighs
 # taking the GIL back. More rows than these only push its per-row temporaries out of the nearer caches.
 TILE_BYTES, MOST_TILE_ROWS = 2**23, 48_000
+# Joining frees small blocks, which the allocator keeps. So pieces are joined only while that saves time.
+JOINED_ROWS = 8000
 # Multiple of every BLAS kernel's register block; see `linalg.row_product`.
 ROW_GROUP = 192
 
@@ -66,13 +68,13 @@ def tile_rows(width: int) -> int:
 
 
 def in_tiles(pieces: Sequence[T], sizes: Sequence[int], width: int) -> list[list[T]]:
-    """Group neighbouring pieces up to the size of a tile, so that there are few and none is large."""
+    """Group neighbouring pieces, so that there are few and none is larger than a tile."""
     groups: list[list[T]] = []
     room = -1
     for piece, size in zip(pieces, sizes, strict=True):
         if size > room:
             groups.append([])
-            room = tile_rows(width)
+            room = min(tile_rows(width), JOINED_ROWS)
         groups[-1].append(piece)
         room -= min(size, room)
     return groups

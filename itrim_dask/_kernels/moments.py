@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .block import Floats, Ints
 from .coded import Coded
@@ -103,6 +104,14 @@ class Moments:
             return factor
         whiten = factor.whiten + shear[np.ix_(factor.independent, factor.independent)] @ factor.whiten
         return replace(factor, whiten=whiten, null=factor.null + shear[:columns, :columns] @ factor.null)
+
+    def all_apart(self, share: float) -> bool:
+        """Whether the earlier columns leave over `share` of each one's squares unexplained. It is quick."""
+        squares = self.products.diagonal()
+        if not (self.finite and squares.all()):
+            return False
+        lower, failed = lapack.dpotrf(self._sheared_scatter().T, lower=True, overwrite_a=True, clean=False)
+        return not failed and bool((lower.diagonal() ** 2 > share * squares).all())
 
     def moved(self, frame: Frame) -> "Moments":
         """The same rows about another centre. Neither frame has a shear, unless they are the same."""

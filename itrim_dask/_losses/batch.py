@@ -44,8 +44,10 @@ def standardise(x: Floats, *, centred: bool = True, jointly: bool = False) -> Fl
         if not (jointly or scale.all()):  # such a column varies only in rows that were not sorted
             scale[scale == 0] = np.abs(z[:, scale == 0]).max(axis=0)
         z /= scale
-        z[np.isnan(z)] = 0
-        return np.clip(z, -CLIP, CLIP, out=z)
+        if not -CLIP <= z.min(initial=0) <= z.max(initial=0) <= CLIP:
+            z[np.isnan(z)] = 0
+            np.clip(z, -CLIP, CLIP, out=z)
+        return z
 
 
 class Batch(ABC):
@@ -74,7 +76,10 @@ class Batch(ABC):
 class GramBatch(Batch):
     """A batch whose fits need the Gram matrix of the columns `design` over each subset."""
 
-    design: Floats
+    @cached_property
+    def design(self) -> Floats:
+        """With a column of ones. A search among very many columns never asks for it."""
+        return np.column_stack([np.ones(len(self.z)), self.z])
 
     @cached_property
     def _pairs(self) -> tuple[tuple[np.ndarray, ...], Floats]:

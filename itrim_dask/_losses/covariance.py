@@ -150,8 +150,7 @@ class CovarianceLoss(Loss[Ellipsoid]):
 class CovarianceBatch(GramBatch):
     def __init__(self, rows: Rows) -> None:
         self.z = standardise(rows.dense)
-        self.design = np.column_stack([np.ones(len(self.z)), self.z])
-        self.features, self.minimal = self.z.shape[1], self.design.shape[1]
+        self.features, self.minimal = self.z.shape[1], self.z.shape[1] + 1
 
     @property
     def cost(self) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -96,6 +97,8 @@ class RegressionLoss(Loss[Plane]):
             return frame
         with np.errstate(all="ignore"):
             moments = self.moments(few, frame)
+            if not self.takes_codes and moments.all_apart(1 / FAR_ANCHOR):  # as it mostly is
+                return frame
             frame = self._sheared(moments)
         if moments.finite and not anchor.rough:
             nearer = self.refit(moments)
@@ -210,15 +213,21 @@ class RegressionLoss(Loss[Plane]):
 
     def contrasts(self, estimate: Plane, threshold: SortKey, draw: Callable[[int], Rows]) -> Contrasts | None:
         """Mostly constant columns, and combinations that few or no kept rows vary in."""
-        rows = draw(max(SCREEN_ROWS, 20 * self.least_rows))
+
+        def kept_of(rows: Rows) -> Rows:
+            return rows.take(threshold.covers(estimate.losses(rows.x, rows.y), rows.number))
+
+        rows = draw(max(SCREEN_ROWS, (20 if self.takes_codes else 5) * self.least_rows))
         few = rows.at_most(255).dense
         modes = np.partition(few, len(few) // 2, axis=0)[len(few) // 2]
         sparse = np.flatnonzero(2 * (few == modes).sum(axis=0) >= len(few))
         coef, offsets = np.eye(self.width)[:, sparse], modes[sparse]
 
-        kept = rows.take(threshold.covers(estimate.losses(rows.x, rows.y), rows.number))
+        kept = kept_of(rows)
         if len(kept) and self._has_no_combinations(kept, len(sparse)):
             return Contrasts(coef, offsets)
+        if 20 * self.least_rows > len(rows):
+            kept = kept_of(draw(20 * self.least_rows))
         solver = self._solver(estimate, kept)
         if solver is None:
             return None
@@ -272,8 +281,11 @@ class RegressionBatch(GramBatch):
         centred = fit_intercept or bool(((x == x[0]).all(axis=0) & (x[0] != 0)).any())
         x, y = (standardise(part, centred=centred) for part in (x, rows.target[:, None]))
         self.z = np.column_stack([x, y if y.shape[1] else np.zeros(len(x))])
-        self.design = np.column_stack([np.ones(len(x)), self.z]) if centred else self.z
-        self.features, self.minimal = x.shape[1], max(1, self.design.shape[1] - 1)
+        self._centred, self.features, self.minimal = centred, x.shape[1], max(1, x.shape[1] + centred)
+
+    @cached_property
+    def design(self) -> Floats:
+        return super().design if self._centred else self.z
 
     def losses(self, subsets: Mask) -> tuple[Floats, Floats]:
         grams = with_ridge(self._grams(subsets))

@@ -5,9 +5,9 @@ array then faults in page by page, which costs more than the arithmetic on it.
 """
 
 import math
+import mmap
 import threading
 import weakref
-from collections import deque
 from contextlib import suppress
 from typing import Any
 
@@ -19,8 +19,15 @@ MOST_BYTES = 2**23
 _buffers = threading.local()
 # Freed buffers wait this long at most for the next chunk. Smaller ones than this are not worth it.
 SHELF_SECONDS, LEAST_RECYCLED_BYTES = 2.0, 2**20
-SPARE_BUFFERS = 3
-_shelves: "weakref.WeakValueDictionary[None, deque[NDArray[np.uint8]]]" = weakref.WeakValueDictionary()
+# Tasks take them as fast as they come, so more than these are of sizes that no chunk needs.
+MOST_WAITING = 8
+
+
+class _Shelf(list[mmap.mmap]):
+    """Buffers that wait for a chunk. It needs no lock, which a finaliser could not safely take."""
+
+
+_shelves: "weakref.WeakValueDictionary[None, _Shelf]" = weakref.WeakValueDictionary()
 
 
 def scratch(purpose: str, shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray[Any]:
@@ -41,28 +48,37 @@ def recycled(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
     if size < LEAST_RECYCLED_BYTES or np.dtype(dtype).kind not in "biuf":
         return np.empty(shape, dtype)
     buffer = _from_shelf(size)
-    # A view refers to the first array that is itself no view of an array, which the memoryview makes this.
-    lent = np.frombuffer(buffer.data, dtype, math.prod(shape))
+    lent = np.frombuffer(buffer, dtype, math.prod(shape))  # every view will refer to this array
     weakref.finalize(lent, _to_shelf, buffer).atexit = False
     return lent.reshape(shape)
 
 
-def _from_shelf(size: int) -> NDArray[np.uint8]:
+def _from_shelf(size: int) -> mmap.mmap:
     if (shelf := _shelves.get(None)) is None:
-        _shelves[None] = shelf = deque()
+        _shelves[None] = shelf = _Shelf()
         keeper = threading.Timer(SHELF_SECONDS, shelf.clear)  # it holds the only lasting reference
         keeper.daemon = True
         keeper.start()
-    with suppress(IndexError):  # another thread took the last one
-        for _ in range(len(shelf)):
-            if size <= len(buffer := shelf.pop()) <= size + size // 4:
+    for buffer in shelf[::-1]:
+        if size <= len(buffer) <= size + size // 4:
+            with suppress(ValueError):  # another thread took it
+                shelf.remove(buffer)
                 return buffer
-            shelf.appendleft(buffer)
-        while len(shelf) > SPARE_BUFFERS:  # lest buffers of ever new sizes pile up
-            shelf.popleft()
-    return np.empty(size + size // 16, np.uint8)  # compressed chunks differ a little in size
+    return _mapped(size + size // 16)  # compressed chunks differ a little in size
 
 
-def _to_shelf(buffer: NDArray[np.uint8]) -> None:
+def _mapped(size: int) -> mmap.mmap:
+    """Memory from the system itself, which gets it back whole. The allocator would cut it up and keep it."""
+    try:
+        buffer = mmap.mmap(-1, size, access=mmap.ACCESS_COPY)
+    except OSError:
+        raise MemoryError(f"Unable to allocate {size:,} bytes for a chunk.") from None
+    with suppress(AttributeError, OSError):  # as NumPy does, where the system has them
+        buffer.madvise(mmap.MADV_HUGEPAGE)
+    return buffer
+
+
+def _to_shelf(buffer: mmap.mmap) -> None:
     if (shelf := _shelves.get(None)) is not None:
         shelf.append(buffer)
+        del shelf[:-MOST_WAITING]

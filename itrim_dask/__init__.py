@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 from ._version import __version__
 
 if TYPE_CHECKING:
-    from ._cleaning.job import clean
+    from ._cleaning.entry import clean
     from ._estimators.covariance import TrimmedCovariance
     from ._estimators.loading import load_model
     from ._estimators.mean import TrimmedMean, itm
     from ._estimators.regression import TrimmedRegression, itsm
     from ._estimators.screen import OutlierScreen
-    from ._many.cubes.along import fit_along
-    from ._many.groups.by import fit_groups
+    from ._series.cubes.along import fit_along
+    from ._series.groups.by import fit_groups
 
 __all__ = [
     "OutlierScreen",
@@ -35,9 +35,9 @@ _HOMES = {
     "TrimmedCovariance": "._estimators.covariance",
     "TrimmedMean": "._estimators.mean",
     "TrimmedRegression": "._estimators.regression",
-    "clean": "._cleaning.job",
-    "fit_along": "._many.cubes.along",
-    "fit_groups": "._many.groups.by",
+    "clean": "._cleaning.entry",
+    "fit_along": "._series.cubes.along",
+    "fit_groups": "._series.groups.by",
     "itm": "._estimators.mean",
     "itsm": "._estimators.regression",
     "load_model": "._estimators.loading",

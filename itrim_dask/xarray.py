@@ -4,7 +4,7 @@ from typing import Any
 
 import xarray as xr
 
-from ._many.cubes.along import fit_along, mask_along
+from ._series.cubes.along import fit_along, mask_along
 from .errors import InputError, NotFoundError
 
 # Results are unpacked, so these attributes no longer hold.

@@ -10,9 +10,9 @@ from .._sources.opening import open_dataset
 from .._stores.locations import Location
 from .._stores.overlap import footprint
 from .failures import explained
+from .job import check_source_visible
 from .many.entry import is_many_request, many_request
 from .request import make_request, redactor
-from .staging import check_source_visible
 
 
 def fit(

@@ -1,159 +1,269 @@
-"""`clean`: fit, flag every row, and write the result so that nothing is lost if the job dies."""
+"""One run of `clean`: fit, flag and write, with whatever an interrupted run left."""
 
-import numbers
+import copy
+import json
 import os
+import tempfile
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
-from .._dask.connection import connected
-from .._progress import Listener, listening
+from .._dask.cluster import active_client, check_visible
+from .._estimators.access import document_of, judge_of, method_of
+from .._estimators.loading import model_from_dict
+from .._estimators.model import FALSE_ALARM_RATE
+from .._estimators.text import by_column
+from .._estimators.with_noise import Fitted, fit_with_noise
+from .._noise.columns import column_names
+from .._noise.judge import Judge
+from .._progress import Listener, ProgressEvent
+from .._sources.base import Dataset, Source, TableDataset
+from .._sources.categories import warn_unseen
+from .._sources.opening import open_dataset
 from .._stores.folder import Folder
-from .._stores.locations import Location, shown
-from .._stores.overlap import Footprint, footprint, innermost, relation
+from .._stores.locations import Location, extended
+from .._stores.model_file import plain
+from .._stores.output import FORMAT_VERSION
+from .._stores.overlap import Footprint
+from .._stores.quiet import quiet
 from .._warning import warn
-from ..errors import InputError
-from .failures import explained
-from .flagging import Contents
-from .many.entry import job_class, many_request
-from .request import Request, make_request, redactor
-from .summary import CleanSummary, summarise
-from .workspace import open_workspace, work_folder
+from ..errors import InputError, SourceChangedError
+from .flagging import Contents, Ticker, Writer, checksum, flag_rows
+from .outputs.zarr import ZarrWriter
+from .request import Request
+from .tally import Tally
+from .workspace import Run, Workspace, digest
 
-_OTHER_FORMATS = (".csv", ".tsv", ".gz", ".npy", ".nc", ".zip", ".pq", ".parq", ".json")
-
-
-def clean(
-    source: Any,
-    out: Location,
-    *,
-    target: str | None = None,
-    features: str | Sequence[str] | None = None,
-    method: str | None = None,
-    model: Any = None,
-    save: Location | None = None,
-    noise: str = "auto",
-    false_alarm_rate: float | None = None,
-    keep_missing: bool = False,
-    max_outlier_fraction: float | None = None,
-    max_missing_fraction: float | None = None,
-    drop: bool = False,
-    mask: bool = False,
-    overwrite: bool = False,
-    progress: bool | Listener | None = None,
-    **keywords: Any,
-) -> CleanSummary:
-    """Flag the outliers and missing rows of `source`, and write the flags to `out`.
-
-    The job can be killed at any moment: the same call resumes it, and an earlier output stays whole
-    until the new one is complete.
-
-    Parameters
-    ----------
-    source : path, URL, or an open Zarr array or group, xarray object or data frame
-    out : path or URL
-        A Zarr group is written, or a folder of Parquet files if the name ends in ".parquet".
-    target, features : names of arrays or columns
-        The default features are all the other numeric ones.
-    method : "mean", "regression" or "covariance"
-        The default is "regression" with a target, else "mean".
-    model : path, URL or fitted estimator
-        Apply this model in one pass, and fit nothing.
-    save : path or URL
-        Also write the model to this file.
-    noise : "auto", "learned" or "gaussian"
-        Judge rows by laws learned from the data, or by the Gaussian law of the fit. "auto" takes the
-        second only where the sound rows follow it, and it misses no gross cell.
-    false_alarm_rate : float
-        The share of sound rows that may be flagged. The default is 0.001, or that of a given screen.
-    keep_missing : bool
-        Judge a row with gaps on the cells that it has. It is missing only if it has none.
-    max_outlier_fraction, max_missing_fraction : float
-        The quality gates. Over one, the output is still written and the summary's `passed` is False.
-    drop : bool
-        Write the data without outliers and missing rows.
-    mask : bool
-        Write the data with all its rows, and with nulls in place of the faulty cells.
-    overwrite : bool
-        Replace an earlier complete output.
-    progress : bool or callable
-        True for a bar, or a callable that receives progress events.
-    **keywords
-        For a fit per pixel, `along` with `degree` and `periods`; for one per group, `by`.
-        `sigma` names the column of known uncertainties.
-        The estimator's parameters (`alpha`, `memory`, `checkpoint`, ...), how to read the source
-        (`storage_options`, `exclude`, `na_values`, `delimiter`, ...), and where to run (`scheduler`,
-        `scheduler_file`, `workers`, `worker_memory`, `connect_timeout`).
-    """
-    with explained(redactor(keywords, source, out, model, save)):
-        gates = {"max_outlier_fraction": max_outlier_fraction, "max_missing_fraction": max_missing_fraction}
-        _check_fractions(false_alarm_rate, gates)
-        request = make_request(method, features, target, model, {**keywords, "noise": noise}, many_request)
-        _check_choices(request, keep_missing, drop, mask)
-        contents = Contents(bool(drop), bool(mask), bool(mask and request.read.na_values))
-        rate = None if false_alarm_rate is None else float(false_alarm_rate)
-        storage_options = request.read.storage_options
-        stored = footprint(source, storage_options)
-        folder = _check_places(stored, out, request, save, model)
-        name = shown(out)
-        parquet = _is_parquet(name)
-        with (
-            open_workspace(
-                folder, name, stored, overwrite=overwrite, storage_options=storage_options
-            ) as workspace,
-            connected(request.cluster),
-            listening(progress) as listener,
-        ):
-            job = job_class(request)(
-                source, out, stored, request, workspace, rate, bool(keep_missing), contents, parquet, listener
-            )
-            metadata = job.run(save)
-    limits = {gate: None if limit is None else float(limit) for gate, limit in gates.items()}
-    return summarise(name, metadata, job.model, job.n_passes, **limits)
+_FIT = "fit.json"
+WORK_VERSION = "0.1.0"
+"""The earliest release whose interrupted jobs this one can finish. Raise it when the work folder changes."""
 
 
-def _is_parquet(name: str) -> bool:
-    suffix = os.path.splitext(name.rstrip("/"))[1].lower()
-    if suffix in _OTHER_FORMATS:
-        warn(f"{name} will be a Zarr group, whatever its name says. For Parquet, end the name in .parquet.")
-    return suffix == ".parquet"
+@dataclass(repr=False)
+class Job:
+    source: Any
+    out: Location
+    stored: Footprint
+    request: Request
+    workspace: Workspace
+    false_alarm_rate: float | None
+    keep_missing: bool
+    contents: Contents
+    parquet: bool
+    listener: Listener | None
 
+    def __post_init__(self) -> None:
+        self.model = self.request.estimator
+        self.n_passes = 0
+        if self.request.fitted:
+            self._judge()  # refuses now what the model cannot do
 
-def _check_fractions(rate: Any, gates: Mapping[str, Any]) -> None:
-    if rate is not None and not (isinstance(rate, numbers.Real) and 0 < float(rate) < 1):
-        raise InputError(f"false_alarm_rate must be above 0 and below 1, not {rate!r}.")
-    for gate, limit in gates.items():
-        if limit is not None and not (isinstance(limit, numbers.Real) and 0 <= float(limit) <= 1):
-            raise InputError(f"{gate} must be from 0 to 1 (0.05 is 5%), not {limit!r}.")
+    def run(self, save: Location | None) -> Mapping[str, Any]:
+        """Do whatever is left to do. Returns the output's metadata."""
+        workspace, read = self.workspace, self.request.read
+        check_source_visible(self.source, self.stored)
+        if workspace.folder.is_local:
+            check_visible({"the output's work folder": workspace.claim.folder.of(workspace.claim.file)})
+        with open_dataset(self.source, replace(read, spill_dir=self._spill_dir())) as dataset:
+            if self.parquet and not isinstance(dataset, TableDataset):
+                raise InputError(
+                    f"Only a table can be written as Parquet, and {self.stored.name} holds arrays. "
+                    "Give an OUT that does not end in .parquet."
+                )
+            identity = dataset.identity()
+            key = self._key(identity)
+            if metadata := workspace.finish_commit(key):
+                if dataset.identity_proves_rows():
+                    self._adopt(metadata)
+                    self._save(save)
+                    return metadata
+                workspace.overwrite = True  # the job's own output, of rows that may be others by now
+                workspace.discard()
+            run, metadata = self._resume(key, dataset, identity)
+        self._save(save)
+        workspace.commit(run, metadata)
+        return metadata
 
+    def _adopt(self, metadata: Mapping[str, Any]) -> None:
+        """Take the model from the output, which an interrupted job had all but published."""
+        self.model = model_from_dict(metadata["model"])
 
-def _check_choices(request: Request, keep_missing: bool, drop: bool, mask: bool) -> None:
-    if drop and mask:
-        raise InputError("--drop removes bad rows, and --mask keeps them without their bad cells. Give one.")
-    request.check_contents(keep_missing, drop)
+    def _resume(self, key: Mapping[str, Any], dataset: Dataset, identity: str) -> tuple[Run, dict[str, Any]]:
+        """Stage the output, with as much of an interrupted job's work as is sure to be of these rows."""
+        source, unfitted = self.request.select(dataset), copy.copy(self.model)
+        run = self.workspace.begin(key)
+        if not self.workspace.is_new and not dataset.identity_proves_rows():
+            run.forget_rows()  # flagging them all again shows whether the fit is of these rows
+            try:
+                return run, self._stage(run, dataset, source, identity)
+            except SourceChangedError:
+                warn(
+                    f"An interrupted job on {self.workspace.name} read other rows. "
+                    "Its work is discarded, and this job starts afresh."
+                )
+            self.workspace.discard()
+            self.model, run = unfitted, self.workspace.begin(key)
+        return run, self._stage(run, dataset, source, identity)
 
+    def _key(self, identity: str) -> dict[str, Any]:
+        """All that the output depends on. A choice that was not made is left out, so that a job resumes
+        under a release that has more of them."""
+        own_cutoff = self.false_alarm_rate and getattr(self.model, "contamination", None)
+        choices = {"mask": self.contents.mask, "keep_missing": self.keep_missing, "rate given": own_cutoff}
+        return {
+            **self.request.key(),
+            "source": digest(identity),
+            "format": "parquet" if self.parquet else "zarr",
+            "false_alarm_rate": self._judge().rate
+            if self.request.fitted
+            else self.false_alarm_rate or FALSE_ALARM_RATE,
+            "drop": self.contents.drop,
+            **{name: True for name, given in choices.items() if given},
+            "itrim_dask version": WORK_VERSION,
+        }
 
-def _check_places(
-    source: Footprint, out: Location, request: Request, save: Location | None, model: Any
-) -> Folder:
-    """The output's folder, once it is sure that the job writes over nothing that it reads or keeps."""
-    storage_options, name = request.read.storage_options, shown(out)
-    if not name.strip() or ("::" in name.rpartition("]")[2] and "://" in name):
-        raise InputError(f"OUT must be the path or plain URL of a folder, not {name!r}.")
-    folder = Folder.at(out, storage_options)
-    source.refuse(f"The output {name}", folder)
-    work = work_folder(folder, name)
-    source.refuse(f"The work folder {work.path}", work)
-    work.check_creatable(f"The output {name}")
-    others = request.side_outputs(source, save)
-    if isinstance(model, str | os.PathLike):
-        others[f"--model {shown(model)}"] = innermost(model, storage_options)
-    if request.read.spill_dir is not None:
-        what = f"--spill-dir {shown(request.read.spill_dir)}"
-        others[what] = Folder.at(request.read.spill_dir, storage_options) / "itrim-spill"
-        source.refuse(what, others[what])
-    for what, place in others.items():
-        if how := relation(place, folder) or relation(place, work):
+    def _spill_dir(self) -> str:
+        """Workers can see the work folder, as they write there. Without any, a local disk is quicker."""
+        parent, work = self.request.read.spill_dir, self.workspace.folder
+        if parent is not None:
+            is_url = "://" in os.fspath(parent)
+            return self.workspace.spill_folder(parent if is_url else Folder.at(parent).path)
+        if work.is_local or active_client() is not None:
+            return self.workspace.spill_folder(self._location(work))
+        folder = self.workspace.spill_folder(tempfile.gettempdir())
+        os.mkdir(folder, 0o700)
+        return folder
+
+    def _location(self, folder: Folder) -> str:
+        """A path or URL for a folder on the output's file system."""
+        return folder.path if folder.is_local else extended(self.out, self.workspace.out.path, folder.path)
+
+    def _save(self, save: Location | None) -> None:
+        if save is not None:
+            self.model.save(save, storage_options=self.request.read.storage_options)
+
+    def _stage(self, run: Run, dataset: Dataset, source: Source, identity: str) -> dict[str, Any]:
+        """Fit, flag and write, up to a complete output in the work folder."""
+        names = column_names(source.schema, method_of(self.model) == "regression")
+        names += [source.schema.sigma] if source.schema.sigma else []  # it may have gaps
+        writer = self._writer(run, dataset, source, names)
+        self.n_passes = source.setup_passes
+        fitted = Fitted(self.model) if self.request.fitted else self._fit(run, dataset, source, identity)
+        self.model = fitted.model
+        return self._write(run, dataset, source, identity, names, writer, fitted)
+
+    def _write(
+        self,
+        run: Run,
+        dataset: Dataset,
+        source: Source,
+        identity: str,
+        names: Sequence[str],
+        writer: Writer,
+        fitted: Fitted,
+    ) -> dict[str, Any]:
+        judge, version = self._judge(), fitted.checksum_version
+        tally, read = flag_rows(run, source, judge, writer, version, self._ticker("write"))
+        self.n_passes += read
+        if fitted.checksum not in (None, tally.checksum):
+            raise self._changed("the fit and the write")
+        metadata = self._findings(tally, names, fitted.far_fraction)
+        metadata = writer.finish(tally, metadata, self._ticker("assemble"))
+        if writer.rereads:
+            self.n_passes += 1
+            # Appended rows change the identity too, so only the rows themselves can tell.
+            if not dataset.identity_proves_rows() or self._identity_now() != identity:
+                self.n_passes += 1
+                if checksum(source, judge, version) != tally.checksum:
+                    raise self._changed("the flagging and the copy")
+        return metadata
+
+    def _findings(self, tally: Tally, names: Sequence[str], far_fraction: float | None) -> dict[str, Any]:
+        """The output's metadata, but for its layout."""
+        found = plain(tally.by_name(names), non_finite=False)
+        if tally.n_missing == tally.n_rows:
+            warn_unseen(tally.unseen)
             raise InputError(
-                f"{what} {how} the output {name}, which is replaced as a whole. Choose another path."
+                f"There are no valid rows: all {tally.n_rows:,} rows of {self.stored.name} are missing "
+                f"a value that the model needs. The gaps are in {by_column(found['missing_by_column'])}."
             )
-    return folder
+        return {**self._metadata(tally, self._judge(), far_fraction), **found}
+
+    def _judge(self) -> Judge:
+        return judge_of(self.model, self.false_alarm_rate, self.request.noise, self.keep_missing)
+
+    def _writer(self, run: Run, dataset: Dataset, source: Source, names: Sequence[str]) -> Writer:
+        if not self.parquet:
+            return ZarrWriter(run, dataset, source, names, self.contents)
+        from .outputs.parquet import ParquetWriter
+
+        assert isinstance(dataset, TableDataset)
+        return ParquetWriter(run, dataset, source, names, self.contents)
+
+    def _fit(self, run: Run, dataset: Dataset, source: Source, identity: str) -> Fitted:
+        """Fit the model, or recall the fit of an interrupted job if it can be shown to be of these rows."""
+        done = run.recall(_FIT)
+        if done and (done["checksum"] is not None or dataset.identity_proves_rows()):
+            model, version = model_from_dict(done["model"]), done.get("checksum_version", 1)
+            return Fitted(model, done["checksum"], version, done["far_fraction"])
+        model, given = self.model, self.model.checkpoint
+        model.set_params(
+            progress=self.listener, checkpoint=given or self._location(run.folder / "checkpoint")
+        )
+        fitted = fit_with_noise(
+            model,
+            source,
+            self.request.noise,
+            keep_missing=self.keep_missing,
+            or_auto=self.request.or_auto,
+            identity=identity,
+            keep_checkpoint=given is None,
+        )
+        model.set_params(progress=None, checkpoint=given)
+        self.n_passes = fitted.model.n_passes_
+        run.write(_FIT, json.dumps({**vars(fitted), "model": document_of(fitted.model)}).encode())
+        return fitted
+
+    def _ticker(self, stage: str) -> Ticker:
+        listener, number = self.listener, self.n_passes + (stage == "write")
+        return lambda done, total: listener(ProgressEvent(stage, number, done, total)) if listener else None
+
+    def _identity_now(self) -> str:
+        with quiet(), open_dataset(self.source, self.request.read) as dataset:  # opening has warned already
+            return dataset.identity()
+
+    def _changed(self, between: str) -> SourceChangedError:
+        return SourceChangedError(
+            f"The source {self.stored.name} changed between {between}, so no output was written. "
+            "Run the job again when nothing is rewriting its rows."
+        )
+
+    def _metadata(self, tally: Tally, judge: Judge, far_fraction: float | None) -> dict[str, Any]:
+        n_samples = tally.n_rows - tally.n_missing
+        return {
+            "format_version": FORMAT_VERSION,
+            "source": self.stored.name,
+            "model": document_of(self.model),
+            "n_rows": tally.n_rows,
+            "n_samples": n_samples,
+            "n_missing": tally.n_missing,
+            "n_kept": tally.n_kept,
+            "n_outliers": tally.n_outliers,
+            "outlier_fraction": tally.n_outliers / n_samples,
+            "far_fraction": far_fraction,
+            "false_alarm_rate": judge.rate,
+            "cutoff": float(judge.cutoff),
+            "noise": judge.noise.kind,
+            "noise_reason": judge.noise.why,
+            "keep_missing": self.keep_missing,
+            "unseen_levels": tally.unseen,
+            "drop": self.contents.drop,
+            "mask": self.contents.mask,
+        }
+
+
+def check_source_visible(source: object, stored: Footprint) -> None:
+    """An open object may hold its rows in memory, so only a path is checked."""
+    for place in stored.places[:1] if isinstance(source, str | os.PathLike) else ():
+        if place.is_local and os.path.exists(place.path):
+            check_visible({"the source": place.path})

@@ -97,10 +97,10 @@ def clean(
 
     After a kill, the same command resumes the job.
     """
-    from .._cleaning import job
+    from .._cleaning import entry
 
     as_json, progress = flags.pop("json", False), display.progress(flags.pop("progress", None))
-    summary = job.clean(source, out, progress=progress, **flags)
+    summary = entry.clean(source, out, progress=progress, **flags)
     print_result(display.strict_json(summary) if as_json else display.clean_text(summary))
     if not summary.passed:
         stop(OVER_LIMIT, f"{display.failed_gates(summary)} The output was written.")

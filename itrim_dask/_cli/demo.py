@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import zarr
 
-from .._cleaning.job import clean
+from .._cleaning.entry import clean
 from .._kernels.block import Floats, Mask
 from ..datasets import make_regression
 from . import display

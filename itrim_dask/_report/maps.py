@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from .._cleaning.many.saved import Saved
+from .._cleaning.fits.saved import Saved
 from .._dask.tasks import reduce_tasks
 from .._kernels.block import Floats
 from .._sources.arrays.grid import Box, ReadBox

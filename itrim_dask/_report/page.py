@@ -23,7 +23,7 @@ from .estimates import Model, estimates
 from .profile import Profile, choose_bins, find_bursts, read_profile
 
 if TYPE_CHECKING:
-    from .many import Many
+    from .fits import Many
 
 
 def write_report(out: Location, file: Location, storage_options: Mapping[str, Any] | None = None) -> None:
@@ -32,7 +32,7 @@ def write_report(out: Location, file: Location, storage_options: Mapping[str, An
     place = checked_destination(file, out, storage_options)
     many = None
     if output.metadata.get("along") or output.metadata.get("by"):
-        from .many import many_content
+        from .fits import many_content
 
         many = many_content(out, storage_options)
     page = _template().render(

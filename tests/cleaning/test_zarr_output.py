@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from itrim_dask import TrimmedMean, TrimmedRegression, clean, load_model
-from itrim_dask._cleaning import zarr_writer
-from itrim_dask._cleaning.pieces import cuts
+from itrim_dask._cleaning.outputs import zarr as zarr_writer
+from itrim_dask._cleaning.outputs.pieces import cuts
 from itrim_dask._stores.output import open_output
 from itrim_dask._stores.zarr_format import ArraySpec, contiguous_chunks, metadata_files
 from itrim_dask.errors import InputError, ItrimWarning

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 from itrim_dask import OutlierScreen, clean, load_model
-from itrim_dask._cleaning import zarr_writer
+from itrim_dask._cleaning.outputs import zarr as zarr_writer
 from itrim_dask._report.page import write_report
 from itrim_dask.errors import InputError, ItrimWarning
 from tests.cleaning.support import STREAMING, frame, run

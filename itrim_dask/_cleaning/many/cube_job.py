@@ -11,11 +11,11 @@ from ..._sources.arrays.layout import layout_of
 from ..._sources.base import Dataset
 from ..._stores.output import DATA, FIT, FLAG_TYPES
 from ..._stores.zarr_format import ArraySpec, check_names
+from ..fits.pixels import CubeFits
+from ..outputs.zarr_copies import with_null
+from ..outputs.zarr_group import Whole, finish_group, flag_specs, own_names, stored_spec, whole_spec
 from ..tally import Tally, add_tallies
 from ..workspace import Run
-from ..zarr_copies import with_null
-from ..zarr_group import Whole, finish_group, flag_specs, own_names, stored_spec, whole_spec
-from .cube_fits import CubeFits
 from .job import ManyJob, RunShelf
 from .tile_writer import Masked, TileWriter
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from ..job import Job
 from ..request import Request
-from ..staging import Job
 from .choice import DESCRIPTION
 
 

@@ -2,15 +2,15 @@
 
 from typing import Any
 
-from ..._many.spilling import temporary_shelf
 from ..._progress import Listener, listening
+from ..._series.spilling import temporary_shelf
 from ..._sources.opening import open_dataset
 from ..._stores.locations import Location
 from ..._stores.overlap import Footprint
-from .cube_fits import CubeFits
-from .description import Description
-from .group_fits import GroupTable, save_table, select
-from .saved import save_zarr
+from ..fits.description import Description
+from ..fits.groups import GroupTable, save_table, select
+from ..fits.pixels import CubeFits
+from ..fits.saved import save_zarr
 
 
 def fit_many(

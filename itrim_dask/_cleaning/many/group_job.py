@@ -13,24 +13,24 @@ from dask.task_spec import Task, TaskRef
 from ..._dask.tasks import reduce_tasks
 from ..._estimators.with_noise import Fitted
 from ..._kernels.block import Ints
-from ..._many import record
-from ..._many.groups.buckets import serialized, split_records, with_records
-from ..._many.groups.rows import GroupFitter
 from ..._noise.columns import Columns, column_names
+from ..._series import record
+from ..._series.groups.buckets import serialized, split_records, with_records
+from ..._series.groups.rows import GroupFitter
 from ..._sources.arrow_values import as_arrow
 from ..._sources.base import Dataset
 from ..._stores.folder import Folder
 from ..._stores.locations import Location
 from ..._stores.output import FIT, PARQUET_FIT
+from ..fits.groups import GroupTable, fitter_of, save_table, schema_of, select
+from ..fits.saved import open_saved, parquet_content
+from ..fits.zarr_table import stage_table
 from ..flagging import Store
+from ..outputs.zarr import ZarrWriter
 from ..tally import Tally
 from ..workspace import Run
-from ..zarr_writer import ZarrWriter
-from .group_fits import GroupTable, fitter_of, save_table, schema_of, select
 from .group_judge import GroupJudge, Lookup, matched_read
 from .job import ManyJob, RunShelf
-from .saved import open_saved, parquet_content
-from .zarr_table import stage_table
 
 _FITS = "fits.spill"
 

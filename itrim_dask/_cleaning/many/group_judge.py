@@ -9,12 +9,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..._kernels.block import Block, Floats, Ints
-from ..._many.groups.blame import blamed_features
-from ..._many.groups.keys import SEPARATOR, find
-from ..._many.groups.rows import GroupFitter
 from ..._noise.columns import Columns
 from ..._noise.judge import Verdict
 from ..._noise.screen import Faults
+from ..._series.groups.blame import blamed_features
+from ..._series.groups.keys import SEPARATOR, find
+from ..._series.groups.rows import GroupFitter
 from ..._sources.categories import MOST_UNSEEN, OTHER_LEVELS
 from ..._sources.labels import LabelledBlock
 from .job import KEPT_SCORE, Verdicts

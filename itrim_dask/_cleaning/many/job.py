@@ -5,20 +5,20 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-from ..._many.pooled import Scoring
-from ..._many.spilling import Entry, Graph, run_all
 from ..._progress import Listener
+from ..._series.pooled import Scoring
+from ..._series.spilling import Entry, Graph, run_all
 from ..._sources.base import Dataset
 from ..._stores.folder import Folder
 from ..._stores.locations import Location
 from ..._stores.output import FIT
 from ..._warning import warn
 from ...errors import InputError
-from ..staging import Job
+from ..fits.description import FEW, Description
+from ..fits.saved import Saved, copy_fits, save_zarr
+from ..job import Job
 from ..workspace import Run
-from .description import FEW, Description
 from .request import ManyRequest
-from .saved import Saved, copy_fits, save_zarr
 
 RATE = 0.001
 # The flag `kept` marks the values within this score of their fit.

@@ -7,18 +7,18 @@ from typing import Any
 
 from ..._dask.cluster import ClusterOptions
 from ..._estimators.parameters import memory_bytes
-from ..._many.cubes.terms import Terms
-from ..._many.fitter import Fitter
-from ..._many.groups.fits import Grouping, split_names
+from ..._series.cubes.terms import Terms
+from ..._series.fitter import Fitter
+from ..._series.groups.fits import Grouping, split_names
 from ..._sources.base import CHUNK_BYTES
 from ..._sources.options import ReadOptions
 from ..._stores.folder import Folder
 from ..._stores.locations import Location, shown
 from ..._stores.overlap import Footprint
 from ...errors import InputError
+from ..fits.description import Description
+from ..fits.saved import Saved, check_replaceable, open_saved
 from ..request import Request, check_known
-from .description import Description
-from .saved import Saved, check_replaceable, open_saved
 
 _OWN = ("along", "degree", "periods", "by", "sigma", "alpha", "random_state", "memory")
 _SETTLED_BY_A_MODEL = ("degree", "periods", "alpha", "random_state")

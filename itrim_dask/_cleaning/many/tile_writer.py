@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 
 from ..._engine.scoring import Flags
 from ..._kernels.block import Floats, Mask
-from ..._many.cubes.tiles import Tile
-from ..._many.pooled import Scoring
+from ..._series.cubes.tiles import Tile
+from ..._series.pooled import Scoring
 from ..._sources.arrays.grid import Box
 from ..._stores.zarr_format import ArraySpec
 from ...errors import SourceChangedError
+from ..fits.pixels import Maps, Records, Tiles
 from ..tally import WORST_ROWS, Tally
 from ..workspace import Run
-from .cube_fits import Maps, Records, Tiles
 from .job import KEPT_SCORE
 
 

@@ -1,0 +1,159 @@
+"""`clean`: fit, flag every row, and write the result so that nothing is lost if the job dies."""
+
+import numbers
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from .._dask.connection import connected
+from .._progress import Listener, listening
+from .._stores.folder import Folder
+from .._stores.locations import Location, shown
+from .._stores.overlap import Footprint, footprint, innermost, relation
+from .._warning import warn
+from ..errors import InputError
+from .failures import explained
+from .flagging import Contents
+from .many.entry import job_class, many_request
+from .request import Request, make_request, redactor
+from .summary import CleanSummary, summarise
+from .workspace import open_workspace, work_folder
+
+_OTHER_FORMATS = (".csv", ".tsv", ".gz", ".npy", ".nc", ".zip", ".pq", ".parq", ".json")
+
+
+def clean(
+    source: Any,
+    out: Location,
+    *,
+    target: str | None = None,
+    features: str | Sequence[str] | None = None,
+    method: str | None = None,
+    model: Any = None,
+    save: Location | None = None,
+    noise: str = "auto",
+    false_alarm_rate: float | None = None,
+    keep_missing: bool = False,
+    max_outlier_fraction: float | None = None,
+    max_missing_fraction: float | None = None,
+    drop: bool = False,
+    mask: bool = False,
+    overwrite: bool = False,
+    progress: bool | Listener | None = None,
+    **keywords: Any,
+) -> CleanSummary:
+    """Flag the outliers and missing rows of `source`, and write the flags to `out`.
+
+    The job can be killed at any moment: the same call resumes it, and an earlier output stays whole
+    until the new one is complete.
+
+    Parameters
+    ----------
+    source : path, URL, or an open Zarr array or group, xarray object or data frame
+    out : path or URL
+        A Zarr group is written, or a folder of Parquet files if the name ends in ".parquet".
+    target, features : names of arrays or columns
+        The default features are all the other numeric ones.
+    method : "mean", "regression" or "covariance"
+        The default is "regression" with a target, else "mean".
+    model : path, URL or fitted estimator
+        Apply this model in one pass, and fit nothing.
+    save : path or URL
+        Also write the model to this file.
+    noise : "auto", "learned" or "gaussian"
+        Judge rows by laws learned from the data, or by the Gaussian law of the fit. "auto" takes the
+        second only where the sound rows follow it, and it misses no gross cell.
+    false_alarm_rate : float
+        The share of sound rows that may be flagged. The default is 0.001, or that of a given screen.
+    keep_missing : bool
+        Judge a row with gaps on the cells that it has. It is missing only if it has none.
+    max_outlier_fraction, max_missing_fraction : float
+        The quality gates. Over one, the output is still written and the summary's `passed` is False.
+    drop : bool
+        Write the data without outliers and missing rows.
+    mask : bool
+        Write the data with all its rows, and with nulls in place of the faulty cells.
+    overwrite : bool
+        Replace an earlier complete output.
+    progress : bool or callable
+        True for a bar, or a callable that receives progress events.
+    **keywords
+        For a fit per pixel, `along` with `degree` and `periods`; for one per group, `by`.
+        `sigma` names the column of known uncertainties.
+        The estimator's parameters (`alpha`, `memory`, `checkpoint`, ...), how to read the source
+        (`storage_options`, `exclude`, `na_values`, `delimiter`, ...), and where to run (`scheduler`,
+        `scheduler_file`, `workers`, `worker_memory`, `connect_timeout`).
+    """
+    with explained(redactor(keywords, source, out, model, save)):
+        gates = {"max_outlier_fraction": max_outlier_fraction, "max_missing_fraction": max_missing_fraction}
+        _check_fractions(false_alarm_rate, gates)
+        request = make_request(method, features, target, model, {**keywords, "noise": noise}, many_request)
+        _check_choices(request, keep_missing, drop, mask)
+        contents = Contents(bool(drop), bool(mask), bool(mask and request.read.na_values))
+        rate = None if false_alarm_rate is None else float(false_alarm_rate)
+        storage_options = request.read.storage_options
+        stored = footprint(source, storage_options)
+        folder = _check_places(stored, out, request, save, model)
+        name = shown(out)
+        parquet = _is_parquet(name)
+        with (
+            open_workspace(
+                folder, name, stored, overwrite=overwrite, storage_options=storage_options
+            ) as workspace,
+            connected(request.cluster),
+            listening(progress) as listener,
+        ):
+            job = job_class(request)(
+                source, out, stored, request, workspace, rate, bool(keep_missing), contents, parquet, listener
+            )
+            metadata = job.run(save)
+    limits = {gate: None if limit is None else float(limit) for gate, limit in gates.items()}
+    return summarise(name, metadata, job.model, job.n_passes, **limits)
+
+
+def _is_parquet(name: str) -> bool:
+    suffix = os.path.splitext(name.rstrip("/"))[1].lower()
+    if suffix in _OTHER_FORMATS:
+        warn(f"{name} will be a Zarr group, whatever its name says. For Parquet, end the name in .parquet.")
+    return suffix == ".parquet"
+
+
+def _check_fractions(rate: Any, gates: Mapping[str, Any]) -> None:
+    if rate is not None and not (isinstance(rate, numbers.Real) and 0 < float(rate) < 1):
+        raise InputError(f"false_alarm_rate must be above 0 and below 1, not {rate!r}.")
+    for gate, limit in gates.items():
+        if limit is not None and not (isinstance(limit, numbers.Real) and 0 <= float(limit) <= 1):
+            raise InputError(f"{gate} must be from 0 to 1 (0.05 is 5%), not {limit!r}.")
+
+
+def _check_choices(request: Request, keep_missing: bool, drop: bool, mask: bool) -> None:
+    if drop and mask:
+        raise InputError("--drop removes bad rows, and --mask keeps them without their bad cells. Give one.")
+    request.check_contents(keep_missing, drop)
+
+
+def _check_places(
+    source: Footprint, out: Location, request: Request, save: Location | None, model: Any
+) -> Folder:
+    """The output's folder, once it is sure that the job writes over nothing that it reads or keeps."""
+    storage_options, name = request.read.storage_options, shown(out)
+    if not name.strip() or ("::" in name.rpartition("]")[2] and "://" in name):
+        raise InputError(f"OUT must be the path or plain URL of a folder, not {name!r}.")
+    folder = Folder.at(out, storage_options)
+    source.refuse(f"The output {name}", folder)
+    work = work_folder(folder, name)
+    source.refuse(f"The work folder {work.path}", work)
+    work.check_creatable(f"The output {name}")
+    others = request.side_outputs(source, save)
+    if isinstance(model, str | os.PathLike):
+        others[f"--model {shown(model)}"] = innermost(model, storage_options)
+    if request.read.spill_dir is not None:
+        what = f"--spill-dir {shown(request.read.spill_dir)}"
+        others[what] = Folder.at(request.read.spill_dir, storage_options) / "itrim-spill"
+        source.refuse(what, others[what])
+    for what, place in others.items():
+        if how := relation(place, folder) or relation(place, work):
+            raise InputError(
+                f"{what} {how} the output {name}, which is replaced as a whole. Choose another path."
+            )
+    return folder

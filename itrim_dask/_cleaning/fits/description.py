@@ -1,0 +1,139 @@
+"""All that is known of many fits but their records: the `model` of a summary and of an output's metadata."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..._estimators import text
+from ..._kernels.block import Floats
+from ..._series import record
+from ..._series.pooled import Scoring
+from ..._stores.model_file import plain
+from ..._text import printable
+from ..._version import __version__
+from ..._warning import warn
+from ...errors import InputError
+
+FORMAT, FORMAT_VERSION = "itrim_dask fits", 1
+QUANTILES = {"5%": 0.05, "median": 0.5, "95%": 0.95}
+# An exact fit that flags over this share of its values is more likely a series with many equal values.
+MOST_OFF_EXACT = 0.2
+# Up to this share of such series, or of values without a fit, no warning is given.
+FEW = 0.02
+_TOLD = (
+    "method",
+    "along",
+    "by",
+    "target",
+    "features",
+    "sigma",
+    "alpha",
+    "terms",
+    "time",
+    "statuses",
+    "estimates",
+)
+_COUNTS = ("n_samples", "n_outliers")
+
+
+def count_records(records: Floats) -> list[int]:
+    """Of these records: how many have each status, their values and outliers, and the doubtful exact fits."""
+    status, n, outliers = (records[:, at] for at in (record.STATUS, record.N_SAMPLES, record.N_OUTLIERS))
+    doubtful = (records[:, record.SCALE] == 0) & (outliers > np.maximum(MOST_OFF_EXACT * n, 2))
+    statuses = np.bincount(status.astype(int), minlength=len(record.STATUSES))
+    return [*statuses.tolist(), int(n.sum()), int(outliers.sum()), int(doubtful.sum())]
+
+
+@dataclass(frozen=True)
+class Description:
+    itrim_fit: Mapping[str, Any] = field(repr=False)
+    """As JSON. Before the fit it has only what was asked for."""
+
+    def __getitem__(self, key: str) -> Any:
+        return self.itrim_fit.get(key)
+
+    @classmethod
+    def verified(cls, document: Any, name: str) -> "Description":
+        if not isinstance(document, Mapping) or document.get("format") != FORMAT:
+            raise InputError(f"{name} holds no fits. Give what --save wrote with --along or --by.")
+        if document.get("format_version") != FORMAT_VERSION:
+            raise InputError(
+                f"{name} has format_version {document.get('format_version')}, and this release reads "
+                f"{FORMAT_VERSION}. Upgrade itrim_dask."
+            )
+        if absent := {*_TOLD, *_COUNTS, "noise", "layout"} - document.keys():
+            raise InputError(f"{name} is damaged: it has no {min(absent)!r}. Fit again.")
+        return cls(document)
+
+    def fitted(
+        self, facts: Mapping[str, Any], counts: list[int], estimates: Mapping[str, Floats], scoring: Scoring
+    ) -> "Description":
+        """`counts` are those of `count_records`. `estimates` may be of a sample of the series."""
+        *statuses, n_samples, n_outliers, doubtful = counts
+        unit = "pixels" if self["along"] else "groups"
+        if statuses[record.TOO_FEW] == sum(statuses):
+            raise InputError(
+                f"Nothing can be fitted: none of the {sum(statuses):,} {unit} has more values than terms. "
+                + (
+                    "Use fewer terms, or check the data."
+                    if self["along"]
+                    else "Check --by: it may name an identifier of rows."
+                )
+            )
+        if doubtful > FEW * (sum(statuses) - statuses[record.TOO_FEW]):
+            warn(
+                f"In {doubtful:,} {unit}, most values fit exactly, so all others are outliers. If the equal "
+                "values are real, as zeros of rain are, give them to --na-values, or raise --alpha."
+            )
+        spread = {name: _quantiles(values[np.isfinite(values)]) for name, values in estimates.items()}
+        header = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__}
+        found = {"statuses": dict(zip(record.STATUSES, statuses, strict=True)), "estimates": spread}
+        found |= {"n_samples": n_samples, "n_outliers": n_outliers, "noise": scoring.document()}
+        return Description(
+            plain({**header, **dict.fromkeys(_TOLD), **self.itrim_fit, **facts, **found}, non_finite=False)
+        )
+
+    @property
+    def title(self) -> str:
+        each = f"pixel, along {self['along']}" if self["along"] else " and ".join(self["by"])
+        return f"Robust {self['method']} of {self['target'] or 'each column'} for each {each}"
+
+    def summary(self) -> str:
+        """The fits as readable text."""
+        statuses = ", ".join(
+            f"{count:,} {name.replace('_', ' ')}" for name, count in self["statuses"].items() if count
+        )
+        facts = [
+            f"fits       {sum(self['statuses'].values()):,}: {statuses}",
+            f"values     {self['n_samples']:,} valid, {self['n_outliers']:,} beyond the Gaussian cutoff",
+        ]
+        if (time := self["time"]) and time["origin"] is not None:
+            unit = f"days of the {time['calendar']} calendar" if time["calendar"] else "the coordinate's unit"
+            facts.append(f"time       in {unit}, from {time['origin']}")
+        names = list(self["estimates"])
+        columns = {
+            label: [np.nan if (own := self["estimates"][name][label]) is None else own for name in names]
+            for label in QUANTILES
+        }
+        return "\n".join([printable(self.title), "", *facts, "", *text.table(names, columns)])
+
+    # What `_estimators.access` asks of a model
+
+    @property
+    def _method(self) -> str:
+        return str(self["method"])
+
+    def _to_dict(self) -> dict[str, Any]:
+        return dict(self.itrim_fit)
+
+    def _results(self) -> dict[str, Any]:
+        return {key: self[key] for key in (*_TOLD, *_COUNTS)}
+
+
+def _quantiles(values: Floats) -> dict[str, float]:
+    return {
+        label: float(np.quantile(values, share)) if len(values) else np.nan
+        for label, share in QUANTILES.items()
+    }

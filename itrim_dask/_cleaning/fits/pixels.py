@@ -1,0 +1,243 @@
+"""The fits of a stored cube: making them tile by tile, or taking saved ones, and writing them as maps."""
+
+import io
+import math
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from ..._kernels.block import Floats
+from ..._kernels.rows import scramble
+from ..._series import record
+from ..._series.cubes.maps import TERM, map_attrs, maps_of
+from ..._series.cubes.terms import Terms
+from ..._series.cubes.tiles import Tile, TileFitter, packing_step
+from ..._series.cubes.tiling import plan_tiles
+from ..._series.fitter import Fitter
+from ..._series.pooled import LEARNING_RATE, SAMPLE_VALUES, Scoring
+from ..._series.spilling import Shelf, run_all
+from ..._sources.arrays.grid import Box, ReadBox, box_shape
+from ..._sources.base import Dataset, StoredArray
+from ..._stores.folder import Folder
+from ..._stores.zarr_format import ArraySpec, flat_positions
+from ...errors import InputError
+from ..many.choice import DESCRIPTION
+from ..many.request import ManyRequest
+from ..outputs.zarr_group import Staged, Whole, coordinates_attribute, own_names, whole_spec
+from ..scopes.cube import Cube, TileReader, check_same_pixels
+from ..workspace import Run
+from .description import Description, count_records
+from .saved import RECORD, Saved
+
+SAMPLE_PIXELS = 2000
+Records = Callable[[int, Box], Floats]
+"""Picklable. The records of a tile, given its number and its box in the maps."""
+
+
+@dataclass(frozen=True, eq=False)
+class Tiles:
+    """Turns what a task has read into a tile. Picklable."""
+
+    fitter: TileFitter
+    shape: tuple[int, ...]
+    decoders: Sequence[Callable[[NDArray[Any]], NDArray[Any]]]
+    is_checked: bool
+    """Whether tiles are read from the source twice, which may change in between."""
+
+    def of(self, box: Box, stored: Sequence[NDArray[Any]]) -> Tile:
+        decoded = (decode(values) for decode, values in zip(self.decoders, stored, strict=True))
+        return self.fitter.tile(tuple(side.start for side in box), *decoded)
+
+    def space(self, sides: Sequence[Any]) -> tuple[Any, ...]:
+        """Without the fitted dimension."""
+        return (*sides[: self.fitter.axis], *sides[self.fitter.axis + 1 :])
+
+    def checksum(self, stored: Sequence[NDArray[Any]]) -> int:
+        """Of the cube's values only if they are read twice."""
+        return sum(
+            zlib.crc32(np.ascontiguousarray(one).view(np.uint8).data) for one in stored[not self.is_checked :]
+        )
+
+
+class CubeFits:
+    """After `fit`, `description` and `records` are those of the new fits, or of the `saved` ones."""
+
+    def __init__(self, dataset: Dataset, request: ManyRequest, saved: Saved | None, shelf: Shelf) -> None:
+        self.cube = cube = Cube(dataset, request)
+        self._request, self._shelf, self._saved = request, shelf, saved
+        self.description: Description = saved.description if saved else request.estimator
+        steps = np.arange(cube.shape[cube.axis])
+        coordinate = cube.coordinate(cube.axis)
+        if saved:
+            time = saved.description["time"]
+            terms = Terms(
+                time["degree"], tuple(time["periods"]), tuple(cube.features), time["origin"], time["calendar"]
+            )
+            check_same_pixels(saved, cube, coordinate is not None)
+        if coordinate is None:
+            coordinate = xr.Variable(cube.dims[cube.axis], steps)
+        if not saved:
+            terms = Terms.checked(request.terms.degree, request.terms.periods, cube.features).anchored(
+                coordinate
+            )
+        stored = {"dtype": cube.variable.grid.dtype, **cube.variable.attrs, **cube.variable.encoding}
+        packing = packing_step(stored["dtype"], stored)
+        fitter = TileFitter.of(
+            cube.dims, coordinate, terms, request.fitter, request.sigma is not None, packing
+        )
+        shapes = [operand.shape for operand in cube.operands]
+        self.tiling = plan_tiles(shapes, cube.axis, cube.operands[0].edges, fitter.width, request.memory)
+        self.reader = TileReader(cube.operands, self.tiling, request.memory, shelf)
+        decoders = [operand.decoder(request.read.na_values) for operand in cube.operands]
+        self.tiles = Tiles(fitter, cube.shape, decoders, self.reader.reads_source)
+        self.checksums: Sequence[int | None] = [None] * len(self.tiling.boxes())
+        self.records: Records = partial(_shelved, shelf.folder, fitter.width)
+        if saved:
+            self.records = saved_records(saved, self.tiles.space(cube.dims))
+
+    def fit(self) -> None:
+        self.reader.regroup()
+        if self._saved:
+            return
+        reads, graph = self.reader.tasks()
+        entries = [
+            (index, box, *read)
+            for index, (box, read) in enumerate(zip(self.tiling.boxes(), reads, strict=True))
+        ]
+        found = [
+            dict(np.load(io.BytesIO(result)))
+            for result in self._shelf.run("fit", partial(_fit, self._shelf, self.tiles), entries, graph)
+        ]
+        self.checksums = [int(one["checksum"]) for one in found]
+        records, deviates = (np.concatenate([one[name] for one in found]) for name in ("records", "deviates"))
+        scoring = Scoring.learned([deviates], self._request.noise, self._request.fitter.false_alarm_rate)
+        cube, terms = self.cube, self.tiles.fitter.terms
+        names = ["location"] if terms.is_mean else terms.names
+        estimates = {
+            **dict(zip(names, record.estimates(records, len(names))[0].T, strict=True)),
+            "scale": records[:, record.SCALE],
+        }
+        facts = {
+            "method": "mean" if terms.is_mean else "regression",
+            "along": cube.dims[cube.axis],
+            "target": cube.variable.name,
+            "features": cube.features,
+            "terms": terms.names,
+            "time": {name: value for name, value in asdict(terms).items() if name != "features"},
+            "layout": {"space": cube.space(), "has_times": cube.coordinate(cube.axis) is not None},
+        }
+        counts = np.sum([one["counts"] for one in found], axis=0).tolist()
+        self.description = self.description.fitted(facts, counts, estimates, scoring)
+
+    def maps(self, prefix: str, separator: str) -> tuple["Maps", list[Whole]]:
+        """How to write the fits under `prefix`, and the coordinates to copy there."""
+        cube, fitter, space = self.cube, self.tiles.fitter, self.tiles.space
+        sample = {**maps_of(np.zeros(fitter.width), fitter.terms), RECORD: np.zeros(fitter.width)}
+        if taken := {*sample, TERM, "field"}.intersection(cube.dims):
+            raise InputError(
+                f"The fits have an array {taken.pop()!r}, and the source such a dimension. Rename it."
+            )
+        coords = [coord for coord in cube.coords if cube.dims[cube.axis] not in coord.dims]
+        names = own_names([coord.name for coord in coords], {*sample, TERM})
+        whole = [(whole_spec(coord, prefix + names[coord.name], separator), coord.read) for coord in coords]
+        listed, specs = coordinates_attribute([spec for spec, _ in whole]), {}
+        for name, values in sample.items():
+            dims = (*space(cube.dims), *["field" if name == RECORD else TERM] * values.ndim)
+            shape, chunks = ((*space(sizes), *values.shape) for sizes in (cube.shape, self.tiling.tile))
+            attrs = {**listed, **map_attrs(name, fitter.terms, cube.variable.attrs)}
+            fill = np.nan if values.dtype.kind == "f" else -1
+            specs[name] = ArraySpec(prefix + name, dims, shape, chunks, values.dtype, fill, attrs, separator)
+        if not fitter.terms.is_mean:
+            labels = np.array(fitter.terms.names, "T")
+            term = StoredArray(
+                TERM, (TERM,), labels.shape, labels.dtype, {}, "", partial(_rows, fitter.terms.names)
+            )
+            whole.append((whole_spec(term, prefix + TERM, separator), term.read))
+        return Maps(specs, fitter.terms), whole
+
+    def attrs(self) -> dict[str, Any]:
+        return {
+            "along": self.description["along"],
+            **self.tiles.fitter.terms.attrs,
+            DESCRIPTION: self.description.itrim_fit,
+        }
+
+    def stage(self, run: Run, prefix: str) -> tuple[Staged, list[Whole]]:
+        """Write the fits on their own."""
+        maps, whole = self.maps(prefix, run.separator)
+        boxes = enumerate(map(self.tiles.space, self.tiling.boxes()))
+        run_all("assemble", [(_write_maps, run, maps, self.records, *tile) for tile in boxes], {}, None)
+        return Staged({prefix.rstrip("/"): self.attrs()}, list(maps.specs.values())), whole
+
+
+@dataclass(frozen=True)
+class Maps:
+    specs: Mapping[str, ArraySpec]
+    terms: Terms
+
+    def write(self, run: Run, index: int, records: Floats, **counts: NDArray[Any]) -> None:
+        """One tile's chunks. `counts` replace the maps of those names."""
+        for name, values in {**maps_of(records, self.terms), RECORD: records, **counts}.items():
+            run.stage(self.specs[name].key(index), self.specs[name].encode_box(np.asarray(values)))
+
+
+def _write_maps(run: Run, maps: Maps, records: Records, index: int, box: Box) -> None:
+    maps.write(run, index, records(index, box))
+
+
+def _rows(labels: Sequence[str], start: int, stop: int) -> NDArray[Any]:
+    return np.array(labels[start:stop], "T")
+
+
+def _fit(shelf: Shelf, tiles: Tiles, index: int, box: Box, *stored: NDArray[Any]) -> bytes:
+    """Shelve a tile's records. Returns its counts, its checksum, and its share of the sample."""
+    tile = tiles.of(box, stored)
+    records = tiles.fitter.fit(tile).reshape(-1, tiles.fitter.width)
+    shelf.write(f"records-{index}.spill", records.reshape(-1).view(np.uint8))
+
+    # The sample goes by positions in the whole cube, so that tiles do not matter.
+    n_pixels, steps = math.prod(tiles.space(tiles.shape)), len(tiles.fitter.times)
+    pixels, stride = (
+        flat_positions(tiles.space(box), tiles.space(tiles.shape)),
+        max(1, n_pixels // SAMPLE_PIXELS),
+    )
+    chosen = np.flatnonzero(scramble(pixels) % np.uint64(stride) == 0)
+    fitter, sample = replace(tiles.fitter, fitter=Fitter(false_alarm_rate=LEARNING_RATE)).pixels(tile, chosen)
+    cells = scramble((pixels[chosen, None] * steps + np.arange(steps)).ravel() + n_pixels)
+    thinned = cells % np.uint64(max(1, n_pixels // stride * steps // SAMPLE_VALUES)) == 0
+    deviates = fitter.judge(sample, records[chosen])[1].ravel()[thinned]
+    result = io.BytesIO()
+    np.savez(
+        result,
+        counts=count_records(records),
+        checksum=tiles.checksum(stored),
+        records=records[chosen],
+        deviates=deviates,
+    )
+    return result.getvalue()
+
+
+def _shelved(folder: Folder, width: int, index: int, box: Box) -> Floats:
+    return np.frombuffer(folder.read(f"records-{index}.spill")).reshape(*box_shape(box), width)
+
+
+def saved_records(saved: Saved, dims: Sequence[str]) -> Records:
+    """For maps with these dimensions, which the saved ones may have in another order."""
+    variable = saved.variable(RECORD)
+    return partial(
+        _saved,
+        variable.grid.reader(),
+        [dims.index(dim) for dim in variable.dims[:-1]],
+        variable.grid.shape[-1],
+    )
+
+
+def _saved(read: ReadBox, axes: Sequence[int], width: int, index: int, box: Box) -> Floats:
+    records = read((*(box[axis] for axis in axes), slice(0, width)))
+    return records.transpose(*np.argsort(axes).tolist(), len(axes))

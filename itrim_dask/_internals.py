@@ -79,6 +79,44 @@ def stop_loop(client_or_cluster: Any) -> None:
     client_or_cluster._loop_runner.stop()
 
 
+# Numba
+
+
+def numba_caches(
+    function: Any, stamp: bytes, seal: Callable[[bytes], Any], unseal: Callable[[Any], Any]
+) -> list[Any]:
+    """Return Numba's caches for `function`: in NUMBA_CACHE_DIR or else beside it, and the user's own.
+
+    `cache=True` would not read a folder that it cannot write to. An entry holds while `stamp` is the same.
+    """
+    from numba.core import caching, config, serialize
+
+    def cache_in(place: Any) -> Any:
+        class Locator(place):
+            from_function = classmethod(lambda cls, function, file: cls(function, file))
+
+            def get_source_stamp(self) -> bytes:
+                return stamp
+
+        class Entry(caching.CompileResultCacheImpl):
+            _locator_classes = (Locator,)
+
+            def reduce(self, result: Any) -> Any:
+                return seal(serialize.dumps(super().reduce(result)))
+
+            def rebuild(self, context: Any, stored: Any) -> Any:
+                return super().rebuild(context, unseal(stored))
+
+        return type("Cache", (caching.Cache,), {"_impl_class": Entry})(function)
+
+    first = caching.UserProvidedCacheLocator if config.CACHE_DIR else caching.InTreeCacheLocator
+    return [cache_in(first), cache_in(caching.UserWideCacheLocator)]
+
+
+def set_numba_cache(dispatcher: Any, cache: Any) -> None:
+    dispatcher._cache = cache
+
+
 # Zarr and fsspec
 
 

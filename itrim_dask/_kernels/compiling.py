@@ -1,11 +1,16 @@
-"""How the kernel is compiled, and cached on disk."""
+"""The one way to compile: Numba's options, and its cache on disk. Importing this loads the compiler."""
 
 import hashlib
+import inspect
+import pickle
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+
+from .._internals import numba_caches, set_numba_cache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -18,34 +23,75 @@ _OPTIONS: dict[str, Any] = {
     "_nrt": False,
     "no_cfunc_wrapper": True,
 }
+# The files outside a folder whose constants or functions are compiled into that folder's entry points.
+_ALSO_COMPILED = {"kernel": ["../record.py"]}
 
 
 def compiled(function: F) -> F:
-    """A function that only other compiled functions call."""
+    """Mark a function that only other compiled functions call."""
     options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
     return cast(F, numba.njit(**options)(function))
 
 
-def entry_point(*arguments: Any) -> Callable[[F], F]:
-    """Compile a function now for these argument types, or load it from Numba's cache."""
+def entry_point(*arguments: Any, reorder: bool = True) -> Callable[[F], F]:
+    """Compile a function now for these argument types, or load it from the cache.
+
+    Without `reorder`, its arithmetic is done in the order written, and so rounds as NumPy's does.
+    """
 
     def decorate(function: F) -> F:
-        # Numba notices a change to the function's own file, but not to those of the functions that it calls.
-        function.__qualname__ += f"_{_sources_digest()}"
-        try:
-            return cast(F, numba.njit([arguments], cache=True, **_OPTIONS)(function))
-        except Exception:  # no folder is writable, the disk is full, or the cache is damaged
-            return cast(F, numba.njit([arguments], **_OPTIONS)(function))
+        options: dict[str, Any] = _OPTIONS if reorder else {**_OPTIONS, "fastmath": False}
+        dispatcher = numba.njit(**options)(function)
+        if dispatcher is not function:  # else NUMBA_DISABLE_JIT is set
+            set_numba_cache(dispatcher, _Cache(function))
+            dispatcher.compile(arguments)
+            dispatcher.disable_compile()
+        return cast(F, dispatcher)
 
     return decorate
 
 
 def array(dimensions: int, kind: Any = numba.float64, *, readonly: bool = False) -> Any:
-    """Numba's type for a C-contiguous array."""
+    """Return Numba's type for a C-contiguous array."""
     return numba.types.Array(kind, dimensions, "C", readonly=readonly)
 
 
-def _sources_digest() -> str:
-    here = Path(__file__).parent
-    files = sorted([*here.parent.glob("_series/kernel/*.py"), *here.parent.glob("_series/record.py")])
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:8]
+class _Cache:
+    """Numba's cache for one function. A folder that is read-only, full or damaged is never an error."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._digest = _sources_digest(Path(inspect.getfile(function)).parent)
+        self._folders = numba_caches(function, self._digest, self._sealed, self._unsealed)
+        self.cache_path = self._folders[0].cache_path
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        for folder in self._folders:
+            with suppress(Exception):  # a damaged pickle can raise any error
+                if found := folder.load_overload(signature, context):
+                    return found
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        for folder in self._folders:
+            with suppress(OSError):
+                try:
+                    return folder.save_overload(signature, result)
+                except Exception:
+                    folder.flush()  # replaces a damaged index
+                    return folder.save_overload(signature, result)
+
+    def _sealed(self, code: bytes) -> tuple[bytes, bytes]:
+        return hashlib.sha256(self._digest + code).digest(), code
+
+    def _unsealed(self, stored: tuple[bytes, bytes]) -> Any:
+        """Check the code first, since Numba would run damaged machine code and crash the process."""
+        if stored != self._sealed(stored[1]):
+            raise ValueError("The cached code is damaged.")
+        return pickle.loads(stored[1])
+
+
+def _sources_digest(folder: Path) -> bytes:
+    """Hash all that a function in `folder` may call. Numba would watch only the function's own file."""
+    others = [folder / name for name in _ALSO_COMPILED.get(folder.name, [])]
+    files = [*sorted(folder.glob("[!.]*.py")), *others, Path(__file__)]
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()

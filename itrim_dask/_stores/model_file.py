@@ -11,6 +11,7 @@ import numpy as np
 from .._version import __version__
 from ..errors import InputError, NotFoundError
 from .locations import Location, resolve, shown, write_whole
+from .outages import raise_outage
 
 FORMAT = "itrim_dask model"
 FORMAT_VERSION = 1
@@ -84,7 +85,10 @@ def read(location: Location, storage_options: Mapping[str, Any] | None) -> Any:
             if not start.decode(json.detect_encoding(start), errors="ignore").lstrip().startswith("{"):
                 raise damaged(name, "it is not a JSON object" if start else "it is empty")
             return json.loads(start + file.read())
-    except FileNotFoundError:
+    except OSError as error:
+        raise_outage(error, shown(location))
+        if not isinstance(error, FileNotFoundError):
+            raise
         raise NotFoundError(f"{name} does not exist. Check the path.") from None
     except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
         raise damaged(name, f"it is not valid JSON ({error})") from None

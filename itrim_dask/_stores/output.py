@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from ..errors import InputError, NotFoundError
 from .folder import Folder
 from .locations import Location, shown
+from .outages import raise_outage
 from .zarr_format import METADATA, ArraySpec
 
 FORMAT_VERSION = 1
@@ -119,6 +120,7 @@ def open_output(location: Location, storage_options: Mapping[str, Any] | None = 
 
 
 def _damaged(name: str, what: str, error: Exception) -> InputError:
+    raise_outage(error, name)
     return InputError(
         f"{name} is damaged: {what} ({type(error).__name__}: {error}). Remove it and run `itrim clean` again."
     )

@@ -22,6 +22,7 @@ from ..._sources.options import ReadOptions
 from ..._stores import commit
 from ..._stores.folder import Folder
 from ..._stores.locations import Location, extended, shown
+from ..._stores.outages import raise_outage
 from ..._stores.output import FORMAT_VERSION, read_metadata
 from ..._stores.overlap import Footprint
 from ..._stores.zarr_format import METADATA, spec_from_metadata
@@ -77,7 +78,8 @@ def open_saved(location: Location, storage_options: Mapping[str, Any] | None) ->
 def _parquet_description(file: Any) -> Any:
     try:
         return json.loads((pq.read_schema(file).metadata or {})[DESCRIPTION.encode()])
-    except (pa.ArrowException, OSError, KeyError, ValueError):
+    except (pa.ArrowException, OSError, KeyError, ValueError) as error:
+        raise_outage(error, "the saved fits")
         return None
 
 

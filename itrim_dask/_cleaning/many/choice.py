@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..._stores.folder import Folder
+from ..._stores.outages import raise_outage
 from ..._stores.output import FIT, PARQUET_FIT
 from ..._stores.zarr_format import METADATA
 from ...errors import InputError
@@ -37,6 +38,6 @@ def find_fits(place: Folder) -> str | None:
         for member in ("", FIT):
             if DESCRIPTION in ((place / member).read_json(METADATA) or {}).get("attributes", ()):
                 return member
-    except (OSError, ValueError):
-        pass  # the reader of other models names what is wrong
+    except (OSError, ValueError) as error:  # the reader of other models names what else is wrong
+        raise_outage(error, "the model")
     return None

@@ -9,6 +9,7 @@ from typing import Any
 
 from ..._credentials import Redactor
 from ..._stores.locations import shown
+from ..._stores.outages import outage
 from ...errors import InputError, ItrimError, RunError
 
 
@@ -48,7 +49,10 @@ class Origin:
         except Exception as error:
             message = f"Cannot read {what} in {self}: {type(error).__name__}: {str(error).rstrip('.')}."
             message += " Check its permissions." if isinstance(error, PermissionError) else ""
-            if is_missing_package(error):
+            if reason := outage(error):
+                message = f"Cannot read {what} in {self}, because the storage failed ({reason}). Run again."
+                kind = RunError
+            elif is_missing_package(error):
                 message += " Install the package that provides it, here and on every worker."
                 kind = InputError
             if self._redact is None:

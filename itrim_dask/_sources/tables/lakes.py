@@ -10,6 +10,7 @@ from functools import partial
 from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
+from ..._stores.outages import raise_outage
 from ...errors import InputError
 
 # Asking an object store is waiting, not work.
@@ -70,8 +71,9 @@ def _names(fs: AbstractFileSystem, folder: str) -> set[str] | None:
         paths = fs.ls(folder, detail=False)
         # Some stores list a folder that does not exist as empty.
         return {posixpath.basename(path.rstrip("/")) for path in paths} if paths or fs.isdir(folder) else None
-    except OSError:  # absent, or above the prefix that a bucket grants
-        return None
+    except OSError as error:
+        raise_outage(error, folder)
+        return None  # it is absent, or above the prefix that a bucket grants
 
 
 def _refusal(folder: str, kind: str) -> InputError:

@@ -15,6 +15,7 @@ import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
 from ..._stores.locations import Location, resolve, shown
+from ..._stores.outages import raise_outage
 from ..._warning import warn
 from ...errors import InputError, NotFoundError
 from ..names import listed, natural
@@ -74,6 +75,8 @@ def list_table(location: Location, options: ReadOptions, *, required: bool = Fal
         formats = {_format_by_name(shown(f"://{file}")) for file in files}
         found = (formats.pop() or _format_by_content(fs, next(iter(files)))) if len(formats) == 1 else None
     except Exception as error:
+        if named or required or "://" not in path:  # a web server may refuse a folder with any status
+            raise_outage(error, name)
         if not (isinstance(error, OSError) or hasattr(error, "status")):  # a web server's refusal has one
             raise
         if not (named or required):

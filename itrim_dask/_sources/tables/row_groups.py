@@ -17,6 +17,7 @@ from dask.task_spec import Task
 from fsspec.implementations.local import LocalFileSystem
 
 from ..._stores.locations import shown
+from ..._stores.outages import raise_outage
 from ...errors import RunError, SourceChangedError
 from ..names import distinct
 from .dataset import Parts, Span
@@ -78,7 +79,10 @@ def shown_file(fs: fsspec.AbstractFileSystem, path: str) -> str:
 
 
 def explained(error: Exception, fs: fsspec.AbstractFileSystem, path: str) -> str:
-    """Why a file cannot be read, and what to do."""
+    """Return why a file cannot be read, and what to do. Raise if the store is to blame."""
+    raise_outage(error, shown_file(fs, path))
+    if isinstance(error, PermissionError | FileNotFoundError):
+        return f"{type(error).__name__}. Check the path and its permissions."
     reason = " ".join(str(error).replace(path, shown_file(fs, path)).split()).rstrip(".")
     if not isinstance(fs, LocalFileSystem) and not isinstance(error, pa.ArrowException):
         reason = type(error).__name__  # a client's message may quote a signed URL
@@ -150,7 +154,8 @@ def _read(
                 if shape_of(reader) != file.shape:
                     raise SourceChangedError(f"{name} was rewritten during the job. Run again.")
                 tables += _read_file(reader, file, list(pairs), keys)
-        except FileNotFoundError:
+        except FileNotFoundError as error:
+            raise_outage(error, name)
             raise SourceChangedError(f"{name} cannot be found. {file.when_absent}") from None
         except (OSError, pa.ArrowException) as error:
             raise RunError(f"Cannot read {name}: {explained(error, file.fs, file.path)}") from None

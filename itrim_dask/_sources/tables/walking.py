@@ -16,6 +16,7 @@ from typing import Any
 from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
+from ..._stores.outages import outage, raise_outage
 from ...errors import InputError
 
 ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
@@ -26,10 +27,11 @@ Entries = dict[str, Mapping[str, Any]]
 
 def find_files(fs: AbstractFileSystem, path: str, plain: str) -> tuple[str, Entries]:
     """The folder that the search began in, and the files. `plain` is the path without a URL's query."""
-    if fs.isfile(path):
-        return posixpath.dirname(path), {path: fs.info(path)}
     fs.invalidate_cache()
-    if fs.isdir(path):
+    info = details(fs, path)
+    if info and info["type"] == "file":
+        return posixpath.dirname(path), {path: info}
+    if info and _is_folder(info):
         return path, _below(fs, path)
     if not glob.has_magic(plain):
         return path, {}
@@ -39,6 +41,16 @@ def find_files(fs: AbstractFileSystem, path: str, plain: str) -> tuple[str, Entr
     else:
         matches = _matching(fs, root, path.removeprefix(root).strip("/").split("/"))
     return root, _files_in(fs, matches)
+
+
+def details(fs: AbstractFileSystem, path: str) -> Mapping[str, Any] | None:
+    """Return what is at a path, or None. fsspec's `isfile` and `exists` hide a store's failure."""
+    try:
+        return fs.info(path)
+    except OSError as error:
+        if outage(error):
+            raise
+        return None
 
 
 def _files_in(fs: AbstractFileSystem, entries: Entries) -> Entries:
@@ -113,6 +125,7 @@ def _is_hidden(relative: str) -> bool:
 
 
 def _unreadable(what: str, error: OSError) -> InputError:
+    raise_outage(error, what)
     return InputError(
         f"Cannot read {what}: {error.strerror or type(error).__name__}. "
         "Make it readable, or if it holds no rows, leave it out with a glob."

@@ -16,6 +16,7 @@ import fsspec
 import pyarrow as pa
 from fsspec.implementations.local import LocalFileSystem
 
+from ...._stores.outages import raise_outage
 from ....errors import InputError, ItrimError
 from ..listing import is_notes
 
@@ -175,6 +176,11 @@ def _only_member(archive: zipfile.ZipFile, name: str) -> str:
 
 
 def _unreadable(name: str, error: BaseException) -> InputError:
+    raise_outage(error, name)
     # A remote client's message may quote a signed URL.
     reason = type(error).__name__ if "://" in name else str(error)
-    return InputError(f"Cannot read {name}: {reason}. If it is corrupt or cut short, restore it.")
+    is_denied = isinstance(error, PermissionError | FileNotFoundError)
+    remedy = (
+        "Check the path and its permissions" if is_denied else "If it is corrupt or cut short, restore it"
+    )
+    return InputError(f"Cannot read {name}: {reason}. {remedy}.")

@@ -3,6 +3,14 @@
 import sys
 from typing import Any
 
+# These are tables, though they lack Arrow's interface: a module, and then its classes.
+_READ_THROUGH_ARROW = (
+    ("polars", "LazyFrame"),
+    ("pyarrow.dataset", "Dataset", "Scanner"),
+    ("pyarrow.parquet", "ParquetFile", "ParquetDataset"),
+    ("deltalake", "DeltaTable"),
+)
+
 
 def is_instance(value: object, module: str, *classes: str) -> bool:
     loaded = sys.modules.get(module)
@@ -16,9 +24,7 @@ def is_frame(value: object) -> bool:
 
 def is_arrow(value: object) -> bool:
     """Whether this is a table or column of polars, Arrow or another library with Arrow's interface."""
-    if is_instance(value, "polars", "LazyFrame") or is_instance(
-        value, "pyarrow.dataset", "Dataset", "Scanner"
-    ):
+    if any(is_instance(value, *names) for names in _READ_THROUGH_ARROW):
         return True
     if is_instance(value, "polars", "Series") and value.dtype.is_nested():  # type: ignore[attr-defined]
         return False  # a matrix, which NumPy converts

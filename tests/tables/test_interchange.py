@@ -143,3 +143,25 @@ def test_a_fresh_process_reads_periods_as_this_one_does(tmp_path):
     )
     printed = subprocess.check_output([sys.executable, "-c", script, tmp_path / "a.parquet"])
     assert json.loads(printed) == [["x"], [[0], [31 * 86400]]]
+
+
+def test_integers_of_39_digits_are_kept_as_text_and_polars_reads_the_output(tmp_path):
+    ids = pl.Series([2**127 + at for at in range(50)], dtype=pl.UInt128)
+    frame = pl.DataFrame({"x": np.random.default_rng(0).normal(size=50), "id": ids})
+    clean(frame.with_columns(ids=pl.concat_list("id")), tmp_path / "out.parquet")
+    written = pl.read_parquet(tmp_path / "out.parquet/*.parquet")
+    assert written["id"].to_list() == written["ids"].list.first().to_list() == list(map(str, ids))
+
+
+def test_a_delta_table_gives_its_current_rows(tmp_path):
+    from deltalake import DeltaTable, write_deltalake
+
+    write_deltalake(tmp_path / "table", pa.table({"x": np.arange(100.0)}))
+    DeltaTable(tmp_path / "table").delete("x < 40")
+    clean(DeltaTable(tmp_path / "table"), tmp_path / "out.parquet")
+    assert sorted(pd.read_parquet(tmp_path / "out.parquet").x) == list(range(40, 100))
+
+
+def test_an_unknown_object_is_told_what_to_be(tmp_path):
+    with pytest.raises(InputError, match="Pass an array, a data frame or an Arrow table"):
+        clean(object(), tmp_path / "out")

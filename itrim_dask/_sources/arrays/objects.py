@@ -177,6 +177,10 @@ def _variable(name: str, value: Any) -> Variable:
         variable = xarray_variable(name, getattr(value, "variable", value))
     else:
         variable = Variable.unnamed(name, _grid(name, value))
+    if not variable.dims and not np.isscalar(value) and not hasattr(value, "dtype") and value is not None:
+        raise InputError(
+            f"{name} is a {type(value).__name__}. Pass an array, a data frame or an Arrow table of its rows."
+        )
     if not variable.dims:
         raise InputError(f"{name} is a single value ({type(value).__name__}), but must be an array of rows.")
     return variable

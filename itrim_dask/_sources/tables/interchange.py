@@ -1,5 +1,6 @@
 """polars and Arrow objects as pandas objects that share their memory, so that one reader serves all."""
 
+import sys
 from typing import Any
 
 import pandas as pd
@@ -16,6 +17,15 @@ def to_arrow(value: Any) -> pa.Table | pa.ChunkedArray:
         return _from_polars(value)
     if is_instance(value, "pyarrow.dataset", "Dataset", "Scanner"):
         return value.to_table()
+    if is_instance(value, "pyarrow.parquet", "ParquetFile", "ParquetDataset"):
+        return value.read()
+    if is_instance(value, "deltalake", "DeltaTable"):
+        try:
+            return value.to_pyarrow_dataset().to_table()
+        except sys.modules["deltalake.exceptions"].DeltaError as error:
+            raise InputError(
+                f"Arrow cannot read this Delta table: {error} Pass a data frame of it."
+            ) from None
     if not hasattr(value, "__arrow_c_stream__") and not hasattr(value, "num_columns"):
         value = [value if isinstance(value, pa.Array) else pa.array(value)]
     schema = getattr(value, "schema", None)
@@ -37,10 +47,23 @@ def _from_polars(value: Any) -> pa.Table | pa.ChunkedArray:
     for name, dtype in frame.schema.items():
         if dtype == pl.Object:
             raise DTypeError(f"Column {name!r} holds Python objects. Convert it, or drop it.")
-        if str(dtype) in ("Int128", "UInt128"):  # Arrow has no such types
-            frame = frame.with_columns(frame[name].cast(pl.Decimal(38, 0)))
+        if "Int128" in str(dtype):  # Arrow has no such types, and polars reads no wider decimal
+            try:
+                frame = frame.with_columns(frame[name].cast(_without_128_bits(dtype, pl.Decimal(38, 0))))
+            except pl.exceptions.PolarsError:
+                frame = frame.with_columns(frame[name].cast(_without_128_bits(dtype, pl.String)))
     table = frame.to_arrow()
     return table[0] if isinstance(value, pl.Series) else table
+
+
+def _without_128_bits(dtype: Any, other: Any) -> Any:
+    import polars as pl
+
+    if isinstance(dtype, pl.Struct):
+        return pl.Struct({field.name: _without_128_bits(field.dtype, other) for field in dtype.fields})
+    if isinstance(dtype, pl.List | pl.Array):
+        return pl.List(_without_128_bits(dtype.inner, other))
+    return other if str(dtype) in ("Int128", "UInt128") else dtype
 
 
 def as_frame(table: pa.Table) -> pd.DataFrame:

@@ -3,7 +3,6 @@
 `values` is an Arrow array, or anything that converts to one, such as a NumPy text array.
 """
 
-import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -56,10 +55,19 @@ def too_many_levels(column: str) -> InputError:
 
 def order_levels(column: str, counts: Mapping[str, int]) -> tuple[str, ...]:
     """The baseline (the most frequent level, ties broken by name), then the rest by name."""
+    import pyarrow as pa
+
+    from .identity import identities
+
     if len(counts) > MOST_LEVELS:
         raise too_many_levels(column)
     if not counts:
         raise InputError(f"Column {column!r} has no values, so there are no valid rows. Leave it out.")
+    names, first = sorted(counts), dict[str, str]()
+    merged: Counter[str] = Counter()
+    for name, identity in zip(names, identities(pa.array(names, pa.large_string())).to_pylist(), strict=True):
+        merged[first.setdefault(identity, name)] += counts[name]
+    counts = merged
     baseline = min(counts, key=lambda level: (-counts[level], level))
     return (baseline, *sorted(counts.keys() - {baseline}))
 
@@ -86,12 +94,14 @@ def write_indicators(
 def level_places(values: Any, levels: Sequence[str]) -> tuple[NDArray[Any], dict[str, int]]:
     """Each row's place in `levels`, or `MISSING`; and the rows of each level that is not among them."""
     import pyarrow as pa
-    import pyarrow.compute as pc
 
-    labels, codes = _factorize(values)
-    place = (
-        pc.index_in(labels, value_set=pa.array(levels, labels.type)).fill_null(MISSING).to_numpy().take(codes)
-    )
+    from .arrow_values import as_arrow
+    from .identity import look_up
+
+    labels, codes = _factorize(values := as_arrow(values))
+    dtype = getattr(values.type, "value_type", values.type)
+    found = look_up([labels[:-1]], [pa.array(levels, labels.type)], [dtype])
+    place = np.append(np.where(found < 0, MISSING, found), MISSING).astype(np.int32).take(codes)
     unknown, counts = np.unique(codes[place == MISSING], return_counts=True)
     unseen: Counter[str] = Counter()
     for label, count in zip(labels.take(unknown).to_pylist(), counts.tolist(), strict=True):
@@ -137,23 +147,16 @@ def _capped(counts: Mapping[str, int]) -> dict[str, int]:
     return {**listed, OTHER_LEVELS: rest} if rest else listed
 
 
-def _as_seen(label: str) -> str:
-    """The label in one spelling: with composed accents, and plain spaces for no-break ones."""
-    return unicodedata.normalize("NFC", label).replace("\u00a0", " ")
-
-
 def _factorize(values: Any) -> tuple[Any, NDArray[Any]]:
     """Labels as Arrow text, the last of them null, and each row's place among them."""
     import pyarrow as pa
-    import pyarrow.compute as pc
 
     from .arrow_values import as_arrow, level_names
+    from .identity import as_seen
 
     array = as_arrow(values)
     if not pa.types.is_dictionary(array.type):
         array = level_names(array).dictionary_encode()
     labels = pa.concat_arrays([level_names(array.dictionary), pa.nulls(1, pa.large_string())])
-    if not pc.all(pc.string_is_ascii(labels), min_count=0).as_py():
-        labels = pa.array([label and _as_seen(label) for label in labels.to_pylist()], labels.type)
     codes = array.indices.cast(pa.int64())
-    return labels, (codes.fill_null(len(labels) - 1) if codes.null_count else codes).to_numpy()
+    return as_seen(labels), (codes.fill_null(len(labels) - 1) if codes.null_count else codes).to_numpy()

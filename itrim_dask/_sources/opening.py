@@ -92,11 +92,12 @@ def _netcdf(location: str, options: ReadOptions) -> Dataset | None:
 
 
 def with_labels(
-    dataset: Any, source: Any, by: Sequence[str], sigma: str | None, as_text: Sequence[str]
+    dataset: Any, source: Any, by: Sequence[str], sigma: str | None, as_text: Sequence[str], known: Any = None
 ) -> Source:
     """A selection of `dataset`, as `LabelledBlock`s with these keys and sigmas.
 
-    The keys in `as_text` are read as they are written, in a format without types.
+    The keys in `as_text` are read as they are written, in a format without types. `known` is the Arrow
+    table of the keys of saved fits, whose types then say how to read such a format.
     """
     if not isinstance(dataset, TableDataset):
         return cast(Source, dataset.with_labels(source, by, sigma))
@@ -104,5 +105,5 @@ def with_labels(
 
     table: Any = dataset
     return labelled.with_labels(
-        table, source, table.find(by), sigma and table.find([sigma])[0], table.find(as_text)
+        table, source, table.find(by), sigma and table.find([sigma])[0], table.find(as_text), known
     )

@@ -38,7 +38,7 @@ def select(dataset: Dataset, request: ManyRequest) -> Source:
     if not request.saved:
         return request.grouping.select(dataset, request.features, request.target, request.chunk_bytes)
     source = dataset.select_like(schema_of(request.saved.description), chunk_bytes=request.chunk_bytes)
-    return request.grouping.labelled(dataset, source)
+    return request.grouping.labelled(dataset, source, GroupTable.load(request.saved).keys)
 
 
 def schema_of(description: Description) -> Schema:

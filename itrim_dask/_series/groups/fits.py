@@ -21,7 +21,7 @@ from .. import record
 from ..fitter import Fitter
 from ..spilling import Shelf
 from .buckets import Bucket, Dealt, deal, split_records
-from .keys import hashes
+from .keys import as_pandas, hashes, warn_of_lookalikes
 from .rows import GroupFitter
 
 # The kernel holds about this many floats for each row of a group, and three for each of its values.
@@ -87,8 +87,8 @@ class Grouping:
             raise InputError(f"No numeric column is left to use as a feature. {remedy}") from None
         return self.labelled(dataset, source)
 
-    def labelled(self, dataset: Dataset, source: Source) -> Source:
-        return with_labels(dataset, source, self.by, self.sigma, self.as_text)
+    def labelled(self, dataset: Dataset, source: Source, known: pa.Table | None = None) -> Source:
+        return with_labels(dataset, source, self.by, self.sigma, self.as_text, known)
 
     def reading(self, read: ReadOptions) -> ReadOptions:
         """The options with which the default features leave these columns out."""
@@ -107,7 +107,7 @@ class GroupFits:
     records: Floats
 
     def frame(self) -> pd.DataFrame:
-        levels = [column.to_pandas() for column in self.keys.columns]
+        levels = list(map(as_pandas, self.keys.columns))
         names = self.keys.column_names
         index = (
             pd.MultiIndex.from_arrays(levels, names=names)
@@ -190,6 +190,7 @@ def fit_source(
     order = pc.sort_indices(keys, [(name, "ascending") for name in keys.column_names]).to_numpy()
     records = np.concatenate([records for _, records in parts])[order]
     fits = GroupFits(grouping, schema, fitter, keys.take(order).rename_columns(list(grouping.by)), records)
+    warn_of_lookalikes(fits.keys, grouping.as_text)
     return GroupResult(fits, sample, sum(one.checksum for one in dealt) % WORD)
 
 

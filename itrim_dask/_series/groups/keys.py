@@ -1,5 +1,7 @@
 """The keys of groups: a table with a column for each, and no nulls."""
 
+from collections.abc import Collection
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -8,10 +10,9 @@ from numpy.typing import NDArray
 
 from ..._kernels.block import Ints, Mask
 from ..._sources.arrow_values import as_arrow, as_text, level_names
+from ..._sources.identity import SEPARATOR, as_typed, identities, joined, look_up, warn_of_letter_case
 
 _ODD = np.uint64(0x9E3779B97F4A7C15)
-# Between the keys of one group in its name. It is ASCII's unit separator, which text does not hold.
-SEPARATOR = "\x1f"
 
 
 def has_key(keys: pa.Table) -> Mask:
@@ -23,21 +24,43 @@ def has_key(keys: pa.Table) -> Mask:
 
 
 def hashes(keys: pa.Table) -> NDArray[np.uint64]:
-    """For each row a number that depends on its keys alone, and is the same in every process."""
+    """Return a number for each row that depends on its group alone, and is the same in every process."""
     total = np.zeros(len(keys), np.uint64)
     for column in map(as_arrow, keys.columns):
-        if pa.types.is_primitive(column.type):
-            own = pd.util.hash_array(column.to_numpy(zero_copy_only=False), categorize=False)
+        if pa.types.is_integer(column.type) or pa.types.is_timestamp(column.type):
+            own = pd.util.hash_array(column.to_numpy(), categorize=False)
         else:
             coded = column.dictionary_encode()
-            text = _spelled(coded.dictionary).to_numpy(zero_copy_only=False)
-            own = pd.util.hash_array(text, categorize=False)[coded.indices.to_numpy()]
+            values = _identities(coded.dictionary)
+            if pa.types.is_time(values.type) or not pa.types.is_primitive(values.type):
+                values = _spelled(values)
+            marks = pd.util.hash_array(values.to_numpy(zero_copy_only=False), categorize=False)
+            own = marks[coded.indices.to_numpy()]
         total = total * _ODD + own
     return total
 
 
+def _identities(key: pa.Array) -> pa.Array:
+    if pa.types.is_floating(key.type):
+        return pa.array(as_typed(key.to_numpy()))
+    return identities(key) if key.type == pa.large_string() else key
+
+
 def factorize(keys: pa.Table) -> tuple[NDArray[np.int32], pa.Table]:
-    """Each row's group, counted from 0, and the keys of those groups."""
+    """Return each row's group, counted from 0, and the keys of those groups.
+
+    A group that is spelled in several ways gets the last in order, which has the composed accents.
+    """
+    codes, spellings = _distinct(keys)
+    same = pa.table([_identities(as_arrow(key)) for key in spellings.columns], names=keys.column_names)
+    if same.equals(spellings):
+        return codes, spellings
+    groups = _distinct(same)[0]
+    order = pc.sort_indices(spellings, [(name, "descending") for name in keys.column_names]).to_numpy()
+    return groups[codes], spellings.take(order[np.unique(groups[order], return_index=True)[1]])
+
+
+def _distinct(keys: pa.Table) -> tuple[NDArray[np.int32], pa.Table]:
     codes = None
     for column in map(as_arrow, keys.columns):
         coded = column.dictionary_encode()
@@ -61,19 +84,34 @@ def by_code(codes: NDArray[np.integer], count: int) -> tuple[Ints, Ints]:
 
 
 def names_of(keys: pa.Table) -> pa.Array:
-    """Each group as text, which is the same whether its keys were stored as 7, 7.0 or "7"."""
-    columns = [_spelled(as_arrow(column)) for column in keys.columns]
-    return pc.binary_join_element_wise(*columns, pa.scalar(SEPARATOR, pa.large_string()))
+    """Return each group as text, which is the same whether its keys were stored as 7, 7.0 or "7"."""
+    return joined([_spelled(as_arrow(column)) for column in keys.columns])
 
 
 def find(keys: pa.Table, names: pa.Array) -> tuple[Ints, pa.Array, Ints]:
-    """Each row's place among these `names_of` groups, or -1. Also the unknown names, and their rows."""
+    """Return each row's place among these `names_of` groups or -1, the unknown names, and their rows."""
     places, rows = np.full(len(keys), -1), np.flatnonzero(has_key(keys))
-    codes, found = factorize(keys if len(rows) == len(keys) else keys.take(rows))
-    own = names_of(found)
-    known = pc.index_in(own, value_set=names).fill_null(-1).to_numpy()
+    codes, found = _distinct(keys if len(rows) == len(keys) else keys.take(rows))
+    own, parts = [_spelled(as_arrow(column)) for column in found.columns], [names]
+    if len(own) > 1:
+        split = pc.split_pattern(names, SEPARATOR, max_splits=len(own) - 1)
+        parts = [pc.list_element(split, at) for at in range(len(own))]
+    known = look_up(own, parts, keys.schema.types)
     places[rows] = known[codes]
-    return places, own.filter(known < 0), np.bincount(codes, minlength=len(own))[known < 0]
+    return places, joined(own).filter(known < 0), np.bincount(codes, minlength=len(found))[known < 0]
+
+
+def warn_of_lookalikes(keys: pa.Table, declared: Collection[str]) -> None:
+    for name, key in zip(keys.column_names, keys.columns, strict=True):
+        if key.type == pa.large_string() and name not in declared:
+            warn_of_letter_case(name, as_arrow(key))
+
+
+def as_pandas(key: pa.ChunkedArray) -> pd.Series:
+    """Python has no time of day with nanoseconds, so such keys become durations since midnight."""
+    if key.type == pa.time64("ns") and (key.cast(pa.int64()).to_numpy() % 1000).any():
+        key = key.cast(pa.int64()).cast(pa.duration("ns"))
+    return key.to_pandas()
 
 
 def _spelled(key: pa.Array) -> pa.Array:

@@ -19,6 +19,7 @@ from ...errors import DTypeError, InputError
 from ..arrow_values import Kind
 from ..base import CHUNK_BYTES, Chunk, Schema, Source, TableDataset
 from ..categories import indicator_names
+from ..identity import warn_of_letter_case
 from ..names import find_columns, listed
 from ..options import ReadOptions, check_categories
 from .encoder import Encoder, Field, table_and_block
@@ -131,6 +132,12 @@ class ArrowDataset(TableDataset):
         """A feature that is not read as numbers. `levels` are those of a model."""
         return Field(column, self._key(column, as_number=False), levels, self._na_filter(column))
 
+    def _group_key(
+        self, column: str, dtype: pa.DataType, saved: pa.DataType | None
+    ) -> tuple[Field, pa.DataType]:
+        """Return how a key of this type is read, and its type then. `saved` is its type in saved fits."""
+        return self._number(column) if pa.types.is_floating(dtype) else self._category(column, None), dtype
+
     def _na_filter(self, column: str) -> Callable[[pa.Array], pa.Array] | None:
         words = [word.strip() for word in self.options.na_values]
         return partial(without_na_values, words) if words else None
@@ -234,6 +241,10 @@ class ArrowDataset(TableDataset):
         if kinds:
             fields = [replace(f, levels=profiles[f.name].levels(f.name)) if f in text else f for f in fields]
             encoder = Encoder(tuple(fields), goal)
+            declared = self.find(self.options.categories)
+            for one in fields:
+                if one.levels and one.name not in declared and self.columns[one.name].type_name != "category":
+                    warn_of_letter_case(one.name, pa.array(one.levels))
         spans = self._plan(lengths, encoder, chunk_bytes, parts.cheap_slices)
         chunks = encoded_chunks(encoder, parts, spans)
         schema = like or _schema(encoder)

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from ...errors import DTypeError
-from ..arrow_values import Kind, as_arrow
+from ..arrow_values import Kind, as_arrow, level_names
 from ..base import CHUNK_BYTES
 from ..labels import LabelledBlock, labelled, plain_key
 from .dataset import ArrowDataset, TableSource, encoded_chunks
@@ -47,12 +47,18 @@ class LabellingEncoder(Encoder):
 
 
 def with_labels(
-    dataset: ArrowDataset, source: TableSource, by: Sequence[str], sigma: str | None, as_text: Sequence[str]
+    dataset: ArrowDataset,
+    source: TableSource,
+    by: Sequence[str],
+    sigma: str | None,
+    as_text: Sequence[str],
+    known: pa.Table | None,
 ) -> TableSource:
     """The same source, whose blocks have these keys and sigmas."""
+    saved = [None] * len(by) if known is None else map(plain_key, known.columns)
     keys = [
-        _key(dataset, name, dtype, name in as_text)
-        for name, dtype in zip(by, dataset._types(by), strict=True)
+        _key(dataset, name, dtype, name in as_text, own)
+        for name, dtype, own in zip(by, dataset._types(by), saved, strict=True)
     ]
     encoder = LabellingEncoder(
         source.encoder.features,
@@ -71,15 +77,20 @@ def with_labels(
     return replace(source, chunks=chunks, graph=parts.graph, encoder=encoder, spans=spans)
 
 
-def _key(dataset: ArrowDataset, name: str, dtype: pa.DataType, as_text: bool) -> tuple[Field, pa.DataType]:
-    """How a key is read, and the type that it gets."""
+def _key(
+    dataset: ArrowDataset, name: str, dtype: pa.DataType, as_text: bool, known: pa.Array | None
+) -> tuple[Field, pa.DataType]:
+    """Return how a key is read, and the type that it gets. `known` are its values in saved fits."""
     if pa.types.is_nested(dtype):
         raise DTypeError(f"Column {name!r} holds {dtype}, which cannot be a key. Use text, numbers or dates.")
     if dataset.columns[name].kind is Kind.OTHER:  # such as a UUID
         field = Field(name, name)
-    elif as_text:
-        field = dataset._category(name, ())
+    elif as_text or (known is not None and known.type == pa.large_string()):
+        levels = () if known is None else tuple(level_names(known.unique()).to_pylist())
+        field = replace(dataset._category(name, levels), levels=None)
         dtype = dataset._types([name])[0]  # CSV now keeps the column as it is written
+        if known is not None and pa.types.is_timestamp(dtype):  # each part keeps the spelling of its zone
+            dtype = known.type if known.type == pa.large_string() else dtype
     else:
-        field = dataset._number(name) if pa.types.is_floating(dtype) else dataset._category(name, None)
+        field, dtype = dataset._group_key(name, dtype, None if known is None else known.type)
     return field, plain_key(pa.nulls(0, dtype)).type

@@ -101,6 +101,8 @@ def common_type(types: Sequence[pa.DataType]) -> pa.DataType:
     plain = [dtype.value_type if pa.types.is_dictionary(dtype) else dtype for dtype in types]
     if pa.uint64() in plain and all(map(pa.types.is_integer, plain)):
         return pa.decimal128(20) if any(map(pa.types.is_signed_integer, plain)) else pa.uint64()
+    if all(getattr(dtype, "tz", None) for dtype in plain) and len({dtype.tz for dtype in plain}) > 1:
+        plain = [pa.timestamp(dtype.unit, "UTC") for dtype in plain]
     try:
         schemas = [pa.schema([("column", dtype)]) for dtype in plain]
         common = pa.unify_schemas(schemas, promote_options="permissive").field(0).type

@@ -3,12 +3,18 @@
 import re
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from ...._warning import warn
 from ....errors import DTypeError, InputError
 from ...arrow_values import Kind, excerpt
+from ...names import listed
 from ..dataset import Column
 from .cells import DECORATED, NOT_A_LEVEL, OTHER_MARK, Place, Summary, number_pattern
 from .dates import GIVEN, ORDERS
+
+# No float needs more digits than this to be told from all others.
+_FLOAT_DIGITS = 17
 
 
 def describe(name: str, summary: Summary) -> Column:
@@ -80,6 +86,30 @@ def _remedy(cell: str) -> str:
         "If it holds codes, name it in --categories. "
         "If that line is the header, see --header and --skip-rows."
     )
+
+
+def spellings(cells: pa.Array, values: pa.Array) -> pa.Table:
+    """Return the distinct pairs of a number and its digits. 7, 7.0 and 7,00 have the same digits."""
+    pairs = pa.table({"cell": cells.cast(pa.string()), "value": values.cast(pa.float64())})
+    pairs = pairs.filter(~pc.field("value").is_nan()).group_by(["cell", "value"]).aggregate([])
+    text = pc.utf8_trim_whitespace(pairs["cell"])
+    return pairs.append_column(
+        "digits", pc.replace_substring_regex(text, r"^[-−+]?0[.,]|[.,]0*$|[^0-9eE]", "")
+    )
+
+
+def are_labels(column: str, found: pa.Table, *, several_files: bool) -> bool:
+    """Return whether floats would merge some of these `spellings`, or round them."""
+    if pc.any(pc.match_substring_regex(found["digits"], rf"^0*[1-9]\d{{{_FLOAT_DIGITS},}}$")).as_py():
+        return True
+    forms = found.group_by("value").aggregate([("digits", "count_distinct"), ("cell", "distinct")])
+    merged = forms.filter(pc.field("digits_count_distinct") > 1)["cell_distinct"]
+    if len(merged) and several_files:  # one writer would not spell a number in two ways
+        warn(
+            f"Column {column!r} has the keys {listed(sorted(merged[0].as_py()))}, which are kept apart. "
+            "If they are one number, spell them alike. If not, name the column in --categories."
+        )
+    return len(merged) > 0
 
 
 def stored_type(summary: Summary) -> pa.DataType:

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -18,7 +19,7 @@ from ...base import CHUNK_BYTES, Schema, Source
 from ...names import distinct, find_columns, folded, listed
 from ...options import ReadOptions
 from ...stamps import is_stamped
-from ..dataset import ArrowDataset, Column, Parts, model_columns
+from ..dataset import ArrowDataset, Column, Parts, Span, model_columns
 from ..encoder import Encoder, Field
 from ..listing import Listing
 from ..partitions import merge_as_numbers, partition_values
@@ -32,7 +33,7 @@ from .cells import (
     level_text,
     per_cell,
 )
-from .columns import check_numbers, date_reading, describe, stored_type
+from .columns import are_labels, check_numbers, date_reading, describe, spellings, stored_type
 from .dates import GIVEN, check_format
 from .file import CsvFile, Parsed, number_key, text_key
 from .labels import may_be_labels
@@ -243,6 +244,27 @@ class CsvDataset(ArrowDataset):
         lower = self._summaries[column].holds("boolean") and {*(levels or ())} <= {"true", "false"}
         return replace(field, clean=partial(level_text, gaps, lower=lower))
 
+    def _group_key(
+        self, column: str, dtype: pa.DataType, saved: pa.DataType | None
+    ) -> tuple[Field, pa.DataType]:
+        if column in self._summaries and self.columns[column].kind is Kind.DATE and saved is not None:
+            if kind_of(saved) is Kind.DATE and not self._summaries[column].all_are("date"):
+                field = self._number(column)
+                return replace(field, clean=partial(_instants, field.clean)), pa.timestamp("us")
+        elif column in self._summaries and pa.types.is_floating(dtype):
+            is_number = saved is not None and (pa.types.is_floating(saved) or pa.types.is_integer(saved))
+            dtype = dtype if is_number or not self._are_labels(column) else pa.string()
+        return super()._group_key(column, dtype, saved)
+
+    def _are_labels(self, column: str) -> bool:
+        """Return whether a column of fractions holds ids, such as 1.1 and 1.10, which floats would merge."""
+        keys = [self._key(column, as_number=False), self._key(column, as_number=True)]
+        read, found = self._parts(keys).read, []
+        for at, group in enumerate(self._groups):
+            cells = read([Span(at, 0, group.n_rows)])()[0].select(keys)
+            found.append(spellings(*map(as_arrow, cells.columns)))
+        return are_labels(column, pa.concat_tables(found), several_files=len(self._headers) > 1)
+
     def _usual_gaps(self, column: str, levels: tuple[str, ...] | None) -> list[str]:
         """Which of the spellings that occur in a category mean "missing". NA may be Namibia."""
         summary = self._summaries[column]
@@ -289,6 +311,10 @@ class CsvDataset(ArrowDataset):
         for name, own in self._level_gaps.items():
             gaps[name] = own if self._summaries[name].holds("number") else tuple(set(own) & set(usual))
         return partial(_restore, schema, numbers, gaps)
+
+
+def _instants(to_seconds: Any, cells: pa.Array) -> pa.Array:
+    return pc.round(pc.multiply(to_seconds(cells), 1e6)).cast(pa.int64()).cast(pa.timestamp("us"))
 
 
 def _partition_key(column: str) -> str:

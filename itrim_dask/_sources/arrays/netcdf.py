@@ -2,6 +2,7 @@
 
 import posixpath
 import re
+import threading
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
@@ -21,6 +22,7 @@ from ..stamps import is_stamped, stamp
 from .dataset import Arrays, Group
 from .files import Origin, digest
 from .grid import Box, SlicedGrid
+from .netcdf_classic import is_cut_short
 from .netcdf_series import joined
 from .objects import stored_chunks
 from .variables import Variable, relate
@@ -31,7 +33,12 @@ Groups = Callable[[], dict[str, Any]]
 # Open at once in a process. A classic file from a URL is held whole.
 MOST_REMOTE_FILES = 8
 _NAME = re.compile(r"\.(nc[34]?|cdf|netcdf)$", re.IGNORECASE)
-_CLASSIC, _HDF5 = (b"CDF\x01", b"CDF\x02", b"CDF\x05"), b"\x89HDF"
+_CDF5, _HDF5 = b"CDF\x05", b"\x89HDF"
+_CLASSIC = (b"CDF\x01", b"CDF\x02", _CDF5)
+# The NetCDF and HDF5 libraries crash if two threads are in them, and xarray reads metadata without its lock.
+_LIBRARY = threading.RLock()
+# In memory, the library refuses a file that ends within a block of this size after its header.
+_HEADER_BLOCK = 4096
 _UNDECODED = dict.fromkeys(("mask_and_scale", "decode_times", "decode_timedelta", "decode_coords"), False)
 
 
@@ -53,7 +60,7 @@ class _RemoteFile:
 
     fs: Any = field(repr=False, compare=False)
     path: str = field(repr=False)
-    has_groups: bool
+    magic: bytes
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def __call__(self) -> dict[str, Any]:
@@ -62,7 +69,18 @@ class _RemoteFile:
 
 @lru_cache(MOST_REMOTE_FILES)
 def _open_remote(file: _RemoteFile) -> dict[str, Any]:
-    return _open(file.fs.open(file.path), "h5netcdf" if file.has_groups else "scipy", file.has_groups)
+    if file.magic == _HDF5:
+        with _LIBRARY:
+            return _open(file.fs.open(file.path), "h5netcdf", True)
+    try:
+        import netCDF4
+    except ImportError:
+        return _open(file.fs.open(file.path), "scipy", False)
+    from xarray.backends import NetCDF4DataStore
+
+    content = file.fs.cat_file(file.path) + bytes(_HEADER_BLOCK)
+    with _LIBRARY, netCDF4.Dataset("in memory", memory=content) as held:
+        return {"/": _open(NetCDF4DataStore(held), "store", False)["/"].load()}
 
 
 def _open(file: Any, engine: str, has_groups: bool) -> dict[str, Any]:
@@ -88,7 +106,9 @@ class _FileVariable:
 
     def __getitem__(self, box: Box) -> NDArray[Any]:
         with self.origin.reading(f"the variable {self.name!r}"):
-            return self.groups()[self.group].variables[self.name][box].to_numpy()
+            variable = self.groups()[self.group].variables[self.name]
+            with _LIBRARY:
+                return variable[box].to_numpy()
 
 
 def open_netcdf(
@@ -121,25 +141,26 @@ def _open_file(fs: Any, path: str, info: Mapping[str, Any], origin: Origin, stac
     magic = _magic(fs, path)
     if magic not in (*_CLASSIC, _HDF5):
         raise InputError(f"{origin} is not a NetCDF file, whatever its name says. Check how it was made.")
-    groups: Groups
+    if magic in _CLASSIC and info.get("size"):
+        with fs.open(path, block_size=16 * _HEADER_BLOCK) as file:
+            if is_cut_short(file, info["size"]):
+                raise InputError(f"{origin} is cut short: it ends before its last value. Copy it again.")
     if isinstance(fs, LocalFileSystem):
         _require(["netCDF4"], origin)
-        datasets = _open(path, "netcdf4", magic == _HDF5)
-        groups = datasets.copy
+        with _LIBRARY:
+            datasets = _open(path, "netcdf4", magic == _HDF5)
+        stack.callback(_close, datasets)
+        return datasets.copy
+    # The NetCDF library opens only paths and bytes, and SciPy knows only the two oldest formats.
+    _require({_HDF5: ["h5netcdf", "h5py"], _CDF5: ["netCDF4"]}.get(magic, []), origin)
+    stack.callback(_open_remote.cache_clear)
+    return _RemoteFile(fs, path, magic)
+
+
+def _close(datasets: Mapping[str, Any]) -> None:
+    with _LIBRARY:
         for dataset in datasets.values():
-            stack.callback(dataset.close)
-    else:  # the NetCDF library opens only paths
-        _require(["h5netcdf", "h5py"] if magic == _HDF5 else [], origin)
-        groups = _RemoteFile(fs, path, magic == _HDF5)
-        stack.callback(_open_remote.cache_clear)
-    # The library reads the lost end of a classic file as zeros.
-    if magic in _CLASSIC and (info.get("size") or np.inf) < _stored_bytes(groups()["/"]):
-        raise InputError(f"{origin} is cut short: its variables take more than its size. Copy it again.")
-    return groups
-
-
-def _stored_bytes(dataset: Any) -> int:
-    return sum(v.nbytes for v in dataset.variables.values() if v.dtype.kind in "iufS")
+            dataset.close()
 
 
 def _require(modules: Sequence[str], origin: Origin) -> None:

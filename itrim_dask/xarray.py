@@ -5,10 +5,9 @@ from typing import Any
 import xarray as xr
 
 from ._series.cubes.along import fit_along, mask_along
+from ._sources.arrays.validity import LIMITS
+from ._sources.arrays.values import STORED, is_packed, without
 from .errors import InputError, NotFoundError
-
-# Results are unpacked, so these attributes no longer hold.
-_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 
 
 @xr.register_dataarray_accessor("itrim")
@@ -35,7 +34,8 @@ class DataArrayAccessor:
 
     def _described(self, result: xr.DataArray) -> xr.DataArray:
         result = result.rename(self._array.name)
-        result.attrs = {key: value for key, value in self._array.attrs.items() if key not in _PACKING}
+        attrs, was_packed = self._array.attrs, is_packed({**self._array.attrs, **self._array.encoding})
+        result.attrs = without(attrs, STORED if was_packed else {*STORED} - {*LIMITS})
         return result
 
 

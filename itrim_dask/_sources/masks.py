@@ -34,13 +34,14 @@ def has_mask(value: Any) -> bool:
     """Whether the value, or anything in nested lists, has a mask."""
     if isinstance(value, list | tuple):
         return not {*map(type, value)} <= _UNMASKED and any(map(has_mask, value))
-    return isinstance(value, np.ma.MaskedArray) or _foreign_mask(value) is not None
+    is_masked = isinstance(value, np.ma.MaskedArray) or is_instance(value, "netCDF4", "Variable")
+    return is_masked or _foreign_mask(value) is not None
 
 
 def _foreign_mask(value: Any) -> Any:
-    """The `mask` of astropy's `Masked`, `NDData` and their like. In pandas or xarray, it is none."""
+    """The `mask` of astropy's `Masked`, `NDData` and their like. In pandas or netCDF4, it is none."""
     if isinstance(value, np.ma.MaskedArray) or type(value).__module__.startswith(
-        ("xarray", "pandas", "dask")
+        ("xarray", "pandas", "dask", "netCDF4")
     ):
         return None
     mask = getattr(value, "mask", None)

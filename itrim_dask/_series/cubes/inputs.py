@@ -12,7 +12,8 @@ import zarr
 
 from ..._internals import is_loaded
 from ..._sources.arrays.dask_grid import has_unknown_chunks, with_known_chunks
-from ..._sources.arrays.values import require_numbers, unmasked
+from ..._sources.arrays.values import current_attrs, require_numbers, unmasked
+from ..._sources.masks import as_numpy
 from ...errors import DTypeError, InputError, NotFoundError
 
 
@@ -29,6 +30,7 @@ def labelled(data: Any, dim: Any, memory: int) -> tuple[xr.DataArray, str]:
         data = xr.DataArray(data)
     if isinstance(data, xr.DataArray):
         cube = data.copy(deep=False, data=_values("The data", data.variable, memory))
+        cube.attrs = _attrs("the data", cube.variable)
     else:
         attrs, names = _zarr_labels(data) if isinstance(data, zarr.Array) else ({}, ())
         is_named = isinstance(dim, str) and all(names) and dim in names
@@ -82,8 +84,13 @@ def broadcasting(what: str, given: Any, cube: xr.DataArray, dim: str, memory: in
             f"Give it the data's shape, or one value for each step of {dim!r}."
         )
     attrs = _zarr_labels(given)[0] if isinstance(given, zarr.Array) else getattr(given, "attrs", {})
-    variable = xr.Variable(dims, values, attrs)
+    variable = xr.Variable(dims, values, attrs, given.encoding if isinstance(given, xr.Variable) else None)
+    variable.attrs = _attrs(what[0].lower() + what[1:], variable)
     return variable.set_dims({name: sizes.get(name, 1) for name in cube.dims})
+
+
+def _attrs(what: str, variable: xr.Variable) -> dict[str, Any]:
+    return current_attrs(what, variable, variable.data if variable.chunks is None else None)
 
 
 def _is_unnamed(given: xr.Variable, cube: xr.DataArray) -> bool:
@@ -153,8 +160,7 @@ def _values(what: str, given: Any, memory: int) -> Any:
         values = with_known_chunks([given])[0] if has_unknown_chunks(given) else given
     else:
         try:
-            is_masked = isinstance(given, list | tuple) and any(map(np.ma.isMaskedArray, given))
-            values = unmasked(np.ma.asanyarray(given) if is_masked else np.asanyarray(given))
+            values = unmasked(as_numpy(given))
         except ValueError as error:
             raise InputError(f"{what} cannot be made an array: {error}") from None
     require_numbers(what, values.dtype)

@@ -1,6 +1,6 @@
 """Mask the cells of an array that `na_values` declares missing."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from ..sentinels import is_sentinel, sentinels
 from .rows import Convert
+from .validity import is_unsigned, scaling_of
 from .variables import Variable
 
 
@@ -33,26 +34,16 @@ def with_gaps(convert: Convert, variable: Variable, na_values: Sequence[str]) ->
     numbers, dtype = sentinels(na_values), variable.grid.dtype
     if not numbers or dtype.kind not in "iuf":
         return convert
-    if packing := _packing(variable.attrs):
+    if packing := scaling_of(variable.attrs):
         scale, offset = packing
         packed = [(number - offset) / scale for number in numbers]
         numbers += (code if dtype.kind == "f" else round(code) for code in packed if np.isfinite(code))
-    elif packing := _packing(variable.encoding):  # xarray has unpacked it
+    elif packing := scaling_of(variable.encoding):  # xarray has unpacked it
         scale, offset = packing
         if np.dtype(variable.encoding.get("dtype", float)).kind != "f":
             numbers += [number * scale + offset for number in numbers if number == int(number)]
             return WithGaps(convert, numbers, abs(scale) / 2)
         numbers += [number * scale + offset for number in numbers]
-    if dtype.kind == "i" and str(variable.attrs.get("_Unsigned")).lower() == "true":
+    if is_unsigned(dtype, variable.attrs):
         numbers += [number - 256**dtype.itemsize for number in numbers]
     return WithGaps(convert, numbers)
-
-
-def _packing(attrs: Mapping[str, Any]) -> tuple[float, float] | None:
-    """CF's scale and offset, if there are usable ones. Decoding reports any others."""
-    try:
-        scale = float(np.ravel(attrs.get("scale_factor", 1))[0])
-        offset = float(np.ravel(attrs.get("add_offset", 0))[0])
-    except (TypeError, ValueError, IndexError):
-        return None
-    return (scale, offset) if scale and (scale, offset) != (1, 0) else None

@@ -19,7 +19,8 @@ from .files import Origin
 from .gaps import with_gaps
 from .grid import Grid, SlicedGrid
 from .objects import xarray_variable
-from .values import PACKING, Decoder
+from .validity import LIMITS, NODATA
+from .values import PACKING, STORED, Decoder, without
 from .variables import Variable
 
 # A variable that lacks the joined dimension is repeated along it if the files differ in it.
@@ -37,7 +38,12 @@ def joined(files: Sequence[Group], unlimited: Collection[str], origin: Origin, o
     import xarray as xr
 
     _warn_of_units(files, origin)
-    unlike = _differing(files, (*PACKING, "units", "calendar"))
+    unlike = _differing(files, (*PACKING, *NODATA, "units", "calendar"))
+    # Some files give their own extremes as the limits, which must not be applied to the others.
+    limited = _differing(files, LIMITS)
+    unlike |= {
+        name for file in files for name in limited & {*file.variables} if _is_data(file.variables[name])
+    }
     constants: dict[str, Any] = {}
     try:
         datasets = _with_time_axis([_dataset(file, unlike, constants, options) for file in files])
@@ -51,6 +57,8 @@ def joined(files: Sequence[Group], unlimited: Collection[str], origin: Origin, o
             f"The files of {origin} do not fit together: {str(error).rstrip('.')}. Choose files that do, "
             "or join them with xarray.open_mfdataset and pass the dataset."
         ) from None
+    for name in limited:
+        whole.variables[name].attrs = without(whole.variables[name].attrs, LIMITS)
     variables = {
         name: xarray_variable(name, whole.variables[name], name in whole.coords)
         for name in dict.fromkeys(name for file in files for name in file.variables)
@@ -60,6 +68,10 @@ def joined(files: Sequence[Group], unlimited: Collection[str], origin: Origin, o
         if variables[name].kind == "date" and was_unique and not index.is_unique:
             warn(f"The files of {origin} overlap in {name!r}. Each of their rows counts, repeated or not.")
     return Group(variables, whole.attrs)
+
+
+def _is_data(variable: Variable) -> bool:
+    return variable.kind == "number" and not variable.is_coordinate
 
 
 def _differing(files: Sequence[Group], keys: Sequence[str]) -> set[str]:
@@ -96,7 +108,7 @@ def _dataset(file: Group, unlike: Collection[str], constants: dict[str, Any], op
         if name in unlike and variable.kind == "number":
             decode = with_gaps(Decoder.of(name, variable.grid.dtype, attrs), variable, options.na_values)
             data = data.map_blocks(_as_floats, decode, meta=np.empty((0,) * data.ndim))
-            attrs = {key: value for key, value in attrs.items() if key not in PACKING}
+            attrs = without(attrs, STORED)
         if variable.is_coordinate and not {*largest.dims[:1]} & {*variable.dims}:
             # Every file repeats its grid. One copy is held, and xarray need not compare the rest.
             values = np.asarray(data.compute(scheduler="sync"))

@@ -25,7 +25,7 @@ from .grid import Grid, MemoryGrid, SlicedGrid
 from .npy import MappedGrid
 from .selection import Choice, select
 from .stored import node_of, open_node, origin_of, zarr_variable
-from .values import objects_as_floats, unmasked
+from .values import current_attrs, objects_as_floats, unmasked
 from .variables import Variable, row_dims, row_sizes
 
 _HASHED = (np.ndarray, np.memmap, np.ma.MaskedArray, list)
@@ -224,7 +224,9 @@ def xarray_variable(name: str, variable: Any, is_coordinate: bool = False) -> Va
     else:
         grid = SlicedGrid(variable, stored_chunks(variable))
     dims = tuple(map(str, variable.dims))
-    return Variable(name, grid, dims, variable.attrs, is_coordinate=is_coordinate, encoding=variable.encoding)
+    held = grid.array if type(grid) is MemoryGrid and not is_coordinate else None
+    attrs = current_attrs(repr(name), variable, held)
+    return Variable(name, grid, dims, attrs, is_coordinate=is_coordinate, encoding=variable.encoding)
 
 
 def stored_chunks(variable: Any) -> list[Any] | None:

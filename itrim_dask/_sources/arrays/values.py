@@ -5,7 +5,7 @@ import math
 import re
 import struct
 import sys
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -13,12 +13,17 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._warning import warn
 from ...errors import DTypeError, InputError
+from ..sentinels import is_sentinel
 from .calendars import STANDARD_CALENDARS, as_microseconds, calendar_of, counts_as_seconds
+from .validity import LIMITS, NODATA, limits_of, nodata_of, numbers_in, scaling_of
 
 Kind = Literal["number", "date", "duration", "text", "other"]
 
 PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+# These attributes are about the stored values, and no longer hold for decoded ones.
+STORED = (*PACKING, *LIMITS, *NODATA)
 _DATE_UNITS = re.compile(r"\s*[A-Za-z]+\s+since\s+[-+]?\d")
 _KINDS: dict[str, Kind] = {"M": "date", "m": "duration"}
 _KINDS.update(dict.fromkeys("biuf", "number"))
@@ -98,6 +103,8 @@ class Decoder:
 
     name: str
     packing: Mapping[str, Any] = field(default_factory=dict)
+    nodata: Sequence[float] = ()
+    limits: tuple[float, float] | None = None
 
     @classmethod
     def of(cls, name: str, dtype: np.dtype[Any], attrs: Mapping[str, Any]) -> "Decoder":
@@ -113,13 +120,19 @@ class Decoder:
                 del packing[key]  # NaN is missing already, and decoding would copy the data
             elif key in packing and dtype.kind == "f":
                 packing[key] = _as_stored(name, key, packing[key], dtype)
-        return cls(name, packing)
+        if kind_of(dtype, attrs) != "number":
+            return cls(name, packing)
+        return cls(name, packing, nodata_of(dtype, attrs), limits_of(dtype, attrs))
 
     def __call__(self, values: NDArray[Any]) -> NDArray[Any]:
+        if self.nodata:
+            values = np.ma.array(values, mask=is_sentinel(np.ma.getdata(values), self.nodata))
         if self.packing:
             decoded = self._unpack(np.ma.filled(values, 0))
             values = np.ma.array(decoded, mask=np.ma.getmask(values))
         values = unmasked(values)
+        if self.limits:
+            values = unmasked(np.ma.array(values, mask=_outside(values, *self.limits)))
         if values.dtype.kind in "mM":
             return as_seconds(values)
         if values.dtype.kind == "O":
@@ -156,6 +169,63 @@ class Decoder:
             decode_coords=False,
         )
         return dataset[self.name].to_numpy().reshape(values.shape)
+
+
+def _outside(values: NDArray[Any], low: float, high: float) -> NDArray[np.bool_]:
+    with np.errstate(over="ignore"):  # the limits are compared at the values' own precision
+        return (values < low) | (values > high)
+
+
+def current_attrs(name: str, variable: Any, values: NDArray[Any] | None) -> dict[str, Any]:
+    """Return the attributes of a variable of xarray, with the limits and `nodata` of the values it has now.
+
+    xarray keeps those attributes as they are when it unpacks or computes. `values` are given if in memory.
+    """
+    attrs, dtype = dict(variable.attrs), variable.dtype
+    if dtype.kind not in "iuf" or not attrs.keys() & {*LIMITS, *NODATA} or is_packed(attrs):
+        return attrs
+    if is_packed(variable.encoding):
+        return _unpacked_attrs(name, attrs, dtype, variable.encoding)
+    if variable.encoding or not (limits := limits_of(dtype, attrs)):
+        return attrs
+    if values is None:  # short integers beside floats are the limits of a packing that is forgotten
+        types = [numbers_in(attrs.get(key)).dtype for key in LIMITS]
+        is_stale = dtype.kind == "f" and any(one.kind in "iu" and one.itemsize <= 2 for one in types)
+    else:
+        outside = _outside(values, *limits)
+        is_stale = outside.any() and (outside | np.isnan(values)).all()
+    if is_stale:
+        warn(
+            f"The valid range of {name}, {limits[0]:g} to {limits[1]:g}, is not in its units, and is ignored."
+        )
+    return without(attrs, LIMITS) if is_stale else attrs
+
+
+def _unpacked_attrs(
+    name: str, attrs: Mapping[str, Any], dtype: np.dtype[Any], encoding: Mapping[str, Any]
+) -> dict[str, Any]:
+    stored, packing = np.dtype(encoding.get("dtype", dtype)), {key: encoding.get(key) for key in PACKING}
+    packed = {**attrs, **{key: value for key, value in packing.items() if value is not None}}
+    codes = np.array(nodata_of(stored, packed))
+    codes = Decoder.of(name, stored, packing)(codes[holds(stored, codes)].astype(stored))
+    limits = np.array(limits_of(stored, packed) or (), np.result_type(dtype, np.float32))
+    own = [*zip(LIMITS[1:], limits, strict=False), *(("nodata", code) for code in codes)]
+    return without(attrs, (*LIMITS, *NODATA)) | {key: value for key, value in own if np.isfinite(value)}
+
+
+def is_packed(attrs: Mapping[str, Any]) -> bool:
+    """Whether the stored numbers differ from those that they stand for."""
+    return scaling_of(attrs) is not None or "_Unsigned" in attrs
+
+
+def without(attrs: Mapping[str, Any], keys: Collection[str]) -> dict[str, Any]:
+    return {key: value for key, value in attrs.items() if key not in keys}
+
+
+def holds(dtype: np.dtype[Any], numbers: NDArray[Any]) -> NDArray[np.bool_]:
+    """Return which of the numbers the type can store. Floats may round them."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        return (numbers.astype(dtype) == numbers) | (dtype.kind == "f")
 
 
 def _parse_fill(name: str, key: str, text: str) -> float:

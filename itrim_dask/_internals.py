@@ -90,6 +90,7 @@ def numba_caches(
     `cache=True` would not read a folder that it cannot write to. An entry holds while `stamp` is the same.
     """
     from numba.core import caching, config, serialize
+    from numba.core.runtime import rtsys
 
     def cache_in(place: Any) -> Any:
         class Locator(place):
@@ -107,7 +108,14 @@ def numba_caches(
             def rebuild(self, context: Any, stored: Any) -> Any:
                 return super().rebuild(context, unseal(stored))
 
-        return type("Cache", (caching.Cache,), {"_impl_class": Entry})(function)
+        class Cache(caching.Cache):
+            _impl_class = Entry
+
+            def load_overload(self, signature: Any, context: Any) -> Any:
+                rtsys.initialize(context)  # Numba would also import all that it needs only to compile
+                return self._load_overload(signature, context)
+
+        return Cache(function)
 
     first = caching.UserProvidedCacheLocator if config.CACHE_DIR else caching.InTreeCacheLocator
     return [cache_in(first), cache_in(caching.UserWideCacheLocator)]

@@ -4,8 +4,6 @@ import atexit
 import gc
 from collections.abc import Sequence
 
-from .deferring import defer
-
 YOUNG_OBJECTS = 50_000
 
 
@@ -15,7 +13,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
     # they load and once more at the exit, takes a fifth of a small job's time.
     gc.set_threshold(YOUNG_OBJECTS)
     atexit.register(gc.freeze)
-    defer("scipy.stats")  # scikit-learn imports it, which takes a third of a small job's time
     try:
         from .commands import app
         from .running import command_streams

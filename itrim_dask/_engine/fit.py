@@ -9,7 +9,7 @@ import numpy as np
 
 from .._dask.tasks import one_blas_thread
 from .._kernels.block import Floats
-from .._kernels.compiled import compiled_for
+from .._kernels.compiled import compiled_if, is_large
 from .._kernels.rows import Rows, join, kept_count
 from .._kernels.sketch import Sketch
 from .._losses.base import AnyLoss, Estimate
@@ -99,7 +99,7 @@ def fit(
     checks.check_size(source, plan.loss)
     budget.check(source.n_rows)
     # The client's matrices are small, and one thread also makes its results reproducible to the bit.
-    with one_blas_thread(), compiled_for(source.n_rows, plan.loss.stored_width):
+    with one_blas_thread(), compiled_if(is_large(source.n_rows, plan.loss.stored_width)):
         passes = Passes(source, listener, checkpoint, observer, takes_codes=plan.loss.takes_codes)
         try:
             return _fit(passes, plan, budget)

@@ -39,7 +39,7 @@ def tile_checksum(start: int, x: Features, y: Floats | None, version: int = CHEC
 def _folded(values: np.ndarray) -> np.ndarray:
     """The bits, with the high half mixed into the low, lest a product lose it. Valid until the next call."""
     bits = values.view(np.uint64)
-    folded = np.right_shift(bits, _HALF, out=scratch("product", values.shape, np.uint64))
+    folded = np.right_shift(bits, _HALF, out=scratch("folded", values.shape, np.uint64))
     folded ^= bits
     return folded
 

@@ -88,7 +88,7 @@ def column_range(x: Features) -> tuple[Floats, Floats]:
     whole = len(x) - len(x) % fold
     wide = x[:whole].reshape(-1, fold * x.shape[1])
     if compiled := loops():
-        low, high = compiled.ranges(np.ascontiguousarray(wide))
+        low, high = compiled.ranges(wide)
     else:
         low, high = wide.min(axis=0), wide.max(axis=0)
     low = np.vstack([low.reshape(fold, -1), x[whole:]]).min(axis=0)

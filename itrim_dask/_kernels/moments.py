@@ -164,7 +164,7 @@ def compiled_moments(rows: Rows, index: Ints, frame: Frame, weights: Floats | No
         or rows.x.shape[1] > COMPILED_WIDTH
     ):
         return None
-    sums, products = compiled.gram(rows.x, rows.y, weights, index, (frame.centre, frame.reference))
+    sums, products = compiled.gram(rows.x, rows.y, weights, index, frame.centre, frame.reference)
     return Moments(
         frame, len(index), float(len(index) if weights is None else weights[index].sum()), sums, products
     )

@@ -98,7 +98,7 @@ class Leverage:
         if self.whiten.ndim == 1 and (compiled := loops()):
             return compiled.leverages(np.asarray(x), self.centre, self.whiten)
         z = minus(np.asarray(x), self.centre)
-        out = scratch("product", z.shape)
+        out = scratch("whitened", z.shape)
         if self.whiten.ndim == 1:
             squares = np.square(z, out=out) @ self.whiten**2
         else:

@@ -2,7 +2,7 @@
 
 import subprocess
 import sys
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -16,13 +16,14 @@ from itrim_dask._engine.band.window import Window
 from itrim_dask._engine.start.subsets import smallest
 from itrim_dask._kernels import compiled
 from itrim_dask._kernels.checksum import tile_checksum
-from itrim_dask._kernels.compiled import building, calls, compiled_if
+from itrim_dask._kernels.compiled import compiled_if
 from itrim_dask._kernels.linalg import column_range, minus
 from itrim_dask._kernels.rows import SortKey, fingerprint, numbered
 from itrim_dask._kernels.sketch import sketch_of
 from itrim_dask._losses.base import Leverage
 from itrim_dask._losses.covariance import CovarianceLoss
 from itrim_dask._losses.regression import RegressionLoss
+from itrim_dask.errors import ItrimWarning
 from tests import oracle
 from tests.engine.test_codes import shops
 
@@ -124,23 +125,26 @@ def test_a_compiled_fit_is_the_same_and_numpy_finds_its_kept_rows(kind, monkeypa
     assert model.is_kept(*data).sum() == model.n_kept_
 
 
-def test_a_small_fit_loads_nothing_and_a_cached_one_no_compiler():
-    assert calls.loaded()
+def test_a_small_fit_loads_no_compiler_and_a_large_one_finds_the_loops_in_the_cache():
+    assert compiled.loaded()
     script = """
 import sys, numpy as np
 from itrim_dask import TrimmedMean
 from itrim_dask._kernels import compiled
 TrimmedMean(0.8).fit(np.arange(100.0))
-assert "llvmlite" not in sys.modules
+assert "llvmlite" not in sys.modules and "numba" not in sys.modules
 with compiled.compiled_if(True):
-    assert compiled.loops() and "numba" not in sys.modules
+    assert compiled.loops().source.grams.stats.cache_hits
 """
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
-def test_damaged_code_is_never_linked_and_an_unwritable_cache_is_no_error(tmp_path):
-    path = tmp_path / "folder" / "loops.bin"
-    assert building._write(path, b"code") and building._read(path) == b"code"
-    path.write_bytes(path.read_bytes()[:-1])
-    assert building._read(path) is None
-    assert not building._write(path / "below a file", b"code")
+def test_a_failure_to_compile_is_a_warning_and_the_twins_run(monkeypatch):
+    X = oracle.paper_regression(500, 3)[0]
+    expected = TrimmedMean(0.8).fit(X).location_
+    monkeypatch.setattr(compiled, "LEAST_VALUES", 0)
+    monkeypatch.setattr(compiled, "loaded", cache(compiled.loaded.__wrapped__))
+    monkeypatch.setitem(sys.modules, "itrim_dask._kernels.compiled.calls", None)
+    with pytest.warns(ItrimWarning, match="could not compile") as caught:
+        assert_array_equal(TrimmedMean(0.8, memory="5kB").fit(X).location_.round(9), expected.round(9))
+    assert len(caught) == 1

@@ -5,34 +5,41 @@ No loop computes a loss otherwise than NumPy does, so a row's loss is the same t
 """
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TYPE_CHECKING
+from functools import cache
+from importlib import import_module
+from types import ModuleType
 
-if TYPE_CHECKING:
-    from .calls import Loops
+from ..._warning import warn
 
 # From about this many values on, the loops save more time than it takes to load them. A row counts four
 # more than it has, for the work that does not depend on its width.
 LEAST_VALUES = 20_000_000
 
-_active: "ContextVar[Loops | None]" = ContextVar("loops", default=None)
+_active: ContextVar[ModuleType | None] = ContextVar("loops", default=None)
 
 
-def loops() -> "Loops | None":
-    """The compiled loops, if the running job uses them."""
+def loops() -> ModuleType | None:
+    """Return the module `calls` if the running job uses the compiled loops, and else None."""
     return _active.get()
+
+
+@cache
+def loaded() -> ModuleType | None:
+    """Load or compile the loops. If that fails, warn and return None."""
+    try:
+        return import_module(".calls", __name__)
+    except Exception as error:  # such as a Numba that does not support this NumPy
+        cause = f"{type(error).__name__}: {error}".splitlines()[0]
+        warn(f"Numba could not compile the inner loops ({cause}), so large jobs are slower. Upgrade numba.")
+        return None
 
 
 @contextmanager
 def compiled_if(wanted: bool) -> Iterator[None]:
     """Within this, the calling thread uses the compiled loops, if they are `wanted` and can be had."""
-    found = None
-    if wanted:
-        from .calls import loaded
-
-        found = loaded()
-    token = _active.set(found)
+    token = _active.set(loaded() if wanted else None)
     try:
         yield
     finally:
@@ -42,7 +49,3 @@ def compiled_if(wanted: bool) -> Iterator[None]:
 def is_large(n_rows: int, width: int) -> bool:
     """Whether a job of this size wants the loops."""
     return n_rows * (width + 4) >= LEAST_VALUES
-
-
-def compiled_for(n_rows: int, width: int) -> AbstractContextManager[None]:
-    return compiled_if(is_large(n_rows, width))

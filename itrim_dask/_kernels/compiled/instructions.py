@@ -1,4 +1,4 @@
-"""Instructions that Numba does not find by itself: vectors for short rows, roots, and unaligned words."""
+"""Instructions that Numba does not find by itself: vectors for short rows, and unaligned words."""
 
 import operator
 import sys
@@ -10,8 +10,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from .signatures import LANES
-
+LANES = 8
 _VECTOR, _INT = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(32)
 
 
@@ -24,12 +23,15 @@ register_model(_VectorType)(lambda manager, kind: models.PrimitiveModel(manager,
 
 
 def _instruction(signature: Any, emit: Callable[..., Any]) -> tuple[Any, Any]:
-    return signature, lambda context, builder, _, arguments: emit(builder, *arguments)
+    """Pair a signature with its code. `emit` gets an array as its first element, so positions are flat."""
 
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        first = arguments[0]
+        if isinstance(kind := signature.args[0], numba.types.Array):
+            first = context.make_array(kind)(context, builder, first).data
+        return emit(builder, first, *arguments[1:])
 
-def _call(builder: Any, name: str, result: Any, *arguments: Any, **options: Any) -> Any:
-    kind = ir.FunctionType(result, [argument.type for argument in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments, **options)
+    return signature, generate
 
 
 def _everywhere(builder: Any, value: Any) -> Any:
@@ -39,13 +41,6 @@ def _everywhere(builder: Any, value: Any) -> Any:
 
 def _address(builder: Any, values: Any, at: Any) -> Any:
     return builder.bitcast(builder.gep(values, [at]), _VECTOR.as_pointer())
-
-
-def _root(typing: Any, value: Any) -> Any:
-    """The square root of one value. Numba's own calls the C library, which a loop cannot vectorise."""
-    return _instruction(
-        numba.float64(numba.float64), lambda builder, one: _call(builder, "llvm.sqrt.f64", one.type, one)
-    )
 
 
 def _word(typing: Any, data: Any, at: Any) -> Any:
@@ -96,7 +91,10 @@ def _total(typing: Any, vector: Any) -> Any:
 
     def emit(builder: Any, vector: Any) -> Any:
         zero, name = ir.DoubleType()(-0.0), f"llvm.vector.reduce.fadd.v{LANES}f64"
-        return _call(builder, name, zero.type, zero, vector, fastmath=("reassoc",))
+        reduce = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(zero.type, [zero.type, _VECTOR]), name
+        )
+        return builder.call(reduce, [zero, vector], fastmath=("reassoc",))
 
     return _instruction(numba.float64(_vector), emit)
 
@@ -116,7 +114,6 @@ def _define(symbol: Any, name: str) -> None:
 for _symbol, _name in ((operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul")):
     _define(_symbol, _name)
 
-root: Any = intrinsic(_root)
 word: Any = intrinsic(_word)
 splat: Any = intrinsic(_splat)
 load: Any = intrinsic(_load)

@@ -4,6 +4,7 @@
 Imports are inside the functions: such a release then breaks only the feature that needs the name.
 """
 
+import threading
 from collections.abc import Callable, Coroutine, Mapping
 from functools import partial
 from typing import Any, TypeVar
@@ -61,6 +62,14 @@ def zarr_behind(array: Any) -> Any:
     return stored if is_same and not any(layer.annotations for layer in layers.values()) else None
 
 
+def forget_thread_pools() -> None:
+    """Make Dask start new threads. A forked process inherits the pools, but none of their threads."""
+    from dask import threaded
+
+    threaded.default_pool, threaded.pools_lock = None, threading.Lock()
+    threaded.pools.clear()
+
+
 # distributed
 
 
@@ -100,7 +109,7 @@ def numba_caches(
                 return stamp
 
         class Entry(caching.CompileResultCacheImpl):
-            _locator_classes = (Locator,)
+            _locator_classes = [Locator]  # noqa: RUF012
 
             def reduce(self, result: Any) -> Any:
                 return seal(serialize.dumps(super().reduce(result)))
@@ -109,7 +118,7 @@ def numba_caches(
                 return super().rebuild(context, unseal(stored))
 
         class Cache(caching.Cache):
-            _impl_class = Entry
+            _impl_class: Any = Entry
 
             def load_overload(self, signature: Any, context: Any) -> Any:
                 rtsys.initialize(context)  # Numba would also import all that it needs only to compile
@@ -117,7 +126,7 @@ def numba_caches(
 
         return Cache(function)
 
-    first = caching.UserProvidedCacheLocator if config.CACHE_DIR else caching.InTreeCacheLocator
+    first = caching.UserProvidedCacheLocator if vars(config)["CACHE_DIR"] else caching.InTreeCacheLocator
     return [cache_in(first), cache_in(caching.UserWideCacheLocator)]
 
 

@@ -1,6 +1,7 @@
 """Run a task per chunk on the active Dask scheduler, and merge the results in a tree."""
 
 import contextvars
+import os
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -15,6 +16,7 @@ from dask.task_spec import List, Task, TaskRef
 from dask.typing import Key
 from threadpoolctl import ThreadpoolController
 
+from .._internals import forget_thread_pools
 from .annotations import with_annotations
 from .cluster import active_scheduler, is_in_task
 
@@ -22,9 +24,12 @@ T = TypeVar("T")
 Get = Callable[..., Any]
 
 FAN_IN = 8
-# A cluster reports progress through one future per node of a tree level with at most this many nodes.
+# A cluster reports progress through a future for each node of a tier that has at most this many nodes.
 MOST_TICKS = 256
 _LOCAL_SCHEDULERS = (dask.threaded.get, dask.local.get_sync, dask.multiprocessing.get)
+
+if hasattr(os, "register_at_fork"):  # Windows cannot fork
+    os.register_at_fork(after_in_child=forget_thread_pools)
 
 
 class _BlasLimit:
@@ -99,12 +104,12 @@ def _limited(function: Callable[..., T], *arguments: Any) -> T:
 
 
 def local_scheduler() -> Get:
-    """The scheduler for tasks on the client's own data: threads, unless the user asked for none."""
+    """Return the scheduler for tasks on the client's own data: threads, unless the user asked for none."""
     return dask.local.get_sync if active_scheduler() is dask.local.get_sync else dask.threaded.get
 
 
 def in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-    """`function` of each item, by the `local_scheduler`. It sees the caller's context variables."""
+    """Call `function` on each item with the `local_scheduler`. It sees the caller's context variables."""
     contexts = [(contextvars.copy_context(), at) for at in range(len(items))]
     return reduce_tasks(
         lambda context, at: [context.run(function, items[at])],
@@ -135,16 +140,16 @@ def reduce_tasks(
     remaining tasks are cancelled.
     """
     tasks: dict[Key, Any] = dict(graph or {})
-    levels = _add_tree(tasks, work, arguments, merge, fan_in)
-    tops = list(levels[-1])
+    tiers = _add_tree(tasks, work, arguments, merge, fan_in)
+    tops = list(tiers[-1])
     get = get or active_scheduler() or (dask.threaded.get if len(tasks) > 1 else dask.local.get_sync)
     client = getattr(get, "__self__", None)
     with one_blas_thread():
         if hasattr(client, "cancel"):
-            watched = next(level for level in levels if len(level) <= MOST_TICKS)
+            watched = next(tier for tier in tiers if len(tier) <= MOST_TICKS)
             results = _run_on_cluster(client, tasks, tops, watched if on_done else {}, on_done)
         elif on_done and get in _LOCAL_SCHEDULERS:
-            results = _run_locally(get, tasks, tops, levels[0], on_done)
+            results = _run_locally(get, tasks, tops, tiers[0], on_done)
         else:
             results = get(tasks, tops)
             if on_done:
@@ -160,24 +165,24 @@ def _add_tree(
     merge: Callable[[list[T]], T],
     fan_in: int,
 ) -> list[dict[Key, int]]:
-    """Gives the levels, up to one of at most `fan_in` nodes. Each maps a node to the entries below it."""
+    """Return the tiers, up to one of at most `fan_in` nodes. Each maps a node to the entries below it."""
     name = uuid.uuid4().hex
-    level: dict[Key, int] = {}
+    tier: dict[Key, int] = {}
     for index, entry in enumerate(arguments):
         key: Key = (f"itrim-chunk-{name}", index)
         tasks[key] = Task(key, _limited, work, *entry)
-        level[key] = 1
-    levels = [level]
-    while len(level) > fan_in:
-        below, level = list(level), {}
+        tier[key] = 1
+    tiers = [tier]
+    while len(tier) > fan_in:
+        below, tier = list(tier), {}
         step = min(fan_in, -(-len(below) // fan_in))
         for at in range(0, len(below), step):
             children = below[at : at + step]
-            key = (f"itrim-merge-{name}", len(levels), at)
+            key = (f"itrim-merge-{name}", len(tiers), at)
             tasks[key] = Task(key, _limited, merge, List(*map(TaskRef, children)))
-            level[key] = sum(levels[-1][child] for child in children)
-        levels.append(level)
-    return levels
+            tier[key] = sum(tiers[-1][child] for child in children)
+        tiers.append(tier)
+    return tiers
 
 
 def _run_locally(

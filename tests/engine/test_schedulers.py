@@ -1,3 +1,6 @@
+import os
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import dask
@@ -139,3 +142,15 @@ def test_a_stopped_fit_leaves_the_clients_other_work_alone(client):
         client.nthreads()  # the releases were queued before this request
         assert set(client.futures) == {other.key}
     assert other.result() == 7
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_process_does_not_wait_for_its_parents_threads():
+    script = """
+import multiprocessing
+from itrim_dask._dask.tasks import in_threads
+assert in_threads(abs, range(-20, 0))[0] == 20
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    assert pool.apply_async(in_threads, (abs, [-1, -2])).get(60) == [1, 2]
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

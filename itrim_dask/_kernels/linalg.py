@@ -7,7 +7,6 @@ from scipy.linalg import lapack
 
 from .block import ROW_GROUP, Floats, Ints
 from .coded import MISSING, Coded, Features
-from .compiled import loops
 from .scratch import scratch
 
 EPSILON = float(np.finfo(np.float64).eps)
@@ -43,9 +42,6 @@ def row_product(x: Features, right: Floats) -> Floats:
 def _coded_product(x: Coded, right: Floats) -> Floats:
     shape = right.shape[1:]
     product = row_product(x.numbers, right[x.numeric]) if x.numbers.shape[1] else np.zeros((len(x), *shape))
-    if not shape and (compiled := loops()):
-        compiled.add_levels(x.codes, right, product)
-        return product
     table = np.concatenate([right, np.zeros((1, *shape)), np.full((1, *shape), np.nan)])
     for codes in x.codes.T:
         product += table.take(codes, axis=0)
@@ -74,8 +70,7 @@ def minus(x: Floats, centre: Floats) -> Floats:
     whole = len(x) - len(x) % fold
     out = scratch("centred", x.shape)
     wide = fold * x.shape[1]
-    subtract = compiled.minus if (compiled := loops()) else np.subtract
-    subtract(x[:whole].reshape(-1, wide), np.tile(centre, fold), out[:whole].reshape(-1, wide))
+    np.subtract(x[:whole].reshape(-1, wide), np.tile(centre, fold), out[:whole].reshape(-1, wide))
     np.subtract(x[whole:], centre, out=out[whole:])
     return out
 
@@ -87,12 +82,8 @@ def column_range(x: Features) -> tuple[Floats, Floats]:
     fold = _fold(x)
     whole = len(x) - len(x) % fold
     wide = x[:whole].reshape(-1, fold * x.shape[1])
-    if compiled := loops():
-        low, high = compiled.ranges(wide)
-    else:
-        low, high = wide.min(axis=0), wide.max(axis=0)
-    low = np.vstack([low.reshape(fold, -1), x[whole:]]).min(axis=0)
-    high = np.vstack([high.reshape(fold, -1), x[whole:]]).max(axis=0)
+    low = np.vstack([wide.min(axis=0).reshape(fold, -1), x[whole:]]).min(axis=0)
+    high = np.vstack([wide.max(axis=0).reshape(fold, -1), x[whole:]]).max(axis=0)
     return low, high
 
 

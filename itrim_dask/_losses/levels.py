@@ -14,7 +14,6 @@ from scipy.linalg import lapack
 from .._kernels.absorbing import absorbed_solve
 from .._kernels.block import Floats, Ints
 from .._kernels.coded import NUMERIC, Coded, Features, code_width
-from .._kernels.compiled import loops
 from .._kernels.least_squares import LeastSquares
 from .._kernels.linalg import minus
 from .._kernels.moments import Frame, Moments, centre_of, sheared_frame
@@ -162,8 +161,6 @@ def _level_sums(
     codes: NDArray[np.int32], values: Floats, weights: Floats, size: int
 ) -> tuple[Floats, Floats]:
     """The sums by level of each line of `values` and of `weights`, and the weights by pair of levels."""
-    if compiled := loops():
-        return compiled.level_sums(codes, values, weights, size)
     sums, pairs = np.zeros((len(values) + 1, size)), np.zeros((size, size))
     categories = np.ascontiguousarray(codes.T, dtype=np.intp)
     for levels in categories:

@@ -46,8 +46,9 @@ def test_checksum_fingerprint_and_ranges_are_the_same_to_the_bit(seed, n, d):
     x[rng.integers(n, size=3), rng.integers(d, size=3)] = np.nan, np.inf, -0.0
     y = x[:, 0].copy() if seed % 2 else None
     assert len(set(twins(lambda: (tile_checksum(seed, x, y), fingerprint(numbers))))) == 1
-    assert_array_equal(*twins(lambda: column_range(x)))
-    assert_array_equal(*twins(lambda: minus(x, x[-1]).copy()))
+    assert_array_equal(column_range(x), [x.min(axis=0), x.max(axis=0)])
+    with np.errstate(invalid="ignore"):
+        assert_array_equal(minus(x, x[-1]), x - x[-1])
 
 
 @quick
@@ -141,10 +142,10 @@ with compiled.compiled_if(True):
 
 def test_a_failure_to_compile_is_a_warning_and_the_twins_run(monkeypatch):
     X = oracle.paper_regression(500, 3)[0]
-    expected = TrimmedMean(0.8).fit(X).location_
+    expected = TrimmedMean(0.8, memory="5kB").fit(X).location_
     monkeypatch.setattr(compiled, "LEAST_VALUES", 0)
     monkeypatch.setattr(compiled, "loaded", cache(compiled.loaded.__wrapped__))
     monkeypatch.setitem(sys.modules, "itrim_dask._kernels.compiled.calls", None)
     with pytest.warns(ItrimWarning, match="could not compile") as caught:
-        assert_array_equal(TrimmedMean(0.8, memory="5kB").fit(X).location_.round(9), expected.round(9))
+        assert_array_equal(TrimmedMean(0.8, memory="5kB").fit(X).location_, expected)
     assert len(caught) == 1

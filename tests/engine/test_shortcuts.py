@@ -10,7 +10,6 @@ from itrim_dask import TrimmedRegression
 from itrim_dask._engine.held import HeldRows
 from itrim_dask._engine.in_memory import InMemoryTrimmer, Selector
 from itrim_dask._engine.rules import Smallest
-from itrim_dask._kernels import scratch
 from itrim_dask._kernels.rows import numbered
 from itrim_dask._losses.batch import standardise
 from itrim_dask._losses.regression import RegressionLoss
@@ -26,20 +25,6 @@ def test_a_threshold_found_by_a_probe_is_that_of_a_sort(seed, digits, share):
         losses[:: 1 + seed % 30].sort()
     last = np.argsort(losses, kind="stable")[h - 1]
     assert Smallest(h).threshold(losses, numbers, 0) == (losses[last], numbers[last])
-
-
-def test_memory_is_recycled_only_when_no_view_of_it_is_left(monkeypatch):
-    monkeypatch.setattr(scratch, "_shelves", {})
-    monkeypatch.setattr(scratch, "SHELF_SECONDS", 600)
-    first = scratch.recycled((2**10, 2**8), np.float64)
-    first[:] = 1
-    address, view = first.ctypes.data, first[5:].T.view(np.int64).view(np.float64)[3]
-    del first
-    second = scratch.recycled((2**10, 2**8), np.float64)
-    second[:] = 2
-    assert (view == 1).all()
-    del view
-    assert scratch.recycled((2**19,), np.float32).ctypes.data == address
 
 
 def test_medians_from_a_sample_keep_a_column_that_varies_in_one_row():

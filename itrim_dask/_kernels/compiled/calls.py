@@ -12,9 +12,8 @@ from ..block import Floats, Ints, Mask
 from ..scratch import scratch
 from . import source
 from .instructions import LANES
-from .source import GRAM_ROWS, TABLE_BITS
+from .source import GRAM_ROWS
 
-Codes = NDArray[np.int32]
 _ABSENT = np.empty(0)
 
 
@@ -31,18 +30,6 @@ def checksum(start: int, x: Floats, y: Floats | None, keys: NDArray[np.uint64]) 
 def fingerprint(numbers: Ints) -> int:
     """`rows.fingerprint`."""
     return int(source.fingerprint(contiguous(numbers)))
-
-
-def ranges(x: Floats) -> tuple[Floats, Floats]:
-    """`x.min(axis=0)` and `x.max(axis=0)`."""
-    low, high = x[0].copy(), x[0].copy()
-    source.ranges(contiguous(x), low, high)
-    return low, high
-
-
-def minus(x: Floats, centre: Floats, out: Floats) -> None:
-    """`np.subtract`."""
-    source.minus(_floats(x), _floats(centre), out)
 
 
 def leverages(x: Floats, centre: Floats, scale: Floats) -> Floats:
@@ -122,26 +109,3 @@ def _upper_places(columns: int, size: int) -> Ints:
 def _symmetric(upper: Floats, columns: int) -> Floats:
     """Return the first `columns` rows and columns of the matrices that have these upper triangles."""
     return upper.reshape(*upper.shape[:-2], -1).take(_upper_places(columns, upper.shape[-1]), axis=-1)
-
-
-def distinct(offsets: Codes, data: NDArray[np.uint8]) -> tuple[Codes, Codes] | None:
-    """Arrow's `dictionary_encode` of text, as each entry's first cell and the codes. None if too many."""
-    most, table = 2 ** (TABLE_BITS - 1), np.full(2**TABLE_BITS, -1, np.int32)
-    firsts, codes = np.empty(most, np.int32), np.empty(len(offsets) - 1, np.int32)
-    padded = np.concatenate([data[: offsets[-1]], np.zeros(8, np.uint8)])  # the loop reads whole words
-    count = source.distinct(offsets, padded, table, np.empty(most, np.uint64), firsts, codes)
-    return None if count < 0 else (firsts[:count], codes)
-
-
-def add_levels(codes: Codes, coef: Floats, out: Floats) -> None:
-    """The look-ups of `linalg._coded_product`, in the same order."""
-    source.add_levels(contiguous(codes), np.concatenate([[np.nan], coef, [0.0]]), out)
-
-
-def level_sums(codes: Codes, values: Floats, weights: Floats, size: int) -> tuple[Floats, Floats]:
-    """`levels._level_sums`."""
-    if codes.size and not 0 <= codes.min() <= codes.max() < size:
-        raise ValueError("A row without a level has no moments.")
-    sums, pairs = np.zeros((size, len(values) + 1)), np.zeros((size, size))
-    source.level_sums(contiguous(codes), values, contiguous(weights), sums, pairs)
-    return sums.T, pairs

@@ -1,7 +1,6 @@
-"""Instructions that Numba does not find by itself: vectors for short rows, and unaligned words."""
+"""Vector instructions for short rows, which Numba does not find by itself."""
 
 import operator
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -41,16 +40,6 @@ def _everywhere(builder: Any, value: Any) -> Any:
 
 def _address(builder: Any, values: Any, at: Any) -> Any:
     return builder.bitcast(builder.gep(values, [at]), _VECTOR.as_pointer())
-
-
-def _word(typing: Any, data: Any, at: Any) -> Any:
-    """The eight bytes from `data[at]` on, as an integer whose lowest is the first."""
-
-    def emit(builder: Any, data: Any, at: Any) -> Any:
-        value = builder.load(builder.bitcast(builder.gep(data, [at]), at.type.as_pointer()), align=1)
-        return value if sys.byteorder == "little" else builder.bswap(value)
-
-    return _instruction(numba.uint64(data, numba.int64), emit)
 
 
 def _splat(typing: Any, value: Any) -> Any:
@@ -114,7 +103,6 @@ def _define(symbol: Any, name: str) -> None:
 for _symbol, _name in ((operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul")):
     _define(_symbol, _name)
 
-word: Any = intrinsic(_word)
 splat: Any = intrinsic(_splat)
 load: Any = intrinsic(_load)
 without_first: Any = intrinsic(_without_first)

@@ -6,19 +6,17 @@ from typing import Any, cast
 
 import numba
 import numpy as np
-from numba import boolean, int32, int64, uint8, uint64
+from numba import boolean, int64, uint8, uint64
 
 from ..block import Floats, Ints, Mask
 from ..compiling import F, array, compiled, entry_point
-from .instructions import LANES, load, splat, store, total, without_first, word
+from .instructions import LANES, load, splat, store, total, without_first
 
 Bits = Any
 """Unsigned integers, alone or in an array."""
 
 # `grams` gathers this many rows at a time, which stay in the first cache.
 GRAM_ROWS = 64
-# `distinct` has a hash table of two to this power, which stays in the second cache and at most half full.
-TABLE_BITS = 16
 _HALF, _ODD = np.uint64(32), np.uint64(0x9E3779B97F4A7C15)
 _NO_KEY, _LARGEST = 2**63 - 1, sys.float_info.max
 # Four vectors of sums fit the registers of every processor, and hide the latency of a multiplication.
@@ -66,22 +64,6 @@ def fingerprint(numbers: Ints) -> Bits:
     for i in range(len(numbers)):
         summed += _scrambled(numbers[i])
     return summed
-
-
-@exact(MATRIX, array(1), array(1))
-def ranges(x: Floats, low: Floats, high: Floats) -> None:
-    for i in range(len(x)):
-        for j in range(x.shape[1]):
-            value = x[i, j]
-            low[j] = value if (value < low[j]) | (value != value) else low[j]
-            high[j] = value if (value > high[j]) | (value != value) else high[j]
-
-
-@exact(MATRIX, FLOATS, array(2))
-def minus(x: Floats, centre: Floats, out: Floats) -> None:
-    for i in range(len(x)):
-        for j in range(x.shape[1]):
-            out[i, j] = x[i, j] - centre[j]
 
 
 @exact(MATRIX, FLOATS, FLOATS, array(1))
@@ -248,75 +230,3 @@ def grams(
                 for lane in range(line * _LINES // LANES, size // LANES):
                     _add_products(z, w, count, line * _LINES, lane * LANES, out[subset])
             start += count
-
-
-@compiled
-def _first_bytes(data: Bits, at: int, count: int) -> Bits:
-    """Return up to seven bytes as an integer."""
-    return word(data, at) & ((np.uint64(1) << np.uint64(8 * min(count, 7))) - np.uint64(1))
-
-
-@inlined
-def _text_key(data: Bits, start: int, length: int) -> Bits:
-    """Hash some bytes. No two texts of fewer than eight bytes have the same hash."""
-    key = _first_bytes(data, start, length)
-    for step in range(1, (length + 6) // 7):
-        key = _folded(key * _ODD) + _first_bytes(data, start + 7 * step, length - 7 * step)
-    return key << np.uint64(8) | np.uint64(min(length, 8))
-
-
-@compiled
-def _same_text(data: Bits, offsets: Ints, a: int, b: int) -> bool:
-    length = offsets[a + 1] - offsets[a]
-    same = length == offsets[b + 1] - offsets[b]
-    for step in range((length + 6) // 7 if same else 0):
-        at, left = 7 * step, length - 7 * step
-        same &= _first_bytes(data, offsets[a] + at, left) == _first_bytes(data, offsets[b] + at, left)
-    return same
-
-
-@exact(given(1, int32), given(1, uint8), array(1, int32), array(1, uint64), array(1, int32), array(1, int32))
-def distinct(offsets: Any, data: Bits, table: Any, keys: Bits, firsts: Any, codes: Any) -> int:
-    count = 0
-    for i in range(len(codes)):
-        length = offsets[i + 1] - offsets[i]
-        key = _text_key(data, np.int64(offsets[i]), length)
-        slot = _folded(key * _ODD) * _ODD >> np.uint64(64 - TABLE_BITS)
-        code = table[slot]
-        while code >= 0 and not (
-            keys[code] == key and (length < 8 or _same_text(data, offsets, firsts[code], i))
-        ):
-            slot = (slot + np.uint64(1)) & np.uint64(2**TABLE_BITS - 1)
-            code = table[slot]
-        if code < 0:
-            if count == len(keys):
-                return -1
-            table[slot] = code = count
-            keys[code], firsts[code] = key, i
-            count += 1
-        codes[i] = code
-    return count
-
-
-@exact(given(2, int32), FLOATS, array(1))
-def add_levels(codes: Any, table: Floats, out: Floats) -> None:
-    for i in range(len(codes)):
-        summed = out[i]
-        for j in range(codes.shape[1]):
-            summed += table[np.uint64(codes[i, j] + 1)]
-        out[i] = summed
-
-
-@exact(given(2, int32), MATRIX, FLOATS, array(2), array(2))
-def level_sums(codes: Any, values: Floats, weights: Floats, sums: Floats, pairs: Floats) -> None:
-    for i in range(len(codes)):
-        weight = weights[i]
-        for a in range(codes.shape[1]):
-            level = np.uint64(codes[i, a])
-            for j in range(len(values)):
-                sums[level, j] += values[j, i]
-            sums[level, len(values)] += weight
-            for b in range(a):
-                other = np.uint64(codes[i, b])
-                pairs[level, other] += weight
-                pairs[other, level] += weight

@@ -14,7 +14,6 @@ from numpy.lib import format as npy_format
 from numpy.lib.array_utils import byte_bounds
 from numpy.typing import NDArray
 
-from ..._kernels.scratch import recycled
 from ...errors import DTypeError, InputError, RunError
 from .files import Origin
 from .grid import Box, Grid, ReadBox, box_shape
@@ -57,7 +56,7 @@ class NpyGrid(Grid):
     def __call__(self, box: Box) -> NDArray[Any]:
         # Fortran order is C order with the axes reversed.
         shape, box = (self.shape[::-1], box[::-1]) if self.is_fortran else (self.shape, box)
-        out = recycled(box_shape(box), self.dtype)
+        out = np.empty(box_shape(box), self.dtype)
         if out.size:
             starts = [self.offset + at * self.dtype.itemsize for at in _run_starts(shape, box)]
             runs = out.reshape(len(starts), -1).view(np.uint8)

@@ -18,7 +18,6 @@ from zarr.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore, StorePath
 
 from ..._kernels.block import Mask
-from ..._kernels.scratch import recycled
 from ..._stores.quiet import quiet
 from .grid import Box
 
@@ -46,7 +45,7 @@ class PlainCodec:
     def decode(self, data: Bytes) -> NDArray[Any]:
         size = math.prod(self.shape) * self.dtype.itemsize
         if self._declared_size(data) == size:
-            data = self.compressor.decode(data, recycled((size,), np.uint8))
+            data = self.compressor.decode(data, np.empty((size,), np.uint8))
         elif self.compressor is not None:
             data = self.compressor.decode(data)
         values = np.frombuffer(data, np.uint8)

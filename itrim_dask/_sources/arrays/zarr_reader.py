@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._kernels.block import Mask
-from ..._kernels.scratch import recycled
 from ...errors import InputError, ItrimError, RunError
 from .files import Origin, is_missing_package
 from .grid import Box, box_shape
@@ -57,7 +56,7 @@ class ChunkReader:
 
     def __call__(self, box: Box, absent: Mask | None) -> NDArray[Any]:
         """Read a box. `absent` marks those of its keys that were absent when the array was opened."""
-        out = recycled(box_shape(box), self.dtype)
+        out = np.empty(box_shape(box), self.dtype)
         if not out.size:
             return out
         parts = self.keys.overlaps(box)

@@ -14,7 +14,6 @@ from zarr.buffer import default_buffer_prototype
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, ZipStore
 
 from ..._internals import find_files, unwrapped, wait_for
-from ..._kernels.scratch import recycled
 from ..stamps import is_stamped, stamp
 from .zarr_codecs import Bytes
 
@@ -63,7 +62,7 @@ def _read(file: Any, span: slice | None) -> Bytes:
     start, stop, _ = (span or slice(None)).indices(os.fstat(file.fileno()).st_size)
     if start:
         file.seek(start)
-    data, done = recycled((max(stop - start, 0),), np.uint8), 0
+    data, done = np.empty((max(stop - start, 0),), np.uint8), 0
     while done < len(data) and (count := file.readinto(data[done:])):
         done += count
     return data[:done]

@@ -42,8 +42,6 @@ from .records import SPACES
 from .spill import Spill
 from .text import open_text
 
-# Files of this size hold about as many values as make a fit use the compiled loops.
-LARGE_BYTES = 100_000_000
 _DELIMITER_NAMES = {"\\t": "\t", "tab": "\t", "space": SPACES, "\\s+": SPACES, "comma": ",", "semicolon": ";"}
 _UNNAMED = re.compile(r"Unnamed: \d+(\.\d+)?")
 
@@ -81,8 +79,6 @@ class CsvDataset(ArrowDataset):
         self._partitions = partition_values(listing)
         self._level_gaps: dict[str, tuple[str, ...]] = {}  # category -> its spellings of "missing"
         self._spill: Spill | None = None
-        size = sum(file.get("size") or 0 for file in listing.files.values())
-        self._is_large = size >= LARGE_BYTES
 
     def select(
         self, features: Sequence[str] | None, target: str | None, *, chunk_bytes: int = CHUNK_BYTES
@@ -150,9 +146,7 @@ class CsvDataset(ArrowDataset):
                     return 0
                 columns = self._name_columns(file.layout, name, wanted)
                 used = decimal or file.first_decimal()
-                parsed = file.parse(
-                    [self._numbers[column] for column in columns], used, spill, large=self._is_large
-                )
+                parsed = file.parse([self._numbers[column] for column in columns], used, spill)
             if decimal or (decimal := file.final_decimal(parsed.summaries, used)) == used:
                 break
             spill.discard(parsed.files)  # rare: the first rows had no fractions, and the usual mark was wrong

@@ -11,7 +11,6 @@ import pyarrow as pa
 from dask.system import CPU_COUNT
 
 from ...._dask.tasks import reduce_tasks
-from ...._kernels.compiled import compiled_if
 from ....errors import InputError
 from ...options import ReadOptions
 from ..row_groups import File
@@ -136,13 +135,13 @@ class CsvFile:
             for one in summaries
         ]
 
-    def parse(self, columns: Sequence[int], decimal: str, spill: Spill, *, large: bool) -> Parsed:
-        """Read to the end. `columns` numbers the file's columns as the table does. It may be `large`."""
+    def parse(self, columns: Sequence[int], decimal: str, spill: Spill) -> Parsed:
+        """Read to the end. `columns` numbers the file's columns as the table does."""
         assert self.layout is not None
         spelling = Spelling(
             decimal, self._options.thousands, self._options.na_values, self._options.date_format
         )
-        work = partial(_parse_batch, self.layout, self._text.name, columns, spelling, spill.write, large)
+        work = partial(_parse_batch, self.layout, self._text.name, columns, spelling, spill.write)
         total = Parsed([Summary() for _ in columns])
         feed, threads = _Feed(self._batches(self.layout), work), min(CPU_COUNT, MOST_AT_ONCE)
         # On this machine's threads, whichever scheduler fits: the text is here.
@@ -202,13 +201,11 @@ def _parse_batch(
     columns: Sequence[int],
     spelling: Spelling,
     write: Callable[[pa.Table], File],
-    large: bool,
     records: Records,
     final: bool,
 ) -> Parsed:
     """Parse and spill a batch, as both text and numbers: only the file's end tells which a column is."""
-    with compiled_if(large):
-        texts, lines, remarks = cell_columns(records, layout, name, final=final)
+    texts, lines, remarks = cell_columns(records, layout, name, final=final)
     if not len(lines):
         return Parsed([Summary() for _ in columns], [], remarks)
     arrays, summaries = {}, []

@@ -10,7 +10,6 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from ...._kernels.block import Ints
-from ...._kernels.compiled import loops
 from ....errors import InputError
 from ...arrow_values import NOT_A_NUMBER, as_arrow, excerpt
 from .cells import is_value, per_cell
@@ -86,17 +85,7 @@ def _split_regular(records: Records, layout: Layout) -> tuple[list[pa.Array], In
     if len(lines) != len(table):
         return None
     columns = enumerate(map(as_arrow, table.columns))
-    return [_encoded(cells) if at in layout.repetitive else cells for at, cells in columns], lines
-
-
-def _encoded(cells: pa.Array) -> pa.Array:
-    """The cells as a dictionary. Arrow takes longer to make one of short cells than to parse them."""
-    if (compiled := loops()) and len(cells):
-        _, offsets, data = cells.buffers()
-        ends = np.frombuffer(offsets, np.int32, len(cells) + 1, 4 * cells.offset)
-        if found := compiled.distinct(ends, np.frombuffer(data or b"", np.uint8)):
-            return pa.DictionaryArray.from_arrays(found[1], cells.take(found[0]), safe=False)
-    return cells.dictionary_encode()
+    return [cells.dictionary_encode() if at in layout.repetitive else cells for at, cells in columns], lines
 
 
 def _split_any(records: Records, layout: Layout, name: str, remarks: Remarks) -> tuple[list[pa.Array], Ints]:

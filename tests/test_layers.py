@@ -9,7 +9,18 @@ PACKAGE = Path(__file__).parents[1] / "itrim_dask"
 # From the bottom up. A layer may import from those before it.
 LAYERS = [
     *("_version", "errors", "_warning", "_progress", "_internals", "_credentials", "_text"),
-    *("_kernels", "_losses", "_dask", "_stores", "_sources", "_engine", "_noise", "_estimators", "_series"),
+    *(
+        "_kernels",
+        "_losses",
+        "_dask",
+        "_stores",
+        "_sources",
+        "_engine",
+        "_noise",
+        "_checks",
+        "_estimators",
+        "_series",
+    ),
     *("_cleaning", "_report", "datasets", "xarray", "_cli", "__main__"),
 ]
 PATHS = {

@@ -1,8 +1,7 @@
 """`clean`: fit, flag every row, and write the result so that nothing is lost if the job dies."""
 
-import numbers
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from .._dask.connection import connected
@@ -13,8 +12,7 @@ from .._stores.overlap import Footprint, footprint, innermost, relation
 from .._warning import warn
 from ..errors import InputError
 from .failures import explained
-from .flagging import Contents
-from .many.entry import job_class, many_request
+from .job import Job
 from .request import Request, make_request, redactor
 from .summary import CleanSummary, summarise
 from .workspace import open_workspace, work_folder
@@ -85,17 +83,15 @@ def clean(
         `scheduler_file`, `workers`, `worker_memory`, `connect_timeout`).
     """
     with explained(redactor(keywords, source, out, model, save)):
-        gates = {"max_outlier_fraction": max_outlier_fraction, "max_missing_fraction": max_missing_fraction}
-        _check_fractions(false_alarm_rate, gates)
-        request = make_request(method, features, target, model, {**keywords, "noise": noise}, many_request)
-        _check_choices(request, keep_missing, drop, mask)
-        contents = Contents(bool(drop), bool(mask), bool(mask and request.read.na_values))
-        rate = None if false_alarm_rate is None else float(false_alarm_rate)
+        name = shown(out)
+        keywords |= {"target": target, "features": features, "method": method, "model": model, "noise": noise}
+        keywords |= {"false_alarm_rate": false_alarm_rate, "keep_missing": keep_missing}
+        keywords |= {"max_outlier_fraction": max_outlier_fraction, "drop": drop}
+        keywords |= {"max_missing_fraction": max_missing_fraction, "mask": mask}
+        request = make_request(keywords, parquet=_is_parquet(name))
         storage_options = request.read.storage_options
         stored = footprint(source, storage_options)
         folder = _check_places(stored, out, request, save, model)
-        name = shown(out)
-        parquet = _is_parquet(name)
         with (
             open_workspace(
                 folder, name, stored, overwrite=overwrite, storage_options=storage_options
@@ -103,12 +99,8 @@ def clean(
             connected(request.cluster),
             listening(progress) as listener,
         ):
-            job = job_class(request)(
-                source, out, stored, request, workspace, rate, bool(keep_missing), contents, parquet, listener
-            )
-            metadata = job.run(save)
-    limits = {gate: None if limit is None else float(limit) for gate, limit in gates.items()}
-    return summarise(name, metadata, job.model, job.n_passes, **limits)
+            result = Job(source, out, stored, request, workspace, listener).run(save)
+    return summarise(name, result.metadata, result.fitted.model, result.n_passes, request.gate)
 
 
 def _is_parquet(name: str) -> bool:
@@ -116,20 +108,6 @@ def _is_parquet(name: str) -> bool:
     if suffix in _OTHER_FORMATS:
         warn(f"{name} will be a Zarr group, whatever its name says. For Parquet, end the name in .parquet.")
     return suffix == ".parquet"
-
-
-def _check_fractions(rate: Any, gates: Mapping[str, Any]) -> None:
-    if rate is not None and not (isinstance(rate, numbers.Real) and 0 < float(rate) < 1):
-        raise InputError(f"false_alarm_rate must be above 0 and below 1, not {rate!r}.")
-    for gate, limit in gates.items():
-        if limit is not None and not (isinstance(limit, numbers.Real) and 0 <= float(limit) <= 1):
-            raise InputError(f"{gate} must be from 0 to 1 (0.05 is 5%), not {limit!r}.")
-
-
-def _check_choices(request: Request, keep_missing: bool, drop: bool, mask: bool) -> None:
-    if drop and mask:
-        raise InputError("--drop removes bad rows, and --mask keeps them without their bad cells. Give one.")
-    request.check_contents(keep_missing, drop)
 
 
 def _check_places(

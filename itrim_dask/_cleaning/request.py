@@ -3,23 +3,23 @@
 import copy
 import difflib
 import hashlib
-import math
+import numbers
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._credentials import Redactor
 from .._dask.cluster import ClusterOptions
-from .._estimators.access import chunk_bytes_of, document_of, method_of, schema_of
+from .._estimators.access import chunk_bytes_of, document_of, judge_of, method_of, schema_of
 from .._estimators.loading import load_model
-from .._estimators.model import Model
+from .._estimators.model import FALSE_ALARM_RATE, Model
 from .._estimators.with_noise import NOISE_KINDS
-from .._sources.base import Dataset, Source, TableDataset
-from .._sources.opening import with_labels
+from .._series.fitter import Fitter
+from .._sources.base import CHUNK_BYTES, Dataset, TableDataset
 from .._sources.options import ReadOptions
 from .._stores.folder import Folder
 from .._stores.locations import Location, shown
@@ -27,8 +27,15 @@ from .._stores.overlap import Footprint
 from .._stores.replacing import MODEL
 from .._warning import warn
 from ..errors import InputError
-from .many.choice import MANY_KEYWORDS, is_many
+from .fits.finding import DESCRIPTION, find_fits
+from .gate import Gate
+from .outputs.base import Contents
 
+if TYPE_CHECKING:
+    from .._series.groups.fits import Grouping
+    from .fits.saved import Saved
+
+SERIES_KEYWORDS = ("along", "degree", "periods", "by")
 METHODS = {"mean": "TrimmedMean", "regression": "TrimmedRegression", "covariance": "TrimmedCovariance"}
 # Where and how a fit runs, as opposed to what it computes.
 _NO_EFFECT_ON_RESULT = ("progress", "checkpoint", "storage_options")
@@ -40,72 +47,106 @@ _CSV_OPTIONS = ("delimiter", "decimal", "thousands", "encoding", "header", "skip
 
 @dataclass(frozen=True)
 class Request:
-    estimator: Any
-    """Fitted if a model was given. Never the caller's own object."""
-    fitted: bool
+    """Every job has the first fields. Those from `along` on are for a fit of each pixel or group."""
+
     features: Sequence[str] | None
     target: str | None
+    sigma: str | None
+    """The column of the rows' known uncertainties."""
     read: ReadOptions
     cluster: ClusterOptions
-    chunk_bytes: int
     noise: str
     """How to judge rows: "auto", "learned" or "gaussian"."""
-    row_sigma: str | None = field(default=None, kw_only=True)
-    """The column of the rows' known uncertainties."""
-    or_auto: bool = field(default=False, kw_only=True)
+    false_alarm_rate: float | None
+    keep_missing: bool
+    contents: Contents
+    gate: Gate
+    parquet: bool
+    is_fitted: bool
+    """Whether a model was given, so that nothing is fitted."""
+    model: Any = None
+    """An estimator, or the `Description` of many fits. It is never the caller's own object."""
+    chunk_bytes: int = CHUNK_BYTES
+    or_auto: bool = False
     """Whether alpha was left open, so that a fit which breaks down may go on with "auto"."""
 
-    def select(self, dataset: Dataset) -> Source:
-        """The columns to fit, or those that the given model was fitted on."""
-        warn_of_idle_options(self.read, dataset)
-        source, sigma = self._columns(dataset), self.row_sigma
-        if sigma is None:
-            return source
-        return replace(
-            with_labels(dataset, source, (), sigma, ()), schema=replace(source.schema, sigma=sigma)
-        )
+    along: str | None = None
+    degree: int = 0
+    periods: tuple[float, ...] = ()
+    grouping: "Grouping | None" = None
+    fitter: Fitter = field(default_factory=Fitter)
+    memory: int = 0
+    saved: "Saved | None" = None
 
-    def _columns(self, dataset: Dataset) -> Source:
-        if not self.fitted:
-            return dataset.select(self.features, self.target, chunk_bytes=self.chunk_bytes)
-        schema = schema_of(self.estimator)
-        if schema.columns:
-            schema = replace(schema, target=self.target or schema.target)
-            return dataset.select_like(schema, chunk_bytes=self.chunk_bytes)
-        source = dataset.select(self.features, self.target or schema.target, chunk_bytes=self.chunk_bytes)
-        found, expected = math.prod(source.schema.sample_shape), math.prod(schema.sample_shape)
-        if found != expected or source.schema.levels:
-            raise InputError(
-                f"The model was fitted on {expected} numeric columns without names, but the source gives "
-                f"{found} ({', '.join(source.schema.columns)}). Name them, in order, with --features."
-            )
-        return source
+    @property
+    def by(self) -> tuple[str, ...]:
+        return self.grouping.by if self.grouping else ()
 
-    def check_contents(self, keep_missing: bool, drop: bool) -> None:
-        """Refuse the choices of `clean` that this fit cannot serve."""
-        if keep_missing and not self.fitted and self.estimator.nan_policy == "raise":
-            raise InputError(
-                "--keep-missing judges rows with gaps, and --nan-policy raise refuses them. Give one."
-            )
+    @property
+    def has_series(self) -> bool:
+        return bool(self.along or self.grouping)
 
     def side_outputs(self, source: Footprint, save: Location | None) -> dict[str, Folder]:
-        checkpoint = None if self.fitted else self.estimator.checkpoint
-        return side_outputs(source, self.read.storage_options, save, checkpoint)
+        """Return the places that the fit writes to, each by the words for it. Raise if one is not safe."""
+        places, checkpoint = {}, None if self.is_fitted or self.has_series else self.model.checkpoint
+        for option, location in (("--save", save), ("--checkpoint", checkpoint)):
+            if location is None:
+                continue
+            what = f"{option} {shown(location)}"
+            places[what] = place = Folder.at(location, self.read.storage_options)
+            source.refuse(what, place)
+            if option == "--checkpoint":
+                (place / "file").check_creatable(what)
+            elif self.has_series:
+                from .fits.saved import check_replaceable
+
+                check_replaceable(what, place, is_cube=not self.grouping)
+            else:
+                MODEL.check_writable(what, location, place)
+        return places
 
     def key(self) -> dict[str, Any]:
-        """All that the result depends on, as JSON."""
+        """Return all that the output depends on but the source, as JSON.
+
+        A choice that was not made is left out, so that a job resumes under a release that has more of them.
+        """
         reading = {one.name: getattr(self.read, one.name) for one in fields(self.read)}
-        chosen = {"method": method_of(self.estimator), "features": self.features, "target": self.target}
+        chosen = {"method": method_of(self.model), "features": self.features, "target": self.target}
         everything = {**self._parameters(), **reading, **chosen, "chunk size": self.chunk_bytes}
         everything |= {} if self.noise == "auto" else {"noise": self.noise}
-        everything |= {"sigma": self.row_sigma} if self.row_sigma else {}
         everything |= {"alpha": "0.8 as given"} if everything.get("alpha") == 0.8 and not self.or_auto else {}
         left_out = [*_NO_EFFECT_ON_RESULT, "spill_dir"]
         left_out += [name for name in _KEYED_IF_GIVEN if not everything[name]]
-        return {name: _fingerprint(value) for name, value in everything.items() if name not in left_out}
+        own_cutoff = self.false_alarm_rate and getattr(self.model, "contamination", None)
+        choices = {"mask": self.contents.mask, "keep_missing": self.keep_missing, "rate given": own_cutoff}
+        return {
+            **{name: _fingerprint(value) for name, value in everything.items() if name not in left_out},
+            "format": "parquet" if self.parquet else "zarr",
+            "false_alarm_rate": self.false_alarm_rate
+            or getattr(self.model, "false_alarm_rate", FALSE_ALARM_RATE),
+            "drop": self.contents.drop,
+            **{name: True for name, given in choices.items() if given},
+        }
 
     def _parameters(self) -> dict[str, Any]:
-        return {"model": document_of(self.estimator)} if self.fitted else self.estimator.get_params()
+        if self.has_series:
+            # The text is that of release 0.2, so that a commit that was cut off there counts as this job's.
+            time = f"degree={self.degree}, periods={self.periods}, features=(), origin=None, calendar=None"
+            saved = self.saved and self.saved.identity
+            return {
+                **self.model.itrim_fit,
+                "time": _Spelled(f"Terms({time})"),
+                "memory": self.memory,
+                "model": saved,
+            }
+        own = {"model": document_of(self.model)} if self.is_fitted else self.model.get_params()
+        return own | ({"sigma": self.sigma} if self.sigma else {})
+
+
+class _Spelled(str):
+    """Text that has the fingerprint of an object which prints like it."""
+
+    __repr__ = str.__str__
 
 
 def warn_of_idle_options(read: ReadOptions, dataset: Dataset) -> None:
@@ -132,69 +173,90 @@ def redactor(keywords: Mapping[str, Any], *locations: object) -> Redactor:
     return Redactor(keywords.get("storage_options"), [*locations, *keywords.values()])
 
 
-def make_request(
-    method: str | None,
-    features: str | Sequence[str] | None,
-    target: str | None,
-    model: Any,
-    keywords: Mapping[str, Any],
-    many_request: Callable[..., Request],
-) -> Request:
-    """`keywords` are `noise`, the fit's parameters, and the fields of `ReadOptions` and `ClusterOptions`.
-
-    `many_request` makes the request for a fit of each pixel or group.
-    """
+def make_request(keywords: Mapping[str, Any], *, parquet: bool = False) -> Request:
+    """Sort and check the keywords of `clean`. None stands for a keyword that was not given."""
     rest = {name: value for name, value in keywords.items() if value is not None}
+    gate = Gate.checked(**{one.name: rest.pop(one.name, None) for one in fields(Gate)})
     read, cluster = _take(ReadOptions, rest), _take(ClusterOptions, rest)
+    drop, mask, keep_missing = (bool(rest.pop(name, False)) for name in ("drop", "mask", "keep_missing"))
+    method, model, sigma = (rest.pop(name, None) for name in ("method", "model", "sigma"))
+    features, target = _names(rest.pop("features", None)), rest.pop("target", None)
+    noise, rate = rest.pop("noise", "auto"), rest.pop("false_alarm_rate", None)
+
+    if rate is not None and not (isinstance(rate, numbers.Real) and 0 < float(rate) < 1):
+        raise InputError(f"false_alarm_rate must be above 0 and below 1, not {rate!r}.")
     if not isinstance(read.storage_options, Mapping | None):
         raise InputError("storage_options must be a mapping of option names to values.")
-    features, noise = _names(features), rest.pop("noise", "auto")
     if not isinstance(noise, str) or noise not in NOISE_KINDS:
         raise InputError(f"--noise must be one of {', '.join(NOISE_KINDS)}, not {noise!r}.")
+    if not isinstance(sigma, str | None) or sigma == "":
+        raise InputError("sigma must be the name of an array or a column. Add its values to the source.")
     if read.exclude and (features is not None or model is not None):
         raise InputError(
             f"--exclude narrows the default features, but {'--model' if features is None else '--features'} "
             "already says which to use. Leave out one of the two."
         )
-    if is_many(rest, model, read.storage_options):
-        return many_request(method, features, target, model, rest, read, cluster, noise)
-    sigma = rest.pop("sigma", None)
+    if drop and mask:
+        raise InputError("--drop removes bad rows, and --mask keeps them without their bad cells. Give one.")
+    if keep_missing and rest.get("nan_policy") == "raise":
+        raise InputError(
+            "--keep-missing judges rows with gaps, and --nan-policy raise refuses them. Give one."
+        )
+
+    contents = Contents(drop, mask, mask and bool(read.na_values))
+    rate, is_fitted = None if rate is None else float(rate), model is not None
+    request = Request(
+        features, target, sigma, read, cluster, noise, rate, keep_missing, contents, gate, parquet, is_fitted
+    )
+    _check_known(rest)
+    if _asks_for_series(rest, model, read.storage_options):
+        from .fits.settings import series_settings
+
+        return replace(request, **series_settings(request, method, model, rest))
+    return _with_estimator(request, method, model, rest)
+
+
+def _asks_for_series(keywords: Mapping[str, Any], model: Any, options: Mapping[str, Any] | None) -> bool:
+    if "along" in keywords or "by" in keywords:
+        return True
+    if isinstance(model, str | os.PathLike) and find_fits(Folder.at(model, options)) is not None:
+        return True
+    if hasattr(model, DESCRIPTION):
+        raise InputError("This model only describes its fits. As model, give the path of that job's output.")
+    for name in keywords.keys() & {"degree", "periods"}:
+        raise InputError(f"--{name} is for a fit of each pixel. Add --along with the dimension of time.")
+    return False
+
+
+def _with_estimator(
+    request: Request, method: str | None, model: Any, parameters: Mapping[str, Any]
+) -> Request:
+    read, features, target = request.read, request.features, request.target
     if model is None:
-        estimator = _new_estimator(method, target, rest)
+        estimator = _new_estimator(method, target, parameters)
         estimator.set_params(storage_options=read.storage_options)
     else:
-        estimator = _given_model(model, read.storage_options, rest)
+        estimator = _given_model(model, read.storage_options, parameters)
         _check_agreement(estimator, method, features, target)
-    chunk_bytes, sigma = (
-        chunk_bytes_of(estimator),
-        _sigma(sigma, estimator, model is not None, features, target),
-    )
+        judge_of(estimator, request.false_alarm_rate, request.noise, request.keep_missing)  # may refuse
+    chunk_bytes, sigma = chunk_bytes_of(estimator), _sigma(request, estimator)
     if sigma:
         read = replace(read, exclude=tuple(dict.fromkeys([*read.exclude, sigma])))
-    or_auto = (
-        model is None
-        and "alpha" not in rest
-        and isinstance(estimator.init, str)
-        and estimator.init == "robust"
-    )
-    chosen = (features, target, read, cluster, chunk_bytes, noise)
-    return Request(estimator, model is not None, *chosen, row_sigma=sigma, or_auto=or_auto)
+    is_open = model is None and "alpha" not in parameters and isinstance(estimator.init, str)
+    or_auto = is_open and estimator.init == "robust"
+    return replace(request, model=estimator, sigma=sigma, read=read, chunk_bytes=chunk_bytes, or_auto=or_auto)
 
 
-def _sigma(
-    given: Any, estimator: Any, fitted: bool, features: Sequence[str] | None, target: str | None
-) -> str | None:
-    """The column of known uncertainties: the one given, or the model's."""
-    own = schema_of(estimator).sigma if fitted else None
+def _sigma(request: Request, estimator: Any) -> str | None:
+    """Return the column of known uncertainties: the one given, or the model's."""
+    given, own = request.sigma, schema_of(estimator).sigma if request.is_fitted else None
     if given is None:
         return own
-    if not isinstance(given, str) or not given:
-        raise InputError("sigma must be the name of an array or a column. Add its values to the source.")
-    if fitted and not own:
+    if request.is_fitted and not own:
         raise InputError("The model was fitted without --sigma. Leave it out, or fit again.")
     if method_of(estimator) == "covariance":
         raise InputError("--sigma is for the mean and the regression. For a covariance, leave it out.")
-    if given == target or given in (features or ()):
+    if given == request.target or given in (request.features or ()):
         raise InputError(f"Column {given!r} is sigma, so it cannot be fitted too. Leave it out of one.")
     return given
 
@@ -216,8 +278,8 @@ def _estimator_class(method: str) -> Any:
     return getattr(import_module(f".._estimators.{method}", __package__), METHODS[method])
 
 
-def check_known(parameters: Mapping[str, Any]) -> None:
-    known = {*_estimator_class("regression")().get_params(), "noise", *MANY_KEYWORDS}
+def _check_known(parameters: Mapping[str, Any]) -> None:
+    known = {*_estimator_class("regression")().get_params(), "noise", "sigma", *SERIES_KEYWORDS}
     known |= {one.name for options in (ReadOptions, ClusterOptions) for one in fields(options)}
     for name in parameters.keys() - known:
         close = difflib.get_close_matches(name, known, n=1)
@@ -237,7 +299,6 @@ def _new_estimator(method: str | None, target: str | None, parameters: Mapping[s
         )
     estimator = _estimator_class(method)()
     if foreign := sorted(parameters.keys() - estimator.get_params().keys()):
-        check_known(parameters)
         raise InputError(f"The method {method} has no parameter {' or '.join(foreign)}. Leave it out.")
     if "rank_error" in parameters and parameters.get("threshold", "exact") == "exact":
         warn("--rank-error has no effect on an exact threshold. Add --threshold approx, or leave it out.")
@@ -247,7 +308,6 @@ def _new_estimator(method: str | None, target: str | None, parameters: Mapping[s
 def _given_model(model: Any, storage_options: Mapping[str, Any] | None, parameters: Mapping[str, Any]) -> Any:
     # `memory` also sets the size of the chunks that the one pass reads.
     if unused := sorted(parameters.keys() - {"memory"}):
-        check_known(parameters)
         raise InputError(
             f"With --model nothing is fitted, so {' and '.join(unused)} would have no effect. "
             "Leave that out, or leave out --model."
@@ -278,23 +338,3 @@ def _check_agreement(
     ):
         if given is not None and not free and given != own:
             raise InputError(f"{flag} is {given!r}, but the model has {own!r}. Leave out {flag}.")
-
-
-def side_outputs(
-    source: Footprint,
-    storage_options: Mapping[str, Any] | None,
-    save: Location | None,
-    checkpoint: Location | None,
-) -> dict[str, Folder]:
-    """Where a fit writes, by how a message calls each place. Raises if it cannot write there safely."""
-    places = {}
-    for flag, location in (("--save", save), ("--checkpoint", checkpoint)):
-        if location is not None:
-            what = f"{flag} {shown(location)}"
-            places[what] = place = Folder.at(location, storage_options)
-            source.refuse(what, place)
-            if flag == "--save":
-                MODEL.check_writable(what, location, place)
-            else:
-                (place / "file").check_creatable(what)
-    return places

@@ -9,8 +9,13 @@ from .._estimators.access import results_of
 from .._estimators.text import by_column
 from .._estimators.with_noise import MANY_GAPS
 from .._sources.categories import warn_unseen
-from .._stores.output import FINDINGS, findings_about_columns
+from .._sources.names import listed
+from .._stores.output import FINDINGS, optional_findings
 from .._warning import warn
+from .gate import Gate
+
+# Clouds and outages make gaps usual in a series, so its warning starts later than a table's.
+MANY_CLOUDS = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +58,8 @@ class CleanSummary(Mapping[str, Any]):
     """The fitted estimator. With `along` or `by` it describes the fits, which are in the output."""
     n_unjudged: int = 0
     """Valid rows of a pixel or a group that has too few values for a fit. They are not flagged."""
+    outliers_by_check: dict[str, int] = field(default_factory=dict)
+    """Outliers by the check that flagged them, the highest count first."""
 
     @cached_property
     def _items(self) -> dict[str, Any]:
@@ -69,35 +76,29 @@ class CleanSummary(Mapping[str, Any]):
         return len(self._items)
 
 
-def summarise(
-    name: str,
-    metadata: Mapping[str, Any],
-    model: Any,
-    n_passes: int,
-    max_outlier_fraction: float | None,
-    max_missing_fraction: float | None,
-) -> CleanSummary:
-    """The summary of an output with this metadata."""
-    about_columns, missing = findings_about_columns(metadata), metadata["n_missing"] / metadata["n_rows"]
+def summarise(name: str, metadata: Mapping[str, Any], model: Any, n_passes: int, gate: Gate) -> CleanSummary:
+    """Return the summary of an output with this metadata, and warn of what it shows."""
+    counts = {**{key: metadata[key] for key in FINDINGS}, **optional_findings(metadata)}
     warn_unseen(metadata["unseen_levels"])
-    is_told = metadata.get("keep_missing") or metadata["unseen_levels"] or "n_unjudged" in metadata
-    if missing > MANY_GAPS and not is_told:
+    _warn_of_gaps({**metadata, **counts})
+    passed = not gate.failures(counts)
+    return CleanSummary(output=name, passed=passed, n_passes=n_passes, model=model, **vars(gate), **counts)
+
+
+def _warn_of_gaps(metadata: Mapping[str, Any]) -> None:
+    n_rows, gaps = metadata["n_rows"], metadata["missing_by_column"]
+    if metadata.get("keep_missing"):
+        if metadata.get("saved_model") and (empty := [name for name in gaps if gaps[name] == n_rows]):
+            warn(f"The source has no value at all for {listed(empty)}. Check what fills it.")
+        return
+    # Rows that are missing for a level that the model has not seen have a warning of their own.
+    n_vacant = metadata.get("n_vacant", 0)
+    n_absent = min(metadata["n_missing"], sum(gaps.values())) - n_vacant
+    many = MANY_CLOUDS if metadata.get("along") else MANY_GAPS
+    if n_absent > many * (n_rows - n_vacant):
         fate = "dropped" if metadata["drop"] else "not judged"
         warn(
-            f"{missing:.0%} of the rows are {fate} because a value is absent. The gaps are in "
-            f"{by_column(about_columns['missing_by_column'])}. To judge such rows on the cells that they "
-            "have, add --keep-missing, or leave those columns out with --exclude."
+            f"{n_absent / (n_rows - n_vacant):.0%} of the rows are {fate} because a value is absent. "
+            f"The gaps are in {by_column(gaps)}. To judge such rows on the cells that they have, add "
+            "--keep-missing, or leave those columns out with --exclude."
         )
-    bad = max(metadata["outlier_fraction"], metadata["far_fraction"] or 0)
-    gates = ((bad, max_outlier_fraction), (missing, max_missing_fraction))
-    return CleanSummary(
-        output=name,
-        max_outlier_fraction=max_outlier_fraction,
-        max_missing_fraction=max_missing_fraction,
-        passed=all(limit is None or share <= limit for share, limit in gates),
-        n_passes=n_passes,
-        model=model,
-        **{key: metadata[key] for key in FINDINGS},
-        **about_columns,
-        n_unjudged=metadata.get("n_unjudged", 0),
-    )

@@ -1,98 +1,160 @@
-"""The counts of a job, which each chunk leaves as its receipt."""
+"""The counts of a job. Each unit leaves its own as its receipt, and they add up to those of the job."""
 
+import json
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._checks.judge import Verdict
 from .._kernels.block import WORD, Floats, Ints
-from .._noise.judge import Verdict
 from .._sources.categories import merge_unseen
 
 WORST_ROWS = 12
 # Of an image's pixels, say, only this many are counted by name: those with the highest counts.
 MOST_COUNTED = 1000
+_SUMS = ("n_rows", "n_missing", "n_kept", "n_outliers", "n_unjudged", "n_vacant")
+_COUNTERS = ("reasons", "checks", "gaps")
+
+
+class Unit(NamedTuple):
+    """The rows that one task flags: a chunk of a table, or a tile of a cube."""
+
+    number: int
+    box: tuple[slice, ...]
+    """Where they lie in an array of `shape`, whose cells in C order are the source's rows."""
+    shape: tuple[int, ...]
+
+    @property
+    def start(self) -> int:
+        return int(np.ravel_multi_index([side.start for side in self.box], self.shape))
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(side.stop - side.start for side in self.box)
+
+    def source_rows(self, rows: Ints) -> Ints:
+        """Return the numbers in the source of these rows of the unit."""
+        places = zip(np.unravel_index(rows, self.sizes), self.box, strict=True)
+        return np.ravel_multi_index([at + side.start for at, side in places], self.shape)
 
 
 @dataclass(frozen=True)
 class Tally:
-    """What some consecutive chunks held. A column is its position in `column_names`, as text for JSON."""
+    """What some units held. A column or a check is its number, as text for JSON."""
 
     n_rows: int
     n_missing: int
     n_kept: int
     n_outliers: int
-    checksum: int
-    unseen: Mapping[str, Mapping[str, int]]
-    nullable: Sequence[str]
+    n_unjudged: int
     clean_rows: Sequence[int]
-    """For each chunk, the rows that are neither outliers nor missing."""
+    """For each unit, the number of rows that are neither outliers nor missing."""
     reasons: Mapping[str, int]
     """Outliers by the column to blame."""
+    checks: Mapping[str, int]
+    """Outliers by the check that flagged them."""
     gaps: Mapping[str, int]
-    """Missing cells by column."""
+    """Gaps by column."""
     worst: Sequence[Sequence[Any]]
     """The outliers with the highest scores, highest first: score, row, column, value and expected value."""
+    nullable: Sequence[str]
+    n_vacant: int = 0
+    """Missing rows that are no news, such as those of the pixels on land in a cube of the sea."""
+    checksum: int = 0
+    unseen: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
+    by_group: Ints = field(default_factory=lambda: np.zeros((3, 0), np.int64))
+    """Three lines: the groups that occur, and the valid rows and the outliers of each."""
 
     @classmethod
-    def of(cls, verdict: Verdict, start: int, **facts: Any) -> "Tally":
-        """For one chunk. `facts` are the fields that a verdict does not give."""
+    def of(cls, verdict: Verdict, unit: Unit, **facts: Any) -> "Tally":
+        """Count one unit. `facts` are the fields that a verdict does not give."""
         n_rows, reasons = len(verdict.score), verdict.faults.reasons()
-        n_missing, n_outliers = int(verdict.missing.sum()), int(verdict.outlier.sum())
+        n_missing, n_outliers = np.count_nonzero(verdict.missing), len(reasons.row)
         worst = reasons.take(_highest(verdict.score[reasons.row]))
-        lines = (verdict.score[worst.row], start + worst.row, worst.column, worst.value, worst.expected)
+        lines = (
+            verdict.score[worst.row],
+            unit.source_rows(worst.row),
+            worst.column,
+            worst.value,
+            worst.expected,
+        )
         return cls(
             n_rows=n_rows,
-            n_missing=n_missing,
-            n_kept=int(verdict.kept.sum()),
+            n_missing=int(n_missing),
+            n_kept=int(np.count_nonzero(verdict.kept)),
             n_outliers=n_outliers,
-            clean_rows=[n_rows - n_missing - n_outliers],
+            n_unjudged=int(np.count_nonzero(np.isnan(verdict.score)) - n_missing),
+            clean_rows=[int(n_rows - n_missing - n_outliers)],
             reasons=_counts(reasons.column),
+            checks=_counts(reasons.check),
             gaps=_counts(verdict.gaps[1]),
             worst=list(zip(*(array.tolist() for array in lines), strict=True)),
             **facts,
         )
 
-    def by_name(self, names: Sequence[str]) -> dict[str, Any]:
-        """The findings about columns, as an output's metadata holds them."""
+    def to_bytes(self) -> bytes:
+        counts = {name: value for name, value in vars(self).items() if name != "by_group"}
+        return json.dumps(counts).encode() + b"\n" + self.by_group.astype("<i8").tobytes()
+
+    @classmethod
+    def from_bytes(cls, content: bytes) -> "Tally":
+        counts, _, by_group = content.partition(b"\n")
+        return cls(**json.loads(counts), by_group=np.frombuffer(by_group, "<i8").reshape(3, -1))
+
+    def by_name(self, columns: Sequence[str], checks: Sequence[str]) -> dict[str, Any]:
+        """Return the findings about columns and checks, as an output's metadata holds them."""
         worst = [
-            {"row": row, "column": names[column], "value": value, "expected": expected, "score": score}
+            {"row": row, "column": columns[column], "value": value, "expected": expected, "score": score}
             for score, row, column, value, expected in self.worst
         ]
-        outliers, missing = (_named(counts, names) for counts in (self.reasons, self.gaps))
-        return {"outliers_by_column": outliers, "missing_by_column": missing, "worst_rows": worst}
+        return {
+            "outliers_by_column": _named(self.reasons, columns),
+            "outliers_by_check": _named(self.checks, checks),
+            "missing_by_column": _named(self.gaps, columns),
+            "worst_rows": worst,
+        }
 
 
 def _highest(scores: Floats) -> Ints:
-    """The positions of the `WORST_ROWS` highest scores, highest first, and of equal ones the earlier."""
+    """Return the positions of the `WORST_ROWS` highest scores, highest first. Earlier rows win ties."""
     least = np.partition(scores, -WORST_ROWS)[-WORST_ROWS] if len(scores) > WORST_ROWS else -np.inf
     high = np.flatnonzero(scores >= least)
     return high[np.argsort(-scores[high], kind="stable")[:WORST_ROWS]]
 
 
-def _counts(columns: Ints) -> dict[str, int]:
-    counts = np.bincount(columns)
-    return {str(column): int(counts[column]) for column in np.flatnonzero(counts)}
+def _counts(numbers: Ints) -> dict[str, int]:
+    counts = np.bincount(numbers)
+    return {str(number): int(counts[number]) for number in np.flatnonzero(counts)}
 
 
 def _named(counts: Mapping[str, int], names: Sequence[str]) -> dict[str, int]:
     ordered = sorted(counts.items(), key=lambda item: (-item[1], int(item[0])))
-    return {names[int(column)]: count for column, count in ordered[:MOST_COUNTED]}
+    return {names[int(number)]: count for number, count in ordered[:MOST_COUNTED]}
+
+
+def count_by_group(groups: Ints, valid: Any, outliers: Any) -> Ints:
+    """Add up `valid` and `outliers` for each of `groups`, as `Tally.by_group`."""
+    found, codes = np.unique(groups, return_inverse=True)
+    return np.array([found, *(np.bincount(codes, own, len(found)) for own in (valid, outliers))], np.int64)
+
+
+def _added(counts: Iterable[Mapping[str, int]]) -> dict[str, int]:
+    return dict(sum(map(Counter, counts), Counter[str]()))
 
 
 def add_tallies(parts: list[Tally]) -> Tally:
+    totals: dict[str, Any] = {name: sum(getattr(part, name) for part in parts) for name in _SUMS}
+    totals |= {name: _added(getattr(part, name) for part in parts) for name in _COUNTERS}
+    lines = (line for part in parts for line in part.worst)
     return Tally(
-        n_rows=sum(part.n_rows for part in parts),
-        n_missing=sum(part.n_missing for part in parts),
-        n_kept=sum(part.n_kept for part in parts),
-        n_outliers=sum(part.n_outliers for part in parts),
+        **totals,
         checksum=sum(part.checksum for part in parts) % WORD,
         unseen=merge_unseen(part.unseen for part in parts),
         nullable=sorted({name for part in parts for name in part.nullable}),
         clean_rows=[count for part in parts for count in part.clean_rows],
-        reasons=dict(sum((Counter(part.reasons) for part in parts), Counter[str]())),
-        gaps=dict(sum((Counter(part.gaps) for part in parts), Counter[str]())),
-        worst=sorted((line for part in parts for line in part.worst), key=lambda line: -line[0])[:WORST_ROWS],
+        worst=sorted(lines, key=lambda line: (-line[0], line[1]))[:WORST_ROWS],
+        by_group=count_by_group(*np.hstack([part.by_group for part in parts])),
     )

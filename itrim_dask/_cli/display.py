@@ -34,6 +34,7 @@ def clean_text(summary: "CleanSummary") -> str:
         f"  noise     {summary.noise} ({printable(summary.noise_reason)})",
         f"  outliers  {summary.n_outliers:,} ({share})",
         *_by_column("by column", summary.outliers_by_column),
+        *_by_column("by check", summary.outliers_by_check),
         f"  missing   {summary.n_missing:,}",
         *_by_column("gaps", summary.missing_by_column),
         *([f"  unjudged  {summary.n_unjudged:,} (too few values for a fit)"] if summary.n_unjudged else []),
@@ -71,18 +72,9 @@ def _worst_rows(rows: Sequence[Mapping[str, Any]]) -> list[str]:
 
 
 def failed_gates(summary: "CleanSummary") -> str:
-    """A sentence for each fraction that is over its limit."""
-    outliers, far = summary.outlier_fraction, summary.far_fraction or 0
-    missing, limit = summary.n_missing / summary.n_rows, summary.max_outlier_fraction
-    bad = outliers, f"The outlier fraction {outliers:.4g}"
-    if limit is not None and outliers <= limit:
-        bad = far, f"The fraction of bad rows, about {far:.2g} and too many to flag,"
-    gates = [(*bad, limit), (missing, f"The missing fraction {missing:.4g}", summary.max_missing_fraction)]
-    return " ".join(
-        f"{found} is over its limit of {most:g}."
-        for share, found, most in gates
-        if most is not None and share > most
-    )
+    from .._cleaning.gate import Gate
+
+    return " ".join(failure.message for failure in Gate.of(summary).failures(summary))
 
 
 def progress(wanted: bool | None) -> bool | Listener:

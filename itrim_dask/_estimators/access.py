@@ -2,11 +2,12 @@
 
 from typing import Any
 
+from .._checks.judge import Judge
 from .._kernels.block import Floats
-from .._noise.judge import Judge
 from .._sources.base import Schema
 from .base import TrimmedEstimator
 from .model import Model
+from .reference import ModelReference
 from .screen import OutlierScreen
 
 
@@ -24,14 +25,14 @@ def chunk_bytes_of(model: Model) -> int:
     return model._chunk_bytes()
 
 
-def judge_of(model: Model, rate: float | None, noise: str, keep_missing: bool) -> Judge:
+def judge_of(model: Model, rate: float | None, noise: str, keep_missing: bool) -> Judge[ModelReference]:
     """Without a `rate`, a screen has its own cutoff, and the others the usual rate."""
     return model._judged_by(rate, noise, keep_missing)
 
 
 def freedom_of(model: TrimmedEstimator) -> float:
     """The degrees of freedom of its scale."""
-    return model._judge.law.freedom
+    return model._scorer.law.freedom
 
 
 def ranges_of(screen: OutlierScreen) -> tuple[list[str], dict[str, Floats]]:

@@ -21,7 +21,7 @@ from .._losses.base import AnyLoss
 from .._losses.sigma import Scaling
 from .._noise.columns import Columns
 from .._noise.gaussian import Centre, Line
-from .._noise.judge import Judge, Noise
+from .._noise.stored import Noise
 from .._progress import Listener, listening
 from .._sources.base import CHUNK_BYTES, Schema, Source
 from .._sources.opening import as_source
@@ -33,6 +33,7 @@ from .._warning import GaussianFlagsWarning, warn
 from ..errors import ItrimWarning
 from .model import FALSE_ALARM_RATE, NO_LAWS, Model
 from .parameters import check_parameters, check_rate, is_auto, memory_bytes, seed_of
+from .reference import ModelReference
 from .scaled import scaled_source, unscaled_observer
 
 # These say how a fit was run, not what it is. They are not saved, and may hold secrets.
@@ -103,7 +104,7 @@ class TrimmedEstimator(Model):
     checkpoint: Location | None
     storage_options: Mapping[str, Any] | None
 
-    _judge: Scorer
+    _scorer: Scorer
     _checksum: int | None
     _checksum_version: int
     _far_fraction: float | None
@@ -274,7 +275,7 @@ class TrimmedEstimator(Model):
         )
 
     def _restore(self, schema: Schema, judge: Scorer, checksum: int | None) -> None:
-        self._judge, self._checksum, self._noise = judge, checksum, NO_LAWS
+        self._scorer, self._checksum, self._noise = judge, checksum, NO_LAWS
         self.alpha_ = self.n_kept_ / self.n_samples_ if isinstance(self.alpha, str) else float(self.alpha)
         self._set_schema(schema)
 
@@ -291,15 +292,15 @@ class TrimmedEstimator(Model):
             parameters["checkpoint"] = shown(self.checkpoint)
         return BaseEstimator.__repr__(type(self)(**parameters), N_CHAR_MAX)
 
-    def _make_judge(self, noise: Noise, rate: float | None) -> Judge:
+    def _reference(self, noise: Noise, rate: float | None) -> ModelReference:
         rate = FALSE_ALARM_RATE if rate is None else check_rate(rate)
-        scorer = replace(self._judge, cutoff=self._judge.law.cutoff(rate))
+        scorer = replace(self._scorer, cutoff=self._scorer.law.cutoff(rate))
         columns = Columns.of(self._schema, self._method == "regression")
         cell_cutoff = noise.screen.cutoff(rate) if noise.screen else np.inf
         expectation, scaling = self._expectation(), self._scaling(self._schema)
         if scaling and isinstance(expectation, Centre):
             expectation = replace(expectation, spread=expectation.spread * noise.typical_sigma)
-        return Judge(columns, noise, rate, scorer, expectation, cell_cutoff, scaling=scaling)
+        return ModelReference(columns, noise, rate, scorer, expectation, cell_cutoff, scaling=scaling)
 
     def _flags(
         self, X: Any, y: Any, sigma: Any, name: str, dtype: type, rate: float = FALSE_ALARM_RATE
@@ -344,7 +345,7 @@ class TrimmedEstimator(Model):
         return {name[:-1]: getattr(self, name) for name in names}
 
     def _scoring(self) -> dict[str, Any]:
-        judge = self._judge
+        judge = self._scorer
         return {
             **super()._scoring(),
             "raw": to_record(judge.raw)[1],

@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from .._checks.judge import Judge
 from .._kernels.block import Block
-from .._noise.judge import Judge, Noise
-from .._noise.stored import noise_to_dict
+from .._noise.stored import Noise, noise_to_dict
 from .._sources.base import Schema
 from .._stores import model_file
 from .._stores.locations import Location
 from ..errors import InputError
+from .reference import ModelReference
 from .rowwise import map_rows
 
 FALSE_ALARM_RATE = 0.001
@@ -43,7 +44,7 @@ class Model(BaseEstimator, ABC):
         """The size of chunks to read. Raises if a parameter is wrong."""
 
     @abstractmethod
-    def _make_judge(self, noise: Noise, rate: float | None) -> Judge: ...
+    def _reference(self, noise: Noise, rate: float | None) -> ModelReference: ...
 
     @abstractmethod
     def _stored_parameters(self) -> dict[str, Any]: ...
@@ -55,7 +56,9 @@ class Model(BaseEstimator, ABC):
     def _scoring(self) -> dict[str, Any]:
         return {} if self._noise.why == NO_LAWS.why else {"noise": noise_to_dict(self._noise)}
 
-    def _judged_by(self, rate: float | None, kind: str = "auto", keep_missing: bool = False) -> Judge:
+    def _judged_by(
+        self, rate: float | None, kind: str = "auto", keep_missing: bool = False
+    ) -> Judge[ModelReference]:
         """The judge of the model's own kind of noise, or of the kind that is asked for."""
         check_is_fitted(self)
         noise = self._noise
@@ -66,7 +69,7 @@ class Model(BaseEstimator, ABC):
                 f"{'--keep-missing' if keep_missing else '--noise learned'} needs learned laws, and this "
                 "model holds none. Leave that out, or make the model with `itrim fit --noise learned --save`."
             )
-        return replace(self._make_judge(noise, rate), keep_missing=keep_missing)
+        return Judge(replace(self._reference(noise, rate), keep_missing=keep_missing))
 
     def _map_flag(self, X: Any, y: Any, judge: Judge, name: str, dtype: type, sigma: Any = None) -> Any:
         return map_rows(

@@ -187,7 +187,7 @@ class TrimmedRegression(RegressorMixin, TrimmedEstimator):
         if self.fit_intercept:
             names = ["(intercept)", *names]
             values, errors = np.append(self.intercept_, values), np.append(self.intercept_stderr_, errors)
-        freedom = self._judge.law.freedom
+        freedom = self._scorer.law.freedom
         with np.errstate(all="ignore"):
             t = values / errors
         margin = special.stdtrit(freedom, 0.975) * errors

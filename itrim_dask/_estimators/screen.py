@@ -10,14 +10,16 @@ import numpy as np
 from sklearn.base import OutlierMixin
 from sklearn.utils.validation import check_is_fitted
 
+from .._checks.base import Faults
+from .._checks.judge import Judge
 from .._dask.cluster import check_workers
 from .._dask.tasks import one_blas_thread, reduce_tasks
 from .._kernels.block import Block, Floats
 from .._noise.columns import Columns, column_names
-from .._noise.judge import Judge, Noise
 from .._noise.learning import learn_screen
 from .._noise.sample import Sample, merge_samples, sample_block, sample_stride
-from .._noise.screen import Faults, Screen
+from .._noise.screen import Screen
+from .._noise.stored import Noise
 from .._progress import Listener, ProgressEvent, listening
 from .._sources.base import CHUNK_BYTES, Schema, Source
 from .._sources.opening import as_source
@@ -25,6 +27,7 @@ from ..errors import InputError
 from . import text
 from .model import FALSE_ALARM_RATE, Model
 from .parameters import check_rate, check_run, memory_bytes, seed_of
+from .reference import ModelReference
 from .rowwise import map_rows
 
 if TYPE_CHECKING:
@@ -112,11 +115,11 @@ class OutlierScreen(OutlierMixin, Model):
         self._set_schema(schema)
         return self
 
-    def _make_judge(self, noise: Noise, rate: float | None) -> Judge:
+    def _reference(self, noise: Noise, rate: float | None) -> ModelReference:
         if noise.kind != "learned" or noise.screen is None:
             raise InputError("The model is an OutlierScreen, which has no Gaussian law. Leave out --noise.")
         cutoff = -self.offset_ if rate is None else noise.screen.cutoff(check_rate(rate))
-        return Judge(
+        return ModelReference(
             Columns.of(self._schema, False), noise, rate or self.false_alarm_rate, None, None, cutoff
         )
 
@@ -151,7 +154,15 @@ class OutlierScreen(OutlierMixin, Model):
         entries = [(chunk.read, chunk.start) for chunk in source.chunks]
         found, scores = reduce_tasks(work, entries, _joined, graph=source.graph) if entries else _joined([])
         names = np.array(column_names(source.schema, False), dtype=object)
-        return pd.DataFrame({**vars(found), "column": names[found.column], "score": scores})
+        return pd.DataFrame(
+            {
+                "row": found.row,
+                "column": names[found.column],
+                "value": found.value,
+                "expected": found.expected,
+                "score": scores,
+            }
+        )
 
     def summary(self) -> str:
         """Each column's median, and the range outside which a value is an outlier on its own."""
@@ -207,7 +218,7 @@ def _normality(judge: Judge, block: Block, start: int) -> Floats:
 def _explain(judge: Judge, block: Block, start: int) -> tuple[Faults, Floats]:
     verdict = judge.verdict(block, start)
     reasons = verdict.faults.reasons()
-    return replace(reasons, row=reasons.row + start), verdict.score[reasons.row]
+    return reasons.moved(start), verdict.score[reasons.row]
 
 
 def _joined(parts: list[tuple[Faults, Floats]]) -> tuple[Faults, Floats]:

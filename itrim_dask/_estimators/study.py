@@ -13,24 +13,25 @@ import numpy as np
 from dask.task_spec import Task
 from sklearn.base import clone
 
+from .._checks.judge import Judge
 from .._engine.passes.running import Observer
 from .._kernels.block import Block
-from .._noise.choice import misfit, missed_faults
 from .._noise.columns import Columns, column_names
+from .._noise.equalising import Equalising
 from .._noise.gaussian import Line
-from .._noise.judge import Noise
 from .._noise.learning import with_regression
-from .._noise.levelling import Levelling
 from .._noise.limits import Limits, fit_limits, gross_limits
 from .._noise.sample import Sample, merge_samples, sample_block
 from .._noise.screen import Screen
 from .._noise.shape import LEAST_ROWS
+from .._noise.stored import Noise
 from .._noise.strays import LEAST_ROWS as LEAST_STRAY_ROWS
 from .._noise.strays import is_split
 from .._sources.base import Chunk, Source
 from .._warning import holding, warn
 from ..errors import InputError
 from .base import TrimmedEstimator
+from .choice import misfit, missed_faults
 from .model import FALSE_ALARM_RATE, NO_LAWS
 from .parameters import seed_of
 from .screen import learning_stride, screen_of
@@ -130,7 +131,7 @@ class Study:
 
     def _against_gaussian(self, model: TrimmedEstimator) -> str | None:
         assert self.sample and self.screen
-        judge, sample = model._make_judge(NO_LAWS, FALSE_ALARM_RATE), self.sample
+        judge, sample = Judge(model._reference(NO_LAWS, FALSE_ALARM_RATE)), self.sample
         if self.keep_missing and sample.n_complete < min(LEAST_ROWS, sample.n_rows / 2):
             return "few rows are complete"
         return misfit(sample, judge, self.names) or missed_faults(sample, judge, self.screen, self.names)
@@ -140,7 +141,7 @@ class Study:
         sample, typical = self.sample, 1.0
         if sample and sample.sigma is not None and np.isfinite(sample.sigma).any():
             typical = float(np.median(sample.sigma[np.isfinite(sample.sigma)]))
-            even = Levelling(self.model._expectation(), typical).levelled(sample.block)
+            even = Equalising(self.model._expectation(), typical).applied(sample.block)
             self.sample = sample = replace(sample, x=even.x, y=even.y, sigma=even.sigma)
             self.screen = self.screen and screen_of(sample, self.columns)
         return replace(self._choice(), typical_sigma=typical)
@@ -162,7 +163,7 @@ class Study:
     def _warn_if_miscalibrated(self) -> None:
         if not (sample := self.sample):
             return
-        judge = self.model._make_judge(NO_LAWS, FALSE_ALARM_RATE)
+        judge = Judge(self.model._reference(NO_LAWS, FALSE_ALARM_RATE))
         flags = judge.flags(sample.block, 0)
         valid, flagged = int((~flags.missing).sum()), int(flags.outlier.sum())
         if flagged > MISCALIBRATED * FALSE_ALARM_RATE * valid + 3 and (

@@ -10,7 +10,6 @@ from .._stores.checkpoint import Checkpoint
 from .._warning import GaussianFlagsWarning, holding, warn
 from ..errors import InputError
 from .base import TrimmedEstimator
-from .model import Model
 from .parameters import is_auto
 from .screen import OutlierScreen
 from .study import IMAGES, Study
@@ -26,7 +25,8 @@ MOST_FITTED = 1e150
 
 @dataclass(frozen=True)
 class Fitted:
-    model: Model
+    model: Any
+    """An estimator, or the description of many fits."""
     checksum: int | None = None
     """Of the rows as the fit read them. None if no fit read them."""
     checksum_version: int = CHECKSUM_VERSION

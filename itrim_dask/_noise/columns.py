@@ -54,6 +54,11 @@ class Columns:
         complete: Mask = np.logical_and.reduce(~self.absent(x), axis=1)
         return complete if y is None else complete & np.isfinite(y)
 
+    def empty(self, x: Features, y: Floats | None) -> Mask:
+        """The rows without any cell."""
+        empty: Mask = np.logical_and.reduce(self.absent(x), axis=1)
+        return empty if y is None else empty & ~np.isfinite(y)
+
     def gaps(self, block: Block, rows: Ints) -> tuple[Ints, Ints]:
         """The row and the named column of each gap in these rows. A sigma's is the last."""
         absent = self.absent(block.x[rows])

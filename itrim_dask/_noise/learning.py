@@ -33,7 +33,9 @@ FIRST_DATE = 1e8
 COUNTER_GROWTH, DATE_GROWTH = 100.0, 3.0
 
 
-def learn_screen(cells: Cells, highest: Floats, *, has_target: bool = False) -> Screen:
+def learn_screen(
+    cells: Cells, highest: Floats, *, has_target: bool = False, with_relations: bool = True
+) -> Screen:
     """`highest` is each column's greatest value in all rows, sampled or not."""
     with np.errstate(all="ignore"):
         laws, atoms, ranges, tests, running, varied = zip(*map(_learn_column, cells, highest), strict=True)
@@ -42,7 +44,9 @@ def learn_screen(cells: Cells, highest: Floats, *, has_target: bool = False) -> 
     )
     z = screen.deviates(cells)
     testable = np.array(varied) & ~screen.running
-    relations = learn_relations(z, testable[:, None] & (cells != screen.atoms[:, None]))
+    relations = (
+        learn_relations(z, testable[:, None] & (cells != screen.atoms[:, None])) if with_relations else None
+    )
     counts = screen.tests.copy()
     if relations:
         counts[relations.columns[relations.tested]] += RELATION_TESTS
@@ -50,6 +54,12 @@ def learn_screen(cells: Cells, highest: Floats, *, has_target: bool = False) -> 
         counts[-1] += TARGET_TESTS
     screen = replace(screen, relations=relations, tests=counts, bonus=_bonus(counts, has_target))
     return replace(screen, relations=relations and replace(relations, leniency=_leniency(screen, cells)))
+
+
+def are_too_many(n_flagged: int, n_rows: int) -> bool:
+    """Tell whether learned laws flag more of the rows that another law passes than chance explains."""
+    allowed = 2 * USUAL_RATE * n_rows
+    return bool(n_flagged > allowed + 2 * np.sqrt(allowed) + 1)
 
 
 def with_regression(screen: Screen, cells: Cells, fitted: Floats) -> Screen:

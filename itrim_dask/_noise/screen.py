@@ -1,60 +1,26 @@
-"""Score rows by their strangest cell, and find the cells to blame.
+"""Score rows by their strangest cell, and say what a cell should have held.
 
 A cell is tested by its column's law and, where the other cells predict it, by its residual. A target is
 also tested by its residual from the regression. Arrays of cells are (columns, rows), with the target last.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from .._kernels.block import Floats, Ints, Mask
+from .._kernels.block import Floats, Mask
 from .law import Deviates, Law
 from .relations import Relations
 from .residuals import ResidualLaw
 
 Cells = NDArray[Any]
 
-# A row with more cells that contradict each other than this is beyond repair.
-MOST_BLAMED = 4
 # A failed relation counts for more if the cell is also far out in its own column, and for less if it is
 # not: this much for each deviation from the neutral one, up to the last.
 AGREEMENT, NEUTRAL, MOST_AGREEMENT = 0.35, 1.6, 3.5
-
-
-@dataclass(frozen=True)
-class Faults:
-    """Faulty cells in row order. The first of a row is its reason."""
-
-    row: Ints
-    column: Ints
-    value: Floats
-    expected: Floats
-
-    @classmethod
-    def of(cls, blame: NDArray[Any], cells: Cells, expected: Cells) -> "Faults":
-        """The cells whose `blame` is above 0, and in each row the one with most first."""
-        column, row = np.nonzero(blame > 0)
-        order = np.lexsort((-blame[column, row], row))
-        column, row = column[order], row[order]
-        return cls(row, column, cells[column, row], expected[column, row])
-
-    @classmethod
-    def joined(cls, parts: "list[Faults]") -> "Faults":
-        parts = [cls(np.empty(0, int), np.empty(0, int), np.empty(0), np.empty(0)), *parts]
-        fields = [
-            np.concatenate(arrays) for arrays in zip(*(vars(part).values() for part in parts), strict=True)
-        ]
-        return cls(*fields).take(np.argsort(fields[0], kind="stable"))
-
-    def take(self, which: Ints | Mask) -> "Faults":
-        return Faults(*(array[which] for array in vars(self).values()))
-
-    def reasons(self) -> "Faults":
-        return self.take(np.diff(self.row, prepend=-1) > 0)
 
 
 @dataclass(frozen=True)
@@ -102,7 +68,7 @@ class Screen:
         if self.relations:
             np.fmax(scores, np.fmax.reduce(self.relation_scores(cells, z)[0], axis=0), out=scores)
         if self.target and fitted is not None:
-            np.fmax(scores, self._residual_scores(cells, fitted), out=scores)
+            np.fmax(scores, self.residual_scores(cells, fitted), out=scores)
         return scores.astype(np.float64)
 
     def own_scores(self, z: Deviates) -> Deviates:
@@ -126,7 +92,7 @@ class Screen:
             return z
         return np.where(self.running[:, None] & (cells > self.ranges[:, 1:]), np.float32(np.nan), z)
 
-    def _residual_scores(self, cells: Cells, fitted: Floats) -> Deviates:
+    def residual_scores(self, cells: Cells, fitted: Floats) -> Deviates:
         assert self.target
         with np.errstate(all="ignore"):
             residuals = np.where(cells[-1] == self.atoms[-1], np.nan, cells[-1] - fitted)
@@ -134,25 +100,20 @@ class Screen:
             self.bonus[-1]
         )
 
-    def faults(self, cells: Cells, fitted: Floats | None, cutoff: float) -> Faults:
-        """The cells to blame. Every row whose score is over `cutoff` has one."""
-        z = self.deviates(cells)
-        own = self.own_scores(z).astype(np.float64)
-        blame = np.where(own > cutoff, MOST_BLAMED + own, 0.0)
-        z[blame > 0] = np.nan
+    def expected(self, cells: Cells, fitted: Floats | None, faulty: Mask) -> Floats:
+        """Return what the sound cells of its row predict for each `faulty` cell."""
+        z = self._predictors(cells, np.where(faulty, np.float32(np.nan), self.deviates(cells)))
+        expected = np.zeros(z.shape)
         if self.relations:
-            self._blame_contradictions(cells, z, blame, cutoff)
-        if self.target and fitted is not None:
-            sound = ~blame[:-1].any(axis=0) & np.isfinite(fitted)
-            blame[-1, sound & (self._residual_scores(cells, fitted).astype(np.float64) > cutoff)] += 1
-        rows = np.flatnonzero(blame.any(axis=0))
-        cells, blame = cells[:, rows], blame[:, rows]
-        expected = self._expected(self._predictors(cells, z[:, rows]), blame > 0)
+            expected[self.relations.columns] = self.relations.expected(z)
+        for at in np.flatnonzero(faulty.any(axis=1)):
+            typical = _typical(self.laws[at], self.atoms[at], expected[at, faulty[at]])
+            expected[at, faulty[at]] = np.clip(typical, *self.ranges[at])
         if self.target and fitted is not None and self._fit_is_sharper():
-            sound, fitted = sound[rows], fitted[rows][sound[rows]]
-            expected[-1, sound] = fitted + self.target.residual.centre_at(self.target.fitted(fitted))
-        found = Faults.of(blame, cells, expected)
-        return replace(found, row=rows[found.row])
+            sound = ~faulty[:-1].any(axis=0) & np.isfinite(fitted)
+            centre = self.target.residual.centre_at(self.target.fitted(fitted[sound]))
+            expected[-1, sound] = fitted[sound] + centre
+        return expected
 
     def _fit_is_sharper(self) -> bool:
         """Whether the regression predicts a typical target about as closely as the normal scores do."""
@@ -164,28 +125,6 @@ class Screen:
         return bool(
             law.below[middle] + law.above[middle] < 1.2 * np.ptp(self.laws[-1].value([-spread, spread]))
         )
-
-    def _blame_contradictions(self, cells: Cells, z: Deviates, blame: Floats, cutoff: float) -> None:
-        """One fault makes several residuals large. Blame the cell without which its row is most plausible,
-        make it a gap in `z`, and look again."""
-        assert self.relations
-        tested, rows = self.relations.columns[self.relations.tested], np.arange(z.shape[1])
-        for weight in range(MOST_BLAMED, 0, -1):
-            scores, sizes = self.relation_scores(cells[:, rows], z[:, rows])
-            failing = (scores.astype(np.float64) > cutoff).any(axis=0)
-            worst = tested[np.where(np.isnan(scores), -1, sizes)[:, failing].argmax(axis=0)]
-            rows = rows[failing]
-            blame[worst, rows], z[worst, rows] = weight, np.nan
-
-    def _expected(self, z: Deviates, wanted: Mask) -> Floats:
-        """What the rest of its row predicts for each `wanted` cell."""
-        expected = np.zeros(z.shape)
-        if self.relations:
-            expected[self.relations.columns] = self.relations.expected(z)
-        for at in np.flatnonzero(wanted.any(axis=1)):
-            typical = _typical(self.laws[at], self.atoms[at], expected[at, wanted[at]])
-            expected[at, wanted[at]] = np.clip(typical, *self.ranges[at])
-        return expected
 
 
 def _typical(law: Law, atom: float, deviates: Floats) -> Floats:

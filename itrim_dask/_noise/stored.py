@@ -1,11 +1,11 @@
 """Learned laws as the `noise` of a model file. The names here are the format's: never change them."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .judge import Noise
 from .law import Law
 from .limits import Limits
 from .relations import Relations
@@ -15,12 +15,26 @@ from .screen import Screen, TargetLaw
 Stored = Mapping[str, Any]
 
 
+@dataclass(frozen=True)
+class Noise:
+    """How a model judges rows."""
+
+    kind: str
+    """"gaussian" or "learned"."""
+    why: str
+    screen: Screen | None = None
+    limits: Limits | None = None
+    """Rows with a cell beyond these were kept out of the fit."""
+    typical_sigma: float = 1.0
+    """Rows with sigmas are equalised to this one before the laws see them."""
+
+
 def noise_to_dict(noise: Noise) -> Stored:
     limits = noise.limits and {"low": noise.limits.low, "high": noise.limits.high}
     return {
         "kind": noise.kind,
         "why": noise.why,
-        "screen": noise.screen and _screen(noise.screen),
+        "screen": noise.screen and screen_to_dict(noise.screen),
         "limits": limits,
         **({} if noise.typical_sigma == 1 else {"typical_sigma": noise.typical_sigma}),
     }
@@ -34,7 +48,7 @@ def _residual(law: ResidualLaw) -> Stored:
     return {"centre": law.centre, "below": law.below, "above": law.above, "law": _law(law.law)}
 
 
-def _screen(screen: Screen) -> Stored:
+def screen_to_dict(screen: Screen) -> Stored:
     relations, target = screen.relations, screen.target
     return {
         "laws": [_law(law) for law in screen.laws],
@@ -63,7 +77,7 @@ def noise_from_dict(stored: Stored) -> Noise:
     return Noise(
         stored["kind"],
         stored["why"],
-        screen and _screen_from(screen),
+        screen and screen_from_dict(screen),
         limits,
         stored.get("typical_sigma", 1.0),
     )
@@ -82,7 +96,7 @@ def _residual_from(stored: Stored) -> ResidualLaw:
     return ResidualLaw(centre, below, above, _law_from(stored["law"]))
 
 
-def _screen_from(stored: Stored) -> Screen:
+def screen_from_dict(stored: Stored) -> Screen:
     relations, target = stored["relations"], stored["target"]
     if relations:
         columns, tested = (np.array(relations[name], dtype=np.int64) for name in ("columns", "tested"))

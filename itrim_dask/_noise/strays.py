@@ -6,7 +6,7 @@ beyond a wide empty stretch (another unit), and one extreme value far from the r
 
 import numpy as np
 
-from .._kernels.block import Floats
+from .._kernels.block import Floats, Mask
 
 FEW_VALUES = 12
 """A column with fewer distinct values is a rating or a code more than a measurement."""
@@ -55,6 +55,12 @@ def is_split(ordered: Floats) -> bool:
         _before_stretch(side, any_origin=True, growths=(3.0, 3.0)) < 0.9 * len(side)
         for side in (ordered, -ordered[::-1])
     )
+
+
+def is_code(values: Floats) -> Mask:
+    """Mark the well-known numbers that stand for a missing value, such as -9999."""
+    sizes = np.abs(values)
+    return np.isin(sizes, [*_NINES, *_INTEGER_LIMITS]) | (sizes >= LEAST_FILL)
 
 
 def count_distinct(ordered: Floats) -> int:
@@ -107,14 +113,14 @@ def _before_sentinel(ordered: Floats) -> int:
     rest = ordered[:first]
     if abs(top) >= LEAST_FILL and top - rest[-1] > 1e6 * np.abs(rest[first // 2 :]).max():
         return first
-    is_code = abs(top) in _NINES or abs(top) in _INTEGER_LIMITS
+    is_known = abs(top) in _NINES or abs(top) in _INTEGER_LIMITS
     is_spike = n - first >= max(SPIKE_ROWS, SPIKE_SHARE * n) and first > MAJORITY * n
-    if not (is_code or is_spike):
+    if not (is_known or is_spike):
         return n
     distinct, counts = np.unique(rest, return_counts=True)
     gap, nearby = top - distinct[-1], distinct[-1] - distinct[-min(11, len(distinct))]
     varied = len(distinct) >= FEW_VALUES
-    if is_code and (varied or first > MAJORITY * n):
+    if is_known and (varied or first > MAJORITY * n):
         alone_in_sign = varied and top > 0 >= distinct[-1]
         if alone_in_sign or (gap > nearby and gap > 0.5 * abs(distinct[-1])):
             return first

@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 import numpy as np
 
+from .._cleaning.gate import Gate
 from .._dask.cluster import check_workers
 from .._estimators.loading import model_from_dict
+from .._sources.categories import OTHER_LEVELS
 from .._stores.folder import Folder
 from .._stores.locations import Location, shown, write_whole
-from .._stores.output import Output, findings_about_columns, miscalibration, open_output
+from .._stores.output import Output, miscalibration, open_output, optional_findings
 from .._stores.zarr_format import METADATA
 from .._text import printable
 from .._version import __version__
@@ -86,7 +88,10 @@ def _content(
         "version": __version__,
         "output": name,
         "source": shown(job["source"]),
-        "job": {**job, **findings_about_columns(job)},
+        "job": {**job, **optional_findings(job)},
+        "gate": Gate.of(job),
+        "failures": Gate.of(job).failures({**job, **optional_findings(job)}),
+        "other_levels": OTHER_LEVELS,
         "miscalibration": miscalibration(job, getattr(model, "alpha", 1)),
         "cutoff": cutoff,
         "model": model,

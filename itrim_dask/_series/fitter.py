@@ -43,9 +43,22 @@ class Fitter:
     alpha: float | str = "auto"
     false_alarm_rate: float = 0.001
     seed: int = 0
+    fit_intercept: bool = True
+    nan_policy: str = "omit"
 
     @classmethod
-    def checked(cls, alpha: Any, false_alarm_rate: Any, random_state: Any) -> "Fitter":
+    def checked(
+        cls,
+        alpha: Any,
+        false_alarm_rate: Any,
+        random_state: Any,
+        fit_intercept: Any = True,
+        nan_policy: Any = "omit",
+    ) -> "Fitter":
+        if nan_policy not in ("omit", "raise"):
+            raise InputError(f'nan_policy must be "omit" or "raise", not {nan_policy!r}.')
+        if not isinstance(fit_intercept, bool | np.bool_):
+            raise InputError(f"fit_intercept must be True or False, not {fit_intercept!r}.")
         is_share = isinstance(alpha, Real) and not isinstance(alpha, bool) and 0 < float(alpha) <= 1
         if not (is_share or (isinstance(alpha, str) and alpha == "auto")):
             raise InputError(
@@ -54,7 +67,13 @@ class Fitter:
         is_generator = isinstance(random_state, np.random.RandomState | np.random.Generator | None)
         if not (is_generator or (isinstance(random_state, Integral) and int(random_state) >= 0)):
             raise InputError(f"random_state must be a whole number, 0 or more, not {random_state!r}.")
-        return cls(float(alpha) if is_share else alpha, check_rate(false_alarm_rate), seed_of(random_state))
+        return cls(
+            float(alpha) if is_share else alpha,
+            check_rate(false_alarm_rate),
+            seed_of(random_state),
+            bool(fit_intercept),
+            nan_policy,
+        )
 
     @property
     def cutoff(self) -> float:
@@ -105,6 +124,12 @@ class Fitter:
             *series, np.ascontiguousarray(records), shrinkage, np.empty(series.longest), fitted, deviates
         )
         return fitted, deviates
+
+
+def gap_refusal(place: str) -> InputError:
+    return InputError(
+        f'{place} has a missing value, and nan_policy is "raise". Correct it, or use nan_policy="omit".'
+    )
 
 
 def _aligned(rows: int, columns: int) -> Floats:

@@ -34,3 +34,24 @@ def estimates(records: Floats, terms: int) -> tuple[Floats, Floats]:
     """
     errors = records[..., COEF + terms : COEF + 2 * terms]
     return np.where(np.isnan(errors), np.nan, records[..., COEF : COEF + terms]), errors
+
+
+def ranges(records: Floats, terms: int) -> tuple[Floats, Floats]:
+    """Return the centre and the spread of each term but the intercept, and then of the target.
+
+    The spread is taken about the centre, among the kept rows. It is NaN where the record does not tell it.
+    """
+    coef, centres = records[:, COEF + 1 : COEF + terms], records[:, COEF + 2 * terms + 1 : COEF + 3 * terms]
+    # The Gram matrix is L Lᵀ, and a record holds the inverse of L.
+    roots = np.zeros((len(records), terms, terms))
+    roots[:, *np.tril_indices(terms)] = records[
+        :, COEF + 3 * terms : COEF + 3 * terms + terms * (terms + 1) // 2
+    ]
+    known = np.isfinite(roots).all(axis=(1, 2)) & (np.einsum("nii->ni", roots) != 0).all(axis=1)
+    factors = np.full(roots.shape, np.nan)
+    factors[known] = np.linalg.inv(roots[known])
+    with np.errstate(all="ignore"):
+        spreads = np.linalg.norm(factors[:, 1:], axis=2) / np.abs(factors[:, :1, 0])
+        centre = records[:, COEF] + (coef * centres).sum(axis=1)
+        spread = records[:, SCALE] + np.abs(coef * spreads).sum(axis=1)
+    return np.column_stack([centres, centre]), np.column_stack([spreads, spread])

@@ -1,10 +1,11 @@
-"""Where regrouped data waits for its fits, and where a job that can resume notes its finished tasks."""
+"""The shelf, on which regrouped data waits for its fits."""
 
 import os
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any, Protocol
+from contextlib import closing
+from functools import partial
+from typing import Any, TypeVar, cast
 
 import dask
 
@@ -19,8 +20,7 @@ from ..errors import InputError, RunError
 
 Entry = Sequence[Any]
 Graph = Mapping[Any, Any]
-# The stages of progress events, and the pass that each counts as.
-PASSES = {"regroup": 1, "fit": 1, "write": 2, "assemble": 2}
+T = TypeVar("T")
 _REMEDY = (
     "Choose a folder with room that every worker sees: spill_dir, or Dask's setting temporary-directory."
 )
@@ -53,71 +53,115 @@ def write_temporary(temporary: TemporaryFolder, name: str, content: Any) -> None
         raise RunError(f"Cannot regroup the data in {folder.path}: {_reason(error)}. {_REMEDY}") from None
 
 
-class Shelf(Protocol):
-    """Picklable. `TemporaryShelf` is one, and the work folder of `clean` is the other."""
+class Shelf(ABC):
+    """Runs the stages of a fit, and holds the files that one stage leaves for the next.
+
+    Tasks receive a copy of it to write with. A `TemporaryShelf` forgets all at its end, unlike a ledger.
+    """
+
+    def __init__(self, listener: Listener | None) -> None:
+        self.listener = listener
+        self.ran: set[str] = set()
+        """The stages that had work to do."""
+        self.n_passes = 0
+        """The reads of the source so far."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "listener": None, "ran": set()}
 
     @property
+    @abstractmethod
     def folder(self) -> Folder: ...
 
+    @abstractmethod
     def write(self, name: str, content: Any) -> None:
         """Write bytes, or a buffer of them."""
 
+    @abstractmethod
+    def _calls(self, stage: str, work: Callable[..., bytes], entries: Sequence[Entry]) -> list[Entry]:
+        """Return a function and its arguments for each entry, and note the stage if it has work to do."""
+
+    def count_passes(self, count: int) -> None:
+        self.n_passes += count
+
     def run(
         self, stage: str, work: Callable[..., bytes], entries: Sequence[Entry], graph: Graph
     ) -> list[bytes]:
-        """The result of `work(*entry)` for each entry, from Dask's tasks or from an interrupted job's."""
+        """Return `work(*entry)` for each entry, from a task each. Entries may refer to tasks of `graph`."""
+        return self.reduce(stage, work, entries, graph, _listed, _joined) if entries else []
+
+    def reduce(
+        self,
+        stage: str,
+        work: Callable[..., bytes],
+        entries: Sequence[Entry],
+        graph: Graph,
+        parse: Callable[[bytes], T],
+        merge: Callable[[list[T]], T],
+    ) -> T:
+        """Do as `run` does, but `parse` and `merge` the results on the workers."""
+        listener, number = self.listener, self.n_passes + (stage != "assemble")
+
+        def tick(done: int) -> None:
+            if listener:
+                listener(ProgressEvent(stage, number, done, len(entries)))
+
+        calls = self._calls(stage, work, entries)
+        tick(0)
+        return reduce_tasks(
+            partial(_call, parse), calls, merge, graph=graph, on_done=tick if listener else None
+        )
 
 
-@dataclass(frozen=True)
-class TemporaryShelf:
-    temporary: TemporaryFolder
-    listener: Listener | None = None
+class TemporaryShelf(Shelf):
+    """Its folder is made when the first stage runs."""
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"temporary": self.temporary, "listener": None}
+    def __init__(self, read: ReadOptions, listener: Listener | None) -> None:
+        super().__init__(listener)
+        self._read, self._temporary = read, cast(TemporaryFolder | None, None)
 
     @property
     def folder(self) -> Folder:
-        return self.temporary.folder
+        return self._open().folder
+
+    def _open(self) -> TemporaryFolder:
+        if self._temporary is None:
+            self._temporary = temporary_folder(self._read.spill_dir, self._read.storage_options)
+            if (folder := self._temporary.folder).is_local:
+                check_visible({"the folder for regrouped data, which spill_dir chooses": folder.path})
+        return self._temporary
 
     def write(self, name: str, content: Any) -> None:
-        write_temporary(self.temporary, name, content)
+        write_temporary(self._open(), name, content)
 
-    def run(
-        self, stage: str, work: Callable[..., bytes], entries: Sequence[Entry], graph: Graph
-    ) -> list[bytes]:
-        return run_all(stage, [(work, *entry) for entry in entries], graph, self.listener)
+    def _calls(self, stage: str, work: Callable[..., bytes], entries: Sequence[Entry]) -> list[Entry]:
+        self._open()
+        self.ran.add(stage)
+        return [(work, *entry) for entry in entries]
 
-
-@contextmanager
-def temporary_shelf(read: ReadOptions, listener: Listener | None) -> Iterator[TemporaryShelf]:
-    temporary = temporary_folder(read.spill_dir, read.storage_options)
-    try:
-        if temporary.folder.is_local:
-            check_visible({"the folder for regrouped data, which spill_dir chooses": temporary.folder.path})
-        yield TemporaryShelf(temporary, listener)
-    finally:
-        temporary.close()
+    def close(self) -> None:
+        if self._temporary:
+            self._temporary.close()
 
 
-def run_all(stage: str, calls: Sequence[Entry], graph: Graph, listener: Listener | None) -> list[Any]:
-    """The results of these calls, each a function and its arguments, from a task each."""
-
-    def tick(done: int) -> None:
-        if listener:
-            listener(ProgressEvent(stage, PASSES[stage], done, len(calls)))
-
-    if not calls:
-        return []
-    tick(0)
-    return reduce_tasks(_listed, calls, _joined, graph=graph, on_done=tick if listener else None)
+def temporary_shelf(read: ReadOptions, listener: Listener | None) -> closing[TemporaryShelf]:
+    return closing(TemporaryShelf(read, listener))
 
 
-def _listed(function: Callable[..., Any], *arguments: Any) -> list[Any]:
-    return [function(*arguments)]
+def run_all(calls: Sequence[Entry]) -> list[Any]:
+    """Return the results of these calls, each a function and its arguments, from a task each."""
+    return reduce_tasks(partial(_call, _listed), calls, _joined) if calls else []
 
 
-def _joined(parts: list[list[Any]]) -> list[Any]:
+def _call(parse: Callable[[Any], T], function: Callable[..., Any], *arguments: Any) -> T:
+    return parse(function(*arguments))
+
+
+def _listed(result: T) -> list[T]:
+    return [result]
+
+
+def _joined(parts: list[list[T]]) -> list[T]:
     return [result for part in parts for result in part]
 
 

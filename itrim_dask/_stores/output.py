@@ -18,8 +18,8 @@ from .zarr_format import METADATA, ArraySpec
 
 FORMAT_VERSION = 1
 FLAG_TYPES = {"outlier": np.bool_, "missing": np.bool_, "kept": np.bool_, "score": np.float64}
-REASON_TYPES = {"reason": np.int32, "value": np.float64, "expected": np.float64}
-"""Why a row is an outlier. Outputs of the first release lack these, and a reader must not need them."""
+REASON_TYPES = {"reason": np.int32, "value": np.float64, "expected": np.float64, "check": np.int8}
+"""Why a row is an outlier. Outputs of earlier releases lack some of these, so a reader must not need them."""
 DATA = "data"
 """The subgroup with the cleaned data."""
 FIT = "fit"
@@ -51,10 +51,11 @@ class Output:
     """
 
 
-def findings_about_columns(metadata: Mapping[str, Any]) -> dict[str, Any]:
-    """How rows were judged, and which columns are to blame. The first release stored none of this."""
+def optional_findings(metadata: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the findings that earlier releases did not store, with empty ones for those that are absent."""
     absent: dict[str, Any] = {"noise": "gaussian", "noise_reason": "the only kind when it was written"}
     absent |= {"outliers_by_column": {}, "missing_by_column": {}, "worst_rows": []}
+    absent |= {"n_unjudged": 0, "outliers_by_check": {}}
     return {key: metadata.get(key, value) for key, value in absent.items()}
 
 

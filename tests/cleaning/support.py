@@ -21,7 +21,7 @@ import zarr
 from . import object_store
 
 FLAGS = ["outlier", "missing", "kept", "score"]
-REASONS = ["reason", "value", "expected"]
+REASONS = ["reason", "value", "expected", "check"]
 COEF = np.array([1.5, -2.0, 0.5])
 # Small enough that a few thousand rows stream, in several chunks.
 STREAMING = {"memory": "64kB"}

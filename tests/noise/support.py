@@ -33,7 +33,7 @@ def spoilt(n=4000, seed=0):
 def read_flags(out):
     """The flags and reasons of either format, as a frame."""
     if out.suffix == ".parquet":
-        return pd.read_parquet(out).iloc[:, -7:]
+        return pd.read_parquet(out).loc[:, "outlier":]
     flags = xr.open_zarr(out)
     meanings = dict(zip(flags.reason.flag_values, flags.reason.flag_meanings.split(), strict=True))
     frame = flags.to_dataframe().reset_index(drop=True)

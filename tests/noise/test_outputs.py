@@ -204,6 +204,6 @@ def test_stored_laws_give_the_stored_flags(tmp_path):
     out = shutil.copytree(STORED / "flags.parquet", tmp_path / "flags.parquet")
     write_report(out, tmp_path / "page.html")
     clean(table, out, model=STORED / "regression.json", overwrite=True)
-    pd.testing.assert_frame_equal(read_flags(out), stored, atol=0.02)
+    pd.testing.assert_frame_equal(read_flags(out).drop(columns="check"), stored, atol=0.02)
     lines = load_model(STORED / "screen.json").explain(table).set_index("row")
     assert lines.column[[10, 77, 200, 399]].tolist() == ["depth", "stars", "area", "price"]

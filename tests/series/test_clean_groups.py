@@ -172,7 +172,7 @@ def test_the_command_fits_and_saves(job, itrim, tmp_path):
     [
         ({"by": "load", "target": None, "features": "heat"}, "identifier of rows"),
         ({"degree": 1}, "go with --along"),
-        ({"keep_missing": True}, "Leave out --keep-missing"),
+        ({"keep_missing": True, "nan_policy": "raise"}, "Give one"),
         ({"method": "covariance"}, "each a regression"),
         ({"save": "rows.parquet"}, "not saved fits alone"),
         ({"model": "rows.parquet"}, "holds no fits"),

@@ -8,6 +8,8 @@ import numpy as np
 
 from ..._estimators import text
 from ..._kernels.block import Floats
+from ..._noise.screen import Screen
+from ..._noise.stored import screen_from_dict, screen_to_dict
 from ..._series import record
 from ..._series.pooled import Scoring
 from ..._stores.model_file import plain
@@ -20,7 +22,7 @@ FORMAT, FORMAT_VERSION = "itrim_dask fits", 1
 QUANTILES = {"5%": 0.05, "median": 0.5, "95%": 0.95}
 # An exact fit that flags over this share of its values is more likely a series with many equal values.
 MOST_OFF_EXACT = 0.2
-# Up to this share of such series, or of values without a fit, no warning is given.
+# Up to this share of such series, no warning is given.
 FEW = 0.02
 _TOLD = (
     "method",
@@ -94,6 +96,15 @@ class Description:
         return Description(
             plain({**header, **dict.fromkeys(_TOLD), **self.itrim_fit, **facts, **found}, non_finite=False)
         )
+
+    def with_screen(self, screen: Screen | None) -> "Description":
+        stored = {"screen": plain(screen_to_dict(screen), non_finite=True)} if screen else {}
+        return Description({**self.itrim_fit, **stored})
+
+    @property
+    def screen(self) -> Screen | None:
+        """The laws for gross cells or for relations that all series share, if any were learned."""
+        return self["screen"] and screen_from_dict(self["screen"])
 
     @property
     def title(self) -> str:

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from ..._kernels.block import Floats
+from ..._kernels.block import WORD, Floats
 from ..._kernels.rows import scramble
 from ..._series import record
 from ..._series.cubes.maps import TERM, map_attrs, maps_of
@@ -21,18 +21,20 @@ from ..._series.cubes.tiles import Tile, TileFitter, packing_step
 from ..._series.cubes.tiling import plan_tiles
 from ..._series.fitter import Fitter
 from ..._series.pooled import LEARNING_RATE, SAMPLE_VALUES, Scoring
+from ..._series.shared_laws import cell_laws, count_far, far_fraction, second_opinion
 from ..._series.spilling import Shelf, run_all
 from ..._sources.arrays.grid import Box, ReadBox, box_shape
 from ..._sources.base import Dataset, StoredArray
 from ..._stores.folder import Folder
 from ..._stores.zarr_format import ArraySpec, flat_positions
 from ...errors import InputError
-from ..many.choice import DESCRIPTION
-from ..many.request import ManyRequest
-from ..outputs.zarr_group import Staged, Whole, coordinates_attribute, own_names, whole_spec
+from ..outputs.base import Staged
+from ..outputs.zarr_group import coordinates_attribute, own_names, whole_spec
+from ..request import Request
 from ..scopes.cube import Cube, TileReader, check_same_pixels
 from ..workspace import Run
 from .description import Description, count_records
+from .finding import DESCRIPTION
 from .saved import RECORD, Saved
 
 SAMPLE_PIXELS = 2000
@@ -66,12 +68,11 @@ class Tiles:
 
 
 class CubeFits:
-    """After `fit`, `description` and `records` are those of the new fits, or of the `saved` ones."""
+    """The plan for a cube's fits: its terms, its tiles, and how those are read."""
 
-    def __init__(self, dataset: Dataset, request: ManyRequest, saved: Saved | None, shelf: Shelf) -> None:
+    def __init__(self, dataset: Dataset, request: Request) -> None:
         self.cube = cube = Cube(dataset, request)
-        self._request, self._shelf, self._saved = request, shelf, saved
-        self.description: Description = saved.description if saved else request.estimator
+        self._request, saved = request, request.saved
         steps = np.arange(cube.shape[cube.axis])
         coordinate = cube.coordinate(cube.axis)
         if saved:
@@ -83,9 +84,7 @@ class CubeFits:
         if coordinate is None:
             coordinate = xr.Variable(cube.dims[cube.axis], steps)
         if not saved:
-            terms = Terms.checked(request.terms.degree, request.terms.periods, cube.features).anchored(
-                coordinate
-            )
+            terms = Terms.checked(request.degree, request.periods, cube.features).anchored(coordinate)
         stored = {"dtype": cube.variable.grid.dtype, **cube.variable.attrs, **cube.variable.encoding}
         packing = packing_step(stored["dtype"], stored)
         fitter = TileFitter.of(
@@ -93,30 +92,28 @@ class CubeFits:
         )
         shapes = [operand.shape for operand in cube.operands]
         self.tiling = plan_tiles(shapes, cube.axis, cube.operands[0].edges, fitter.width, request.memory)
-        self.reader = TileReader(cube.operands, self.tiling, request.memory, shelf)
+        self.reader = TileReader(cube.operands, self.tiling, request.memory)
         decoders = [operand.decoder(request.read.na_values) for operand in cube.operands]
         self.tiles = Tiles(fitter, cube.shape, decoders, self.reader.reads_source)
-        self.checksums: Sequence[int | None] = [None] * len(self.tiling.boxes())
-        self.records: Records = partial(_shelved, shelf.folder, fitter.width)
-        if saved:
-            self.records = saved_records(saved, self.tiles.space(cube.dims))
 
-    def fit(self) -> None:
-        self.reader.regroup()
-        if self._saved:
-            return
-        reads, graph = self.reader.tasks()
+    def fit(self, shelf: Shelf) -> tuple[Description, Records, int | None, float | None]:
+        """Return the new fits or the saved ones, the checksum of the values, and the share of bad ones if
+        they are too many to flag."""
+        request = self._request
+        self.reader.regroup(shelf)
+        if saved := request.saved:
+            return saved.description, saved_records(saved, self.tiles.space(self.cube.dims)), None, None
+        reads, graph = self.reader.tasks(shelf.folder)
         entries = [
             (index, box, *read)
             for index, (box, read) in enumerate(zip(self.tiling.boxes(), reads, strict=True))
         ]
         found = [
             dict(np.load(io.BytesIO(result)))
-            for result in self._shelf.run("fit", partial(_fit, self._shelf, self.tiles), entries, graph)
+            for result in shelf.run("fit", partial(_fit, shelf, self.tiles), entries, graph)
         ]
-        self.checksums = [int(one["checksum"]) for one in found]
         records, deviates = (np.concatenate([one[name] for one in found]) for name in ("records", "deviates"))
-        scoring = Scoring.learned([deviates], self._request.noise, self._request.fitter.false_alarm_rate)
+        scoring = Scoring.learned([deviates], request.noise, request.fitter.false_alarm_rate)
         cube, terms = self.cube, self.tiles.fitter.terms
         names = ["location"] if terms.is_mean else terms.names
         estimates = {
@@ -133,10 +130,15 @@ class CubeFits:
             "layout": {"space": cube.space(), "has_times": cube.coordinate(cube.axis) is not None},
         }
         counts = np.sum([one["counts"] for one in found], axis=0).tolist()
-        self.description = self.description.fitted(facts, counts, estimates, scoring)
+        description = request.model.fitted(facts, counts, estimates, scoring)
+        if cube.features and (request.noise != "gaussian" or request.keep_missing):
+            description = description.with_screen(cell_laws(np.hstack([one["cells"] for one in found])))
+        far = far_fraction(np.sum([one["far"] for one in found], axis=0).tolist(), request.fitter)
+        shelved = partial(_shelved, shelf.folder, self.tiles.fitter.width)
+        return description, shelved, sum(int(one["checksum"]) for one in found) % WORD, far
 
-    def maps(self, prefix: str, separator: str) -> tuple["Maps", list[Whole]]:
-        """How to write the fits under `prefix`, and the coordinates to copy there."""
+    def maps(self, prefix: str, separator: str) -> tuple["Maps", Staged]:
+        """Return how to write the fits under `prefix`, and their arrays with the coordinates to copy."""
         cube, fitter, space = self.cube, self.tiles.fitter, self.tiles.space
         sample = {**maps_of(np.zeros(fitter.width), fitter.terms), RECORD: np.zeros(fitter.width)}
         if taken := {*sample, TERM, "field"}.intersection(cube.dims):
@@ -159,21 +161,21 @@ class CubeFits:
                 TERM, (TERM,), labels.shape, labels.dtype, {}, "", partial(_rows, fitter.terms.names)
             )
             whole.append((whole_spec(term, prefix + TERM, separator), term.read))
-        return Maps(specs, fitter.terms), whole
+        return Maps(specs, fitter.terms), Staged({}, list(specs.values()), whole)
 
-    def attrs(self) -> dict[str, Any]:
+    def attrs(self, description: Description) -> dict[str, Any]:
         return {
-            "along": self.description["along"],
+            "along": description["along"],
             **self.tiles.fitter.terms.attrs,
-            DESCRIPTION: self.description.itrim_fit,
+            DESCRIPTION: description.itrim_fit,
         }
 
-    def stage(self, run: Run, prefix: str) -> tuple[Staged, list[Whole]]:
+    def stage(self, description: Description, records: Records, run: Run, prefix: str) -> Staged:
         """Write the fits on their own."""
-        maps, whole = self.maps(prefix, run.separator)
+        maps, staged = self.maps(prefix, run.separator)
         boxes = enumerate(map(self.tiles.space, self.tiling.boxes()))
-        run_all("assemble", [(_write_maps, run, maps, self.records, *tile) for tile in boxes], {}, None)
-        return Staged({prefix.rstrip("/"): self.attrs()}, list(maps.specs.values())), whole
+        run_all([(_write_maps, run, maps, records, *tile) for tile in boxes])
+        return staged | Staged({prefix.rstrip("/"): self.attrs(description)})
 
 
 @dataclass(frozen=True)
@@ -212,6 +214,7 @@ def _fit(shelf: Shelf, tiles: Tiles, index: int, box: Box, *stored: NDArray[Any]
     cells = scramble((pixels[chosen, None] * steps + np.arange(steps)).ravel() + n_pixels)
     thinned = cells % np.uint64(max(1, n_pixels // stride * steps // SAMPLE_VALUES)) == 0
     deviates = fitter.judge(sample, records[chosen])[1].ravel()[thinned]
+    columns = [*sample.features, sample.values] if sample.features else []
     result = io.BytesIO()
     np.savez(
         result,
@@ -219,8 +222,20 @@ def _fit(shelf: Shelf, tiles: Tiles, index: int, box: Box, *stored: NDArray[Any]
         checksum=tiles.checksum(stored),
         records=records[chosen],
         deviates=deviates,
+        cells=np.array([one.ravel()[thinned] for one in columns], float),
+        far=_count_far(replace(fitter, fitter=tiles.fitter.fitter), sample, records[chosen]),
     )
     return result.getvalue()
+
+
+def _count_far(fitter: TileFitter, sample: Tile, records: Floats) -> list[int]:
+    if not (other := second_opinion(fitter.fitter)) or not len(records):
+        return [0, 0, 0]
+    second = replace(fitter, fitter=other)
+    own, deviates = fitter.judge(sample, records)[1], second.judge(sample, second.fit(sample))[1]
+    return count_far(
+        own.ravel(), deviates.ravel(), np.repeat(np.arange(len(own)), own.shape[1]), fitter.fitter
+    )
 
 
 def _shelved(folder: Folder, width: int, index: int, box: Box) -> Floats:

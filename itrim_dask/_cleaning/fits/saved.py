@@ -27,13 +27,15 @@ from ..._stores.output import FORMAT_VERSION, read_metadata
 from ..._stores.overlap import Footprint
 from ..._stores.zarr_format import METADATA, spec_from_metadata
 from ...errors import InputError, NotFoundError
-from ..many.choice import DESCRIPTION, find_fits
-from ..outputs.zarr_group import Staged, Whole, finish_group
+from ..ledger import Ledger
+from ..outputs.base import Staged
+from ..outputs.zarr_group import finish_group
 from ..workspace import Run, open_workspace, work_folder
 from .description import Description
+from .finding import DESCRIPTION, find_fits
 
 RECORD = "record"
-Stage = Callable[[Run, str], tuple[Staged, list[Whole]]]
+Stage = Callable[[Run, str], Staged]
 """Writes the chunks of fits under a prefix of the staged output, and tells what they are."""
 
 
@@ -138,12 +140,11 @@ def save_zarr(
         workspace.finish_commit(key)
         workspace.discard()
         run = workspace.begin(key)
-        (groups, specs), whole = stage(run, "")
         marks = {"format_version": FORMAT_VERSION, "only_fits": True}
-        workspace.commit(run, finish_group(run, groups, specs, whole, (), marks, lambda done, total: None))
+        workspace.commit(run, finish_group(Ledger(run), stage(run, ""), (), marks))
 
 
-def copy_fits(group: Folder, run: Run, prefix: str) -> tuple[Staged, list[Whole]]:
+def copy_fits(group: Folder, run: Run, prefix: str) -> Staged:
     """The `Stage` for fits that are a group of an output already."""
     node = group.read_json(METADATA) or {}
     members = node["consolidated_metadata"]["metadata"]
@@ -154,8 +155,8 @@ def copy_fits(group: Folder, run: Run, prefix: str) -> tuple[Staged, list[Whole]
         for old, new in zip(specs, moved, strict=True)
         for index in range(old.n_chunks)
     ]
-    run_all("assemble", copies, {}, None)
-    return Staged({prefix.rstrip("/"): node["attributes"]}, moved), []
+    run_all(copies)
+    return Staged({prefix.rstrip("/"): node["attributes"]}, moved)
 
 
 def _copy(group: Folder, old: str, run: Run, new: str) -> None:

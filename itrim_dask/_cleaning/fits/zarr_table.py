@@ -9,17 +9,16 @@ import xarray as xr
 
 from ..._sources.arrow_values import as_arrow
 from ..._stores.zarr_format import ArraySpec, check_names
-from ..many.choice import DESCRIPTION
+from ..outputs.base import Staged
 from ..outputs.table_arrays import plan_column
-from ..outputs.zarr_group import Staged, Whole, coordinates_attribute, in_chunks
+from ..outputs.zarr_group import coordinates_attribute, in_chunks
 from ..workspace import Run
 from .description import Description
+from .finding import DESCRIPTION
 from .saved import RECORD, Saved
 
 
-def stage_table(
-    table: pa.Table, description: Description, run: Run, prefix: str
-) -> tuple[Staged, list[Whole]]:
+def stage_table(table: pa.Table, description: Description, run: Run, prefix: str) -> Staged:
     """A `Stage`. The keys come first in `table`, and become coordinates. A single key names the dimension."""
     names, n_keys = list(map(_array_name, table.column_names)), len(description["by"])
     check_names(names, run.folder, "Rename the column, or write Parquet.")
@@ -45,7 +44,7 @@ def stage_table(
         for index in range(spec.n_chunks):
             run.stage(spec.key(index), spec.encode(values[spec.box(index)]))
         specs.append(spec)
-    return Staged({prefix.rstrip("/"): {DESCRIPTION: description.itrim_fit}}, specs), []
+    return Staged({prefix.rstrip("/"): {DESCRIPTION: description.itrim_fit}}, specs)
 
 
 def read_table(saved: Saved, names: Sequence[str]) -> pa.Table:

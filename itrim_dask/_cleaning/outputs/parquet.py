@@ -7,30 +7,25 @@ from typing import Any
 
 import pyarrow as pa
 
-from ..._noise.judge import Verdict
-from ..._sources.base import Source, TableDataset
+from ..._checks.judge import Verdict
+from ..._sources.base import Source
 from ..._stores.output import FLAG_TYPES, PARQUET_METADATA, REASON_TYPES, flags_name, part_name
 from ..._stores.parquet_format import parquet_bytes
-from ..flagging import Contents, Store, Ticker
-from ..tally import Tally
+from ..tally import Tally, Unit
 from ..workspace import Run
+from .base import Contents, Labels, Staged, Store
 from .renaming import free_names
 from .table_rows import cleaned, flag_columns
 
 
-class ParquetWriter:
-    rereads = False
-
-    def __init__(
-        self, run: Run, dataset: TableDataset, source: Source, names: Sequence[str], contents: Contents
-    ) -> None:
-        schema, self.reads, self.graph = dataset.tables(source)
+class ParquetOutput:
+    def __init__(self, run: Run, source: Source, schema: Any, labels: Labels, contents: Contents) -> None:
         self._run = run
         self._first_rows = [chunk.start for chunk in source.chunks]
         self._columns = _flag_columns([] if contents.has_data else schema.names)
-        self.store: Store = partial(_store, self._columns, len(source.chunks), names, contents)
+        self.store: Store = partial(_store, run, self._columns, len(source.chunks), labels, contents)
 
-    def finish(self, tally: Tally, metadata: dict[str, Any], tick: Ticker) -> dict[str, Any]:
+    def finish(self, tally: Tally, metadata: dict[str, Any], beside: Staged) -> dict[str, Any]:
         layout = {
             "flag_columns": self._columns,
             "first_rows": self._first_rows,
@@ -53,21 +48,20 @@ def _flag_columns(taken: Sequence[str]) -> dict[str, str]:
 
 
 def _store(
+    run: Run,
     columns: Mapping[str, str],
     count: int,
-    names: Sequence[str],
+    labels: Labels,
     contents: Contents,
-    run: Run,
-    index: int,
-    start: int,
+    unit: Unit,
     verdict: Verdict,
     table: pa.Table,
 ) -> Sequence[str]:
-    stem = part_name(index, count, run.separator)
-    values = {columns[flag]: array for flag, array in flag_columns(verdict, names).items()}
+    stem = part_name(unit.number, count, run.separator)
+    values = {columns[flag]: array for flag, array in flag_columns(verdict, labels).items()}
     if contents.has_data:
         run.stage(flags_name(stem), parquet_bytes(pa.table(values)))
-        table = cleaned(table, verdict, contents, names)
+        table = cleaned(table, verdict, contents, labels.columns)
     else:
         for column, array in values.items():
             table = table.append_column(column, array)

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._checks.judge import Verdict
 from ..._kernels.block import Ints
-from ..._noise.judge import Verdict
 from ..._stores.output import FLAG_TYPES, REASON_TYPES
-from ..flagging import Contents
+from ..tally import Unit
 from ..workspace import Run
+from .base import Contents
 
 # Uncompressed, so that a task can read just the rows that it needs.
 RECORD = np.dtype([("score", "<f8"), ("bits", "u1")])
@@ -19,7 +20,7 @@ BITS = {name: 1 << at for at, name in enumerate(FLAG_TYPES) if name != "score"}
 REASON = np.dtype(
     [("row", "<i8"), *((name, np.dtype(kind).newbyteorder("<")) for name, kind in REASON_TYPES.items())]
 )
-NO_REASON = {"reason": 0, "value": np.nan, "expected": np.nan}
+NO_REASON = {"reason": 0, "value": np.nan, "expected": np.nan, "check": 0}
 
 
 class Cut(NamedTuple):
@@ -46,16 +47,21 @@ def blanks(verdict: Verdict, contents: Contents) -> NDArray[np.int64]:
     return np.hstack([faults, verdict.gaps]) if contents.masks_gaps else faults
 
 
-def store_flags(
-    contents: Contents, run: Run, index: int, start: int, verdict: Verdict, table: object
-) -> Sequence[str]:
+def reason_flags(verdict: Verdict) -> dict[str, NDArray[Any]]:
+    """Return the `row` of each outlier, and its value for each of `REASON_TYPES`."""
+    found = verdict.faults.reasons()
+    flags = {"row": found.row, "reason": found.column + 1, "value": found.value}
+    return {**flags, "expected": found.expected, "check": found.check + 1}
+
+
+def store_flags(run: Run, contents: Contents, unit: Unit, verdict: Verdict, table: object) -> Sequence[str]:
+    start = unit.start
     records = np.zeros(len(verdict.score), RECORD)
     records["score"] = verdict.score
     for name, bit in BITS.items():
         records["bits"] |= getattr(verdict, name) * np.uint8(bit)
     run.write(f"pieces/{start}.flags", records.tobytes())
-    found = verdict.faults.reasons()
-    reasons = np.rec.fromarrays([found.row, found.column + 1, found.value, found.expected], dtype=REASON)
+    reasons = np.rec.fromarrays(list(reason_flags(verdict).values()), dtype=REASON)
     run.write(f"pieces/{start}.reasons", reasons.tobytes())
     if contents.mask and table is None:
         run.write(f"pieces/{start}.blanks", blanks(verdict, contents).astype("<i8").tobytes())

@@ -9,11 +9,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
-from ..._noise.judge import Verdict
+from ..._checks.judge import Verdict
 from ..._stores.parquet_format import parquet_bytes
 from ...errors import InputError
-from ..flagging import Contents
+from ..tally import Unit
 from ..workspace import Run
+from .base import Contents
 from .pieces import Cut, store_flags
 from .table_rows import cleaned
 
@@ -81,17 +82,16 @@ def _refusal(column: pa.Field, cause: str) -> InputError:
 
 
 def store_clean_rows(
+    run: Run,
     names: Sequence[str],
     contents: Contents,
-    run: Run,
-    index: int,
-    start: int,
+    unit: Unit,
     verdict: Verdict,
     table: pa.Table,
 ) -> Sequence[str]:
     table = cleaned(table, verdict, contents, names)
-    run.write(f"pieces/{start}.rows", parquet_bytes(table))
-    store_flags(contents, run, index, start, verdict, table)
+    run.write(f"pieces/{unit.start}.rows", parquet_bytes(table))
+    store_flags(run, contents, unit, verdict, table)
     return [name for name in table.column_names if table[name].null_count]
 
 

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from ..._noise.judge import Verdict
+from ..._checks.judge import Verdict
 from ..._stores.output import FLAG_TYPES
-from ..flagging import Contents
+from .base import Contents, Labels
 from .pieces import blanks
 
 
 def cleaned(table: pa.Table, verdict: Verdict, contents: Contents, names: Sequence[str]) -> pa.Table:
-    """The data of an output that has it. `names` are the `column_names` of the source."""
+    """Return the table without its bad rows or cells. `names` are the columns that a verdict counts."""
     if contents.drop:
         return table.filter(pa.array(~(verdict.outlier | verdict.missing)))
     rows, columns = blanks(verdict, contents)
@@ -26,7 +26,7 @@ def cleaned(table: pa.Table, verdict: Verdict, contents: Contents, names: Sequen
     return table
 
 
-def flag_columns(verdict: Verdict, names: Sequence[str]) -> dict[str, pa.Array]:
+def flag_columns(verdict: Verdict, labels: Labels) -> dict[str, pa.Array]:
     reasons, sound = verdict.faults.reasons(), ~verdict.outlier
 
     def spread(values: np.ndarray) -> pa.Array:
@@ -36,7 +36,8 @@ def flag_columns(verdict: Verdict, names: Sequence[str]) -> dict[str, pa.Array]:
 
     return {
         **{flag: pa.array(getattr(verdict, flag)) for flag in FLAG_TYPES},
-        "reason": pa.array(names, pa.string()).take(spread(reasons.column)),
+        "reason": pa.array(labels.columns, pa.string()).take(spread(reasons.column)),
         "value": spread(reasons.value),
         "expected": spread(reasons.expected),
+        "check": pa.array(labels.checks, pa.string()).take(spread(reasons.check)),
     }

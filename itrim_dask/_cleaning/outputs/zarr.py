@@ -7,23 +7,21 @@ from itertools import accumulate
 from typing import Any
 
 import numpy as np
-from dask.task_spec import Task
 from numpy.typing import NDArray
 
-from ..._sources.base import ArrayDataset, Dataset, RowLayout, Source, StoredArray, TableDataset
-from ..._stores.output import DATA, FLAG_TYPES
+from ..._sources.base import ArrayDataset, Dataset, RowLayout, Source, StoredArray
+from ..._stores.output import DATA
 from ..._stores.zarr_format import ArraySpec, check_names, contiguous_chunks
-from ..flagging import Contents, Store, Ticker
+from ..ledger import Ledger
 from ..tally import MOST_COUNTED, Tally
 from ..workspace import Run
+from .base import Contents, Labels, Staged, Store, Whole
 from .pieces import Cut, all_positions, clean_positions, cuts, read_flags, store_flags
 from .zarr_copies import Copy, masked_copy, read_rows, row_numbers
 from .zarr_group import (
     COPY_BYTES,
     MOST_CHUNK_ROWS,
     MOST_COPY_BYTES,
-    Staged,
-    Whole,
     finish_group,
     flag_specs,
     own_names,
@@ -35,71 +33,52 @@ from .zarr_group import (
 ROW = "row"
 
 
-class ZarrWriter:
+class ZarrOutput:
     def __init__(
-        self, run: Run, dataset: Dataset, source: Source, names: Sequence[str], contents: Contents
+        self,
+        ledger: Ledger,
+        dataset: Dataset,
+        source: Source,
+        schema: Any,
+        labels: Labels,
+        contents: Contents,
     ) -> None:
-        self._run, self._names, self._contents, copying = run, names, contents, contents.has_data
+        """`schema` is Arrow's, if the source is a table whose columns are copied."""
+        self._ledger, self._run, self._labels, self._contents = ledger, ledger.own, labels, contents
         self._borders = [*(chunk.start for chunk in source.chunks), source.n_rows]
-        self._table_schema: Any = None
-        self.beside = Staged({}, ())
-        self.reads: Sequence[Task] = [chunk.read for chunk in source.chunks]
-        self.graph = source.graph
-        self.store: Store = partial(store_flags, contents)
-        self.rereads = copying and isinstance(dataset, ArrayDataset)
-        if isinstance(dataset, ArrayDataset):
-            self._layout = dataset.layout(source.schema, copying=copying)
-            copied = (*self._layout.row_arrays, *self._layout.other_arrays) if copying else ()
-            check_names((array.name for array in (*self._layout.coords, *copied)), run.folder, "Rename it.")
-            return
+        self._table_schema = schema
+        self.store: Store = partial(store_flags, self._run, contents)
         self._layout = RowLayout((ROW,), (source.n_rows,), (), (), (), {})
-        if copying:
+        if isinstance(dataset, ArrayDataset):
+            self._layout = layout = dataset.layout(source.schema, copying=contents.has_data)
+            copied = (*layout.row_arrays, *layout.other_arrays) if contents.has_data else ()
+            check_names((array.name for array in (*layout.coords, *copied)), self._run.folder, "Rename it.")
+        elif schema is not None:
             from .table_arrays import plan_column, store_clean_rows
 
-            assert isinstance(dataset, TableDataset)
-            self._table_schema, self.reads, self.graph = dataset.tables(source)
-            self.store = partial(store_clean_rows, names, contents)
-            for column in self._table_schema:
+            self.store = partial(store_clean_rows, self._run, labels.columns, contents)
+            for column in schema:
                 plan_column(column, nullable=False)  # refuses now what cannot be stored
-            check_names(self._table_schema.names, run.folder, "Give an OUT that ends in .parquet.")
+            check_names(schema.names, self._run.folder, "Give an OUT that ends in .parquet.")
 
-    def finish(self, tally: Tally, metadata: dict[str, Any], tick: Ticker) -> dict[str, Any]:
-        layout, staged = self._layout, self._run.staged.files()
-        names = own_names([coord.name for coord in layout.coords], {*FLAG_TYPES, DATA, *self.beside.groups})
-        whole = [(self._whole(coord, names[coord.name]), coord.read) for coord in layout.coords]
-        flags = self._flag_specs([spec for spec, _ in whole], tally)
-        specs, tasks = list(flags.values()), list(self._flag_tasks(flags, staged))
-        groups, arrays = dict(self.beside.groups), {flag: spec.path for flag, spec in flags.items()}
-        specs += self.beside.arrays
+    def finish(self, tally: Tally, metadata: dict[str, Any], beside: Staged) -> dict[str, Any]:
+        layout, (names, checks) = self._layout, self._labels
+        # Of very many columns, only those that occur get a name.
+        blamed = range(len(names)) if len(names) <= MOST_COUNTED else sorted(map(int, tally.reasons))
+        chunks, reasons = contiguous_chunks(layout.shape, MOST_CHUNK_ROWS), {at: names[at] for at in blamed}
+        flags, coords = flag_specs(layout, chunks, reasons, checks, beside.groups, self._run.separator)
+        staged, tasks = beside | Staged({}, list(flags.values()), coords), list(self._flag_tasks(flags))
         if self._contents.has_data:
             copies, others = self._masked(tally) if self._contents.mask else self._dropped(tally)
-            whole += others
-            specs += [copy.spec for copy in copies]
-            tasks += self._copy_tasks(copies, tally, staged)
-            groups[DATA] = layout.attrs
-        return finish_group(
-            self._run, {"": {}, **groups}, specs, whole, tasks, {**metadata, "flag_arrays": arrays}, tick
-        )
+            staged |= Staged({DATA: layout.attrs}, [copy.spec for copy in copies], others)
+            tasks += self._copy_tasks(copies, tally)
+        arrays = {flag: spec.path for flag, spec in flags.items()}
+        return finish_group(self._ledger, staged, tasks, {**metadata, "flag_arrays": arrays})
 
-    def _flag_specs(self, coords: Sequence[ArraySpec], tally: Tally) -> dict[str, ArraySpec]:
-        dims, shape = self._layout.dims, self._layout.shape
-        chunks = contiguous_chunks(shape, MOST_CHUNK_ROWS)
-        return flag_specs(dims, shape, chunks, coords, self._meanings(tally), self._run.separator)
-
-    def _meanings(self, tally: Tally) -> dict[str, Any]:
-        """CF's attributes for the codes of `reason`. Of very many columns, only those that occur."""
-        few = len(self._names) <= MOST_COUNTED
-        columns = range(len(self._names)) if few else sorted(map(int, tally.reasons))
-        words = ["_".join(self._names[at].split()) or "_" for at in columns]
-        return {"flag_values": [0, *(at + 1 for at in columns)], "flag_meanings": " ".join(["none", *words])}
-
-    def _flag_tasks(
-        self, specs: Mapping[str, ArraySpec], staged: Collection[str]
-    ) -> Iterator[Callable[[], None]]:
+    def _flag_tasks(self, specs: Mapping[str, ArraySpec]) -> Iterator[Callable[[], None]]:
         for index in range(specs["score"].n_chunks):
-            if any(spec.key(index) not in staged for spec in specs.values()):
-                wanted = cuts(self._borders, self._borders, *specs["score"].span(index))
-                yield partial(_write_flags, self._run, specs, index, wanted)
+            wanted = cuts(self._borders, self._borders, *specs["score"].span(index))
+            yield partial(_write_flags, self._run, specs, index, wanted)
 
     def _spec(self, array: StoredArray, path: str) -> ArraySpec:
         return stored_spec(array, path, self._run.separator)
@@ -122,7 +101,7 @@ class ZarrWriter:
         layout = self._layout
         whole = [*layout.coords, *layout.other_arrays]
         arrays = [array for array in layout.row_arrays if array.name not in {one.name for one in whole}]
-        copies = [masked_copy(array, self._spec(array, array.name), self._names) for array in arrays]
+        copies = [masked_copy(array, self._spec(array, array.name), self._labels.columns) for array in arrays]
         copies, others = self._in_data([*copies, *self._columns(tally)], whole, ())
         return self._shaped(copies, layout.dims, layout.shape), others
 
@@ -159,16 +138,14 @@ class ZarrWriter:
             )
             yield Copy(spec, partial(read_column, column.name, plan))
 
-    def _copy_tasks(
-        self, copies: Sequence[Copy], tally: Tally, staged: Collection[str]
-    ) -> Iterator[Callable[[], None]]:
+    def _copy_tasks(self, copies: Sequence[Copy], tally: Tally) -> Iterator[Callable[[], None]]:
         borders, positions, n_dims = self._borders, all_positions, len(self._layout.shape)
         if self._contents.drop:
             borders, positions, n_dims = [0, *accumulate(tally.clean_rows)], clean_positions, 1
         for first in copies[:1]:
             rows = replace(first.spec, shape=first.spec.shape[:n_dims], chunks=first.spec.chunks[:n_dims])
             for index in range(rows.n_chunks):
-                if todo := [c for c in copies if c.spec.n_chunks and c.spec.key(index) not in staged]:
+                if todo := [c for c in copies if c.spec.n_chunks]:
                     wanted = cuts(self._borders, borders, *rows.span(index))
                     yield partial(_write_rows, self._run, positions, todo, index, wanted)
 

@@ -1,21 +1,20 @@
 """What every Zarr output needs: the specs of flags and of copied arrays, and the last writes."""
 
 import math
-import operator
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._dask.tasks import reduce_tasks
-from ..._sources.base import StoredArray
-from ..._stores.output import FLAG_TYPES, REASON_TYPES
+from ..._sources.base import RowLayout, StoredArray
+from ..._stores.output import DATA, FLAG_TYPES, REASON_TYPES
 from ..._stores.zarr_format import METADATA, ArraySpec, metadata_files
-from ..flagging import Ticker
+from ..ledger import Ledger
 from ..workspace import Run
+from .base import Staged, Whole
 from .pieces import NO_REASON
 from .renaming import free_names
 
@@ -27,37 +26,18 @@ MOST_COPY_BYTES = 256 * 2**20
 # A guess at the size of one value of variable length.
 TEXT_BYTES = 64
 
-Whole = tuple[ArraySpec, Callable[[int, int], NDArray[Any]]]
-"""An array that is copied as it is, and its reader."""
-
-
-class Staged(NamedTuple):
-    """Groups of an output, by path with their attributes, and their arrays, whose chunks are written."""
-
-    groups: Mapping[str, Mapping[str, Any]]
-    arrays: Sequence[ArraySpec]
-
 
 def finish_group(
-    run: Run,
-    groups: Mapping[str, Mapping[str, Any]],
-    specs: Sequence[ArraySpec],
-    whole: Sequence[Whole],
-    tasks: Sequence[Callable[[], None]],
-    metadata: Mapping[str, Any],
-    tick: Ticker,
+    ledger: Ledger, staged: Staged, tasks: Sequence[Callable[[], None]], metadata: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """Run `tasks`, which write the chunks of `specs`, copy the `whole` arrays, and write all metadata.
+    """Run `tasks`, which write the chunks that are left, copy the whole arrays, and write all metadata.
 
-    `groups` has the root as "". Returns the output's metadata as stored.
+    Return the output's metadata as stored.
     """
-    staged, tasks, specs = run.staged.files(), list(tasks), [*specs, *(spec for spec, _ in whole)]
-    for spec, read in whole:
-        todo = (index for index in range(spec.n_chunks) if spec.key(index) not in staged)
-        tasks += [partial(_write_whole, run, spec, read, index) for index in todo]
-    if tasks:
-        entries = [(task,) for task in tasks]
-        reduce_tasks(operator.call, entries, _nothing, on_done=lambda done: tick(done, len(tasks)))
+    run, groups = ledger.own, {"": {}, **staged.groups}
+    specs = [*staged.arrays, *(spec for spec, _ in staged.whole)]
+    copies = [partial(_write_whole, run, *one, at) for one in staged.whole for at in range(one[0].n_chunks)]
+    ledger.run("assemble", _done, [(task,) for task in (*tasks, *copies)], {})
 
     contents = sorted({*groups, *(spec.path for spec in specs)} - {""})
     metadata = {**metadata, "contents": contents, "complete": True}
@@ -92,35 +72,47 @@ def coordinates_attribute(coords: Sequence[ArraySpec]) -> dict[str, str]:
 
 
 def flag_specs(
-    dims: tuple[str, ...],
-    shape: tuple[int, ...],
+    layout: RowLayout,
     chunks: tuple[int, ...],
-    coords: Sequence[ArraySpec],
-    meanings: Mapping[str, Any],
+    reasons: Mapping[int, str],
+    checks: Sequence[str],
+    reserved: Collection[str],
     separator: str,
-) -> dict[str, ArraySpec]:
-    """By flag. `meanings` are the attributes that explain the codes of `reason`."""
-    attrs = coordinates_attribute(coords)
+) -> tuple[dict[str, ArraySpec], list[Whole]]:
+    """Return the array of each flag, and the coordinates that go with them.
+
+    `reasons` are the columns that may be blamed, by number. `reserved` are the output's further members.
+    """
+    meanings = {"reason": reasons, "check": dict(enumerate(checks))}
+    names = own_names([coord.name for coord in layout.coords], {*FLAG_TYPES, DATA, *reserved})
+    coords = [(whole_spec(coord, names[coord.name], separator), coord.read) for coord in layout.coords]
     paths = free_names(
         REASON_TYPES,
-        {*dims, *(coord.path for coord in coords)}.__contains__,
+        {*layout.dims, *names.values()}.__contains__,
         prefix="itrim_",
         warning="The source has a coordinate or dimension {name!r}, so that flag is written as {new!r}.",
     )
-    fills = {"score": np.nan, **NO_REASON}
-    return {
+    attrs, fills = coordinates_attribute([spec for spec, _ in coords]), {"score": np.nan, **NO_REASON}
+    specs = {
         flag: ArraySpec(
             paths.get(flag, flag),
-            dims,
-            shape,
+            layout.dims,
+            layout.shape,
             chunks,
             np.dtype(kind),
             fills.get(flag, False),
-            {**attrs, **meanings} if flag == "reason" else attrs,
+            {**attrs, **(_meanings(meanings[flag]) if flag in meanings else {})},
             separator,
         )
         for flag, kind in {**FLAG_TYPES, **REASON_TYPES}.items()
     }
+    return specs, coords
+
+
+def _meanings(names: Mapping[int, str]) -> dict[str, Any]:
+    """Return CF's attributes for codes that count these names from 1."""
+    words = ["_".join(name.split()) or "_" for name in names.values()]
+    return {"flag_values": [0, *(at + 1 for at in names)], "flag_meanings": " ".join(["none", *words])}
 
 
 def own_names(names: Sequence[str], reserved: Collection[str]) -> dict[str, str]:
@@ -143,8 +135,9 @@ def _cut_rows(spec: ArraySpec, rows: int) -> ArraySpec:
     return replace(spec, chunks=(max(1, min(rows, spec.shape[0])), *spec.chunks[1:]))
 
 
-def _nothing(_: object) -> None:
-    """Writing has no result to merge."""
+def _done(task: Callable[[], None]) -> bytes:
+    task()
+    return b""
 
 
 def _write_whole(run: Run, spec: ArraySpec, read: Callable[[int, int], NDArray[Any]], index: int) -> None:

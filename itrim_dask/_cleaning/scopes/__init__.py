@@ -1,1 +1,20 @@
 """What is fitted together: all rows, each group of rows, or each pixel of a cube."""
+
+from ..._sources.base import Dataset
+from ..request import Request
+from .base import Scope
+
+
+def open_scope(request: Request, dataset: Dataset) -> Scope:
+    """Select the request's columns. Each scope loads its code on first use, so that others do not pay."""
+    if request.grouping:
+        from .groups import Groups
+
+        return Groups(request, dataset)
+    if request.along:
+        from .pixels import Pixels
+
+        return Pixels(request, dataset)
+    from .whole import WholeTable
+
+    return WholeTable(request, dataset)

@@ -24,10 +24,10 @@ from ..._sources.arrays.variables import Variable
 from ..._sources.arrays.zarr_grid import ZarrGrid, report_absent_chunks
 from ..._sources.base import Dataset, StoredArray
 from ..._sources.names import listed
+from ..._stores.folder import Folder
 from ...errors import InputError, NotFoundError
 from ..fits.saved import Saved
-from ..many.request import ManyRequest
-from ..request import warn_of_idle_options
+from ..request import Request, warn_of_idle_options
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ def _arranged(axes: tuple[int, ...], ndim: int, dtype: np.dtype[Any], values: ND
 
 
 class Cube:
-    def __init__(self, dataset: Dataset, request: ManyRequest) -> None:
+    def __init__(self, dataset: Dataset, request: Request) -> None:
         if not isinstance(dataset, Arrays):
             raise InputError("--along fits the pixels of an array, and this source is a table. Use --by.")
         warn_of_idle_options(request.read, dataset)
@@ -125,7 +125,7 @@ class Cube:
         require_numbers(repr(name), choice.variable.grid.dtype)
         return choice.variable
 
-    def _choose(self, request: ManyRequest, sigma: Sequence[Variable]) -> tuple[Variable, list[Variable]]:
+    def _choose(self, request: Request, sigma: Sequence[Variable]) -> tuple[Variable, list[Variable]]:
         """The cube and its features. Without a target, the cube is the one array with most dimensions."""
         features = [self._find(name) for name in request.features or ()]
         top = self._dataset.group_of("").variables
@@ -216,8 +216,8 @@ def _digest(coordinate: xr.Variable | None) -> str | None:
 class TileReader:
     """Makes the tasks that read each tile's operands as they are stored: from the source, or regrouped."""
 
-    def __init__(self, operands: Sequence[Operand], tiling: Tiling, memory: int, shelf: Shelf) -> None:
-        self._operands, self._tiling, self._shelf = operands, tiling, shelf
+    def __init__(self, operands: Sequence[Operand], tiling: Tiling, memory: int) -> None:
+        self._operands, self._tiling = operands, tiling
         self._regrouped = {
             at: Regrouping.plan(f"slab{at}", operand.dtype, operand.edges, tiling, memory)
             for at, operand in enumerate(operands)
@@ -229,18 +229,18 @@ class TileReader:
         """Whether tiles come from the cube itself."""
         return 0 not in self._regrouped
 
-    def regroup(self) -> None:
+    def regroup(self, shelf: Shelf) -> None:
         graph = self._graph()
         entries = [
             (plan, file, box, self._operands[at].task(box, graph))
             for at, plan in self._regrouped.items()
             for file, box in plan.slabs()
         ]
-        self._shelf.run("regroup", partial(_spill, self._shelf), entries, graph.tasks)
+        shelf.run("regroup", partial(_spill, shelf), entries, graph.tasks)
 
-    def tasks(self) -> tuple[list[list[Task]], Graph]:
+    def tasks(self, folder: Folder) -> tuple[list[list[Task]], Graph]:
         """For each tile, a task for each operand; and the graph that they refer to."""
-        graph, folder = self._graph(), self._shelf.folder
+        graph = self._graph()
 
         def task(at: int, box: Box) -> Task:
             if at in self._regrouped:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ..._kernels.block import Floats, Ints
 from ...errors import InputError
 from .. import record
-from ..fitter import NO_SIGMA, Fitter, Series
+from ..fitter import NO_SIGMA, Fitter, Series, gap_refusal
 from .terms import Terms
 
 # Pixels go to the kernel in batches of this many values, which stay in the cache while they are transposed.
@@ -68,6 +68,7 @@ class TileFitter:
     def fit(self, tile: Tile) -> Floats:
         """The records, along a last axis that follows the tile's other dimensions."""
         self._check_sigma(tile)
+        self._check_gaps(tile)
         space = np.delete(tile.values.shape, self.axis)
         records = np.empty((math.prod(space), self.width))
         order = np.argsort(self.times, kind="stable") if self.terms.uses_time else slice(None)
@@ -130,6 +131,18 @@ class TileFitter:
         steps = np.moveaxis(np.broadcast_to(array, shape), self.axis, 0)
         return steps.reshape(len(steps), math.prod(steps.shape[1:])).T
 
+    def _check_gaps(self, tile: Tile) -> None:
+        for one in (tile.values, tile.sigma, *tile.features) if self.fitter.nan_policy == "raise" else ():
+            if one is not None and not (present := np.isfinite(one)).all():
+                raise gap_refusal(
+                    f"The position ({self._place(tile, np.unravel_index(present.argmin(), one.shape))})"
+                )
+
+    def _place(self, tile: Tile, at: tuple[Any, ...]) -> str:
+        return ", ".join(
+            f"{dim}={index}" for dim, index in zip(self.dims, np.add(tile.corner, at), strict=True)
+        )
+
     def _check_sigma(self, tile: Tile) -> None:
         """A value that is missing needs no sigma."""
         if tile.sigma is None or not (tile.sigma <= 0).any():
@@ -137,12 +150,9 @@ class TileFitter:
         wrong = (tile.sigma <= 0) & np.isfinite(tile.values)
         if wrong.any():
             at = np.unravel_index(wrong.argmax(), wrong.shape)
-            place = ", ".join(
-                f"{dim}={index}" for dim, index in zip(self.dims, np.add(tile.corner, at), strict=True)
-            )
             raise InputError(
                 f"sigma must be above 0, but is {np.broadcast_to(tile.sigma, wrong.shape)[at]:g} at position "
-                f"({place}). Correct it, or make it NaN to leave the value out."
+                f"({self._place(tile, at)}). Correct it, or make it NaN to leave the value out."
             )
 
 

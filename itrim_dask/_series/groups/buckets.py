@@ -155,7 +155,7 @@ class Bucket:
         found: list[Any] = []
         for table in map(self.read, self.parts()):
             codes, keys = factorize(self.keys(table))
-            found.append((keys, np.bincount(codes, np.isfinite(table.columns[-1].to_numpy()))))
+            found.append((keys, np.bincount(codes, np.isfinite(self.values(table)).any(axis=0))))
         codes, keys = factorize(pa.concat_tables(keys for keys, _ in found))
         return hashes(keys), np.bincount(codes, np.concatenate([counts for _, counts in found])), keys
 

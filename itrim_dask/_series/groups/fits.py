@@ -147,10 +147,17 @@ class GroupResult(NamedTuple):
     fits: GroupFits
     sample: Bucket
     checksum: int
+    smallest_bucket: Bucket
 
 
 def fit_source(
-    source: Source, grouping: Grouping, settings: Fitter, memory: int, shelf: Shelf, sample_rows: int = 0
+    source: Source,
+    grouping: Grouping,
+    settings: Fitter,
+    memory: int,
+    shelf: Shelf,
+    sample_rows: int = 0,
+    keep_missing: bool = False,
 ) -> GroupResult:
     """The fits of a source with labels. `sample_rows` asks for a sample of that size, and a checksum."""
     schema = source.schema
@@ -166,7 +173,13 @@ def fit_source(
         )
     if not source.chunks:
         raise InputError("There are no rows to fit. Check the source.")
-    fitter = group_fitter(settings, schema, grouping)
+    fitter = GroupFitter(
+        settings,
+        len(schema.feature_names),
+        schema.target is not None,
+        grouping.sigma is not None,
+        keep_missing,
+    )
     most_rows = _most_rows(memory, fitter.n_columns)
     count = max(
         int(source.n_rows / (most_rows * BUCKET_SHARE)) + 1, min(LEAST_BUCKETS, source.n_rows // BUCKET_ROWS)
@@ -191,13 +204,8 @@ def fit_source(
     records = np.concatenate([records for _, records in parts])[order]
     fits = GroupFits(grouping, schema, fitter, keys.take(order).rename_columns(list(grouping.by)), records)
     warn_of_lookalikes(fits.keys, grouping.as_text)
-    return GroupResult(fits, sample, sum(one.checksum for one in dealt) % WORD)
-
-
-def group_fitter(settings: Fitter, schema: Schema, grouping: Grouping) -> GroupFitter:
-    return GroupFitter(
-        settings, len(schema.feature_names), schema.target is not None, grouping.sigma is not None
-    )
+    smallest = min(buckets, key=lambda bucket: bucket.batches[:, 3].sum())
+    return GroupResult(fits, sample, sum(one.checksum for one in dealt) % WORD, smallest)
 
 
 def _most_rows(memory: int, columns: int) -> int:

@@ -25,7 +25,7 @@ ROUNDING = 1e-13
 def fit_large(bucket: Bucket, marks: NDArray[np.uint64], memory: int) -> Floats:
     """The records of the group with this one hash."""
     fitter, parts = bucket.fitter, [(bucket, marks, part) for part in bucket.parts()]
-    lengths = run_all("fit", [(_length, *part) for part in parts], {}, None)
+    lengths = run_all([(_length, *part) for part in parts])
     parts = [part for part, length in zip(parts, lengths, strict=True) if length]
     chunks = [
         da.from_delayed(dask.delayed(partial(_rows, *part), pure=False)(), (length, fitter.n_columns), float)
@@ -34,13 +34,13 @@ def fit_large(bucket: Bucket, marks: NDArray[np.uint64], memory: int) -> Floats:
     rows = da.concatenate(chunks)
     records = np.array([_record(fitter, rows, at, max(memory, LEAST_MEMORY)) for at in fitter.targets])
     counting = [(_count_outliers, records, *part) for part in parts]
-    records[:, record.N_OUTLIERS] = sum(run_all("fit", counting, {}, None))
+    records[:, record.N_OUTLIERS] = sum(run_all(counting))
     return records
 
 
 def _rows(bucket: Bucket, marks: NDArray[np.uint64], part: slice) -> Floats:
     values = bucket.values(bucket.select(marks, part))
-    return values[:, np.isfinite(values[-1])].T
+    return values[:, np.isfinite(values).any(axis=0)].T
 
 
 def _length(*part: Any) -> int:

@@ -12,7 +12,8 @@ from ..._kernels.block import Floats, Ints, Mask
 from ..._sources.labels import LabelledBlock
 from ...errors import InputError
 from .. import record
-from ..fitter import NO_SIGMA, Fitter, Series
+from ..fitter import NO_SIGMA, Fitter, Series, gap_refusal
+from .keys import has_key
 
 # Each row is judged with a copy of its group's record. A batch has this many numbers in those.
 BATCH_NUMBERS = 2**18
@@ -30,6 +31,8 @@ class GroupFitter:
     n_features: int
     has_target: bool
     has_sigma: bool
+    keep_missing: bool = False
+    """Whether each mean takes all the values of its column, and not only those of complete rows."""
 
     @property
     def n_columns(self) -> int:
@@ -49,12 +52,17 @@ class GroupFitter:
         return len(self.targets), record.width(self.terms)
 
     def values(self, block: LabelledBlock, start: int) -> tuple[Floats, Mask]:
-        """Also tells which rows are valid. The others are NaN throughout."""
+        """Return the values, and which rows are valid. The others are NaN throughout."""
         values = np.empty((self.n_columns, len(block)))
         values[: self.n_features] = np.asarray(block.x).T
         for at, column in enumerate(one for one in (block.y, block.sigma) if one is not None):
             values[self.n_features + at] = column
-        valid = np.logical_and.reduce(np.isfinite(values))
+        present = np.isfinite(values)
+        valid = np.logical_and.reduce(present)
+        if self.fitter.nan_policy == "raise" and not (whole := valid & has_key(block.keys)).all():
+            raise gap_refusal(f"Row {start + int(whole.argmin()):,}")
+        if self.keep_missing and not self.has_target:
+            valid = present[: self.n_features].any(axis=0) & present[self.n_features :].all(axis=0)
         if self.has_sigma and (wrong := valid & (values[-1] <= 0)).any():
             row = int(wrong.argmax())
             raise InputError(

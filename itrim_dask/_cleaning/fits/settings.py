@@ -1,0 +1,110 @@
+"""The keywords of a fit for each pixel or group, checked against each other and against saved fits."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from ..._estimators.model import FALSE_ALARM_RATE
+from ..._estimators.parameters import memory_bytes
+from ..._series.cubes.terms import Terms
+from ..._series.fitter import Fitter
+from ..._series.groups.fits import Grouping, split_names
+from ..._sources.base import CHUNK_BYTES
+from ...errors import InputError
+from .description import Description
+from .saved import Saved, open_saved
+
+# The estimators' other parameters tune the streaming engine, which these fits do not use.
+_FITTING = ("alpha", "random_state", "fit_intercept", "nan_policy")
+_KNOWN = ("along", "degree", "periods", "by", "memory", *_FITTING)
+# A description holds these only if they differ from the defaults here.
+_USUAL = {"fit_intercept": True, "nan_policy": "omit"}
+
+
+def series_settings(
+    request: Any, method: str | None, model: Any, keywords: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Return the fields of a `Request` that depend on these keywords, or on the saved fits at `model`."""
+    given, features, target, sigma = _checked(keywords), request.features, request.target, request.sigma
+    saved = None if model is None else _saved(model, request, given)
+    if saved:
+        own = saved.description
+        given |= {name: own[name] for name in ("along", "by") if own[name] and name not in given}
+        features, target, sigma = own["features"], own["target"], sigma or own["sigma"]
+    along, memory = given.get("along"), memory_bytes(given.get("memory", "256MB"))
+    if request.contents.drop and along:
+        raise InputError("A cube cannot lose single values. Use --mask in place of --drop.")
+    terms = Terms.checked(given.get("degree", 0), given.get("periods", ()), ())
+    grouping = None if along else Grouping.checked(given["by"], sigma, features, target, request.read)
+    if grouping and saved:
+        grouping = Grouping(grouping.by, sigma, (*grouping.as_text, *saved.description["layout"]["as_text"]))
+
+    is_regression = (terms.uses_time or bool(features and target)) if along else target is not None
+    kind = saved.description["method"] if saved else "regression" if is_regression else "mean"
+    if method not in (None, kind):
+        raise InputError(f"--method is {method!r}, but these fits are each a {kind}. Leave out --method.")
+    if "fit_intercept" in given and kind == "mean":
+        raise InputError("The method mean has no parameter fit_intercept. Leave it out.")
+    unusual = {name: given[name] for name, usual in _USUAL.items() if given.get(name, usual) != usual}
+    rate = request.false_alarm_rate or FALSE_ALARM_RATE
+    fitter = Fitter.checked(given.get("alpha", "auto"), rate, given.get("random_state", 0), **unusual)
+    asked = {"method": kind, "along": along, "by": grouping and grouping.by, "sigma": sigma}
+    asked |= {"alpha": fitter.alpha, "random_state": fitter.seed, **unusual}
+    return {
+        "model": saved.description if saved else Description(asked),
+        "features": features,
+        "target": target,
+        "sigma": sigma,
+        "read": grouping.reading(request.read) if grouping else request.read,
+        "chunk_bytes": min(CHUNK_BYTES, memory),
+        "along": along,
+        "degree": terms.degree,
+        "periods": terms.periods,
+        "grouping": grouping,
+        "fitter": fitter,
+        "memory": memory,
+        "saved": saved,
+    }
+
+
+def _checked(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    given = dict(keywords)
+    if foreign := sorted(given.keys() - _KNOWN):
+        raise InputError(
+            f"A fit for each pixel or group has no parameter {' or '.join(foreign)}. Leave it out."
+        )
+    if "along" in given and "by" in given:
+        raise InputError("--along fits each pixel of an array, and --by each group of rows. Give one.")
+    if "by" in given and given.keys() & {"degree", "periods"}:
+        raise InputError(
+            "--degree and --periods go with --along. With --by, name the column of time in --features."
+        )
+    if "along" in given:
+        given["along"] = str(given["along"])
+        if not given["along"]:
+            raise InputError("--along needs the name or the axis of a dimension, such as time.")
+    if isinstance(given.get("by"), str):
+        given["by"] = split_names(given["by"])
+    return given
+
+
+def _saved(model: Any, request: Any, given: Mapping[str, Any]) -> Saved:
+    """Open the fits to apply. Keywords may repeat what those settle, but not contradict it."""
+    if not isinstance(model, str | os.PathLike):
+        raise InputError("With along or by, model must be the path of fits that such a job saved or wrote.")
+    saved = open_saved(model, request.read.storage_options)
+    own = {**_USUAL, **saved.description.itrim_fit, **(saved.description["time"] or {})}
+    asked = {**given, "features": request.features, "target": request.target}
+    if "periods" in given:
+        asked["periods"] = list(Terms.checked(0, given["periods"], ()).periods)
+    if own["along"] and "along" in given:
+        del asked["along"]  # it may be an axis, so the source must be open to tell
+    for name in ("along", "by", "features", "target", "degree", "periods", *_FITTING):
+        value, settled = asked.get(name), own.get(name)
+        if value is not None and (list(value) if isinstance(value, tuple) else value) != settled:
+            raise InputError(
+                f"--{name.replace('_', '-')} is {value!r}, but the model has {settled!r}. Leave it out."
+            )
+    if request.sigma and not own["sigma"]:
+        raise InputError("The model was fitted without --sigma. Leave it out, or fit again.")
+    return saved

@@ -1,1 +1,0 @@
-"""`clean` and `itrim fit` with a fit for each pixel (`--along`) or each group (`--by`)."""

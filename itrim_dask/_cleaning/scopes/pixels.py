@@ -1,0 +1,136 @@
+"""The scope of `--along` on a cube: a fit for each pixel, and then a pass over the tiles."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._checks.judge import Judge
+from ..._estimators.with_noise import Fitted
+from ..._kernels.block import Floats, Ints
+from ..._noise.columns import Columns
+from ..._series.reference import Residuals, SeriesReference
+from ..._series.spilling import Shelf
+from ..._sources.arrays.layout import layout_of
+from ..._sources.base import Dataset, RowLayout
+from ..._stores.folder import Folder
+from ..._stores.locations import Location
+from ..._stores.output import FIT
+from ..._stores.overlap import Footprint
+from ..fits.description import Description
+from ..fits.pixels import CubeFits, Maps, Records, Tiles
+from ..fits.saved import copy_fits, save_zarr
+from ..ledger import Ledger
+from ..outputs.base import Output, Staged
+from ..outputs.tiles import TileOutput
+from ..request import Request
+from ..tally import Tally, Unit
+from ..workspace import Run
+from .base import Judged, WritePass
+from .series import SeriesFitted, SeriesScope
+
+
+class Pixels(SeriesScope):
+    def __init__(self, request: Request, dataset: Dataset) -> None:
+        super().__init__(request, dataset)
+        self.fits = CubeFits(dataset, request)
+        cube, count = self.fits.cube, len(self.fits.cube.features) + 1
+        # The cube is the first of the named columns, and as a target the last of a block's.
+        self.columns = [cube.variable.name, *cube.features, *filter(None, [request.sigma])]
+        self.block_columns = Columns(np.roll(np.arange(count), -1), np.arange(count), True)
+        self._maps: tuple[Maps, Staged] | None = None
+        self._written: Folder | None = None
+        """The output that holds the maps, with the counts of this source, if there is one."""
+
+    def output(self, ledger: Ledger) -> Output:
+        cube, contents = self.fits.cube, self.request.contents
+        layout = RowLayout(cube.dims, cube.shape, cube.coords, (), (), {})
+        if contents.mask:
+            others = [variable for variable in cube.group.variables.values() if variable is not cube.variable]
+            variables = [replace(one, has_dim_names=True) for one in (cube.variable, *others)]
+            data = layout_of(variables, {}, cube.group.attrs, copying=True)
+            layout = replace(layout, other_arrays=data.other_arrays, attrs=data.attrs)
+        self._maps, self._written = self.fits.maps(f"{FIT}/", ledger.own.separator), ledger.own.staged
+        real = np.result_type(cube.operands[0].dtype, np.float32)
+        return TileOutput(ledger, layout, self.fits.tiling.tile, real, self.labels, contents)
+
+    def fit(self, shelf: Shelf) -> SeriesFitted:
+        description, records, checksum, far = self.fits.fit(shelf)
+        shelf.count_passes(("fit" if self.fits.reader.reads_source else "regroup") in shelf.ran)
+        return SeriesFitted(description, checksum, far_fraction=far, fits=records)
+
+    def write_pass(self, fitted: Any, ledger: Ledger) -> WritePass:
+        assert self._maps
+        fits, judge = self.fits, self.judge(fitted)
+        tiles = replace(fits.tiles, fitter=replace(fits.tiles.fitter, fitter=judge.reference.noise.fitter))
+        # Nothing else is lost with a gap in a lone cube, so those that the user has named are no news.
+        expects_gaps = len(self.columns) == 1 and bool(self.request.read.na_values)
+        work = _TileJudge(judge, tiles, fitted.fits, self._maps[0], ledger.own, expects_gaps)
+        reads, graph = fits.reader.tasks(ledger.folder)
+        units = (Unit(number, box, fits.cube.shape) for number, box in enumerate(fits.tiling.boxes()))
+        entries = [(unit, *read) for unit, read in zip(units, reads, strict=True)]
+        return WritePass(work, entries, graph, fits.reader.reads_source)
+
+    def stage_fits(self, fitted: Fitted, tally: Tally, ledger: Ledger) -> Staged:
+        assert self._maps
+        return self._maps[1] | Staged({FIT: self.fits.attrs(fitted.model)})
+
+    def describe(self, metadata: dict[str, Any]) -> dict[str, Any]:
+        cube = self.fits.cube
+        for line in metadata["worst_rows"]:
+            line["position"] = dict(
+                zip(cube.dims, map(int, np.unravel_index(line["row"], cube.shape)), strict=True)
+            )
+        return super().describe(metadata)
+
+    def recall(self, document: Mapping[str, Any], out: Location) -> SeriesFitted:
+        self._written = Folder.at(out, self.request.read.storage_options)
+        return SeriesFitted(Description(document))
+
+    def save(self, fitted: Any, location: Location, source: Footprint) -> None:
+        stage = partial(self.fits.stage, fitted.model, fitted.fits)
+        if self._written:
+            stage = partial(copy_fits, self._written / FIT)
+        save_zarr(location, self.request.read.storage_options, source, stage)
+
+
+@dataclass(frozen=True)
+class _TileJudge:
+    """Judges one tile, and writes its maps with the counts of its flags."""
+
+    judge: Judge[SeriesReference]
+    tiles: Tiles
+    records: Records
+    maps: Maps
+    run: Run
+    expects_gaps: bool
+
+    def __call__(self, unit: Unit, *stored: NDArray[Any]) -> Judged:
+        fitter, shape = self.tiles.fitter, unit.sizes
+        tile, records = self.tiles.of(unit.box, stored), self.records(unit.number, self.tiles.space(unit.box))
+        fitted, deviates = (own.reshape(1, -1) for own in fitter.judge(tile, records))
+        named = [one for one in (tile.values, *tile.features, tile.sigma) if one is not None]
+        no_time = np.isnan(fitter.times).reshape([-1 if at == fitter.axis else 1 for at in range(len(shape))])
+
+        def records_of(rows: Ints) -> Floats:
+            pixels = self.tiles.space(np.unravel_index(rows, shape))
+            return np.broadcast_to(records[pixels], (len(rows), fitter.width))
+
+        values = [np.broadcast_to(one, shape) for one in (*tile.features, tile.values)]
+        gaps = [np.broadcast_to(~np.isfinite(one), shape) for one in named]
+        first = len(fitter.terms.names) - len(tile.features)
+        verdict = self.judge.verdict(Residuals(values, gaps, no_time, fitted, deviates, records_of, first), 0)
+
+        valid, outliers = (one.reshape(shape).sum(fitter.axis) for one in (~verdict.missing, verdict.outlier))
+        self.maps.write(self.run, unit.number, records, n_samples=valid, n_outliers=outliers)
+        n_vacant = (
+            verdict.missing.sum()
+            if self.expects_gaps
+            else gaps[0].all(fitter.axis).sum() * shape[fitter.axis]
+        )
+        return Judged(
+            verdict, stored[0], {"checksum": self.tiles.checksum(stored), "n_vacant": int(n_vacant)}
+        )

@@ -38,7 +38,7 @@ ROUNDS = 4
 def excess_outliers(
     loss: AnyLoss, trim: Trim, sample: HeldRows, n: int, *, robust: bool, half_fit: bool
 ) -> float | None:
-    """The share of rows that are far out, if it is more than `trim` leaves out. Else None."""
+    """Return the share of rows that are far out, or None if `trim` leaves out at least as many."""
     trimmed = 1 - trim.count / n
     if not trimmed:
         return None
@@ -60,7 +60,7 @@ def excess_outliers(
 
 
 def gross_share(loss: AnyLoss, trim: Trim, sample: HeldRows) -> float | None:
-    """The share of rows with a gross cell, if `trim` keeps more than a few of them. Else None."""
+    """Return the share of rows with a gross cell, or None if `trim` keeps only a few of them."""
     rows = sample.at_most(max(LEAST_ROWS, min(ENOUGH_ROWS, ENOUGH_VALUES // loss.width)))
     losses = trim.estimate.losses(rows.x, rows.y)
     gross = _gross(loss, rows, losses, GROSS_JUMP)
@@ -69,12 +69,12 @@ def gross_share(loss: AnyLoss, trim: Trim, sample: HeldRows) -> float | None:
 
 
 def _gross(loss: AnyLoss, rows: Rows, losses: Floats, jump: float) -> Mask:
-    """Cells that were divided by sigma have gaps wherever the sigmas have."""
+    """Find the rows with a gross cell. After a division by sigma, an odd sigma would look like one."""
     return np.zeros(len(rows), dtype=bool) if loss.has_sigma else gross_rows(rows, losses, jump)
 
 
 def _half_fit(loss: AnyLoss, raw: Trim, rows: Rows) -> Trim | None:
-    """The best fit to half of `rows`, if it has a scale by which to judge the others."""
+    """Return the best fit to half of `rows`, if it has a scale by which to judge the others."""
     # The raw fit may span two clusters, so a second start is the half nearest to the columns' medians.
     central = smallest(np.abs(loss.batch(rows).z).max(axis=1, initial=0)[None], len(rows) // 2)[0][0]
     starts = (raw.estimate, loss.fit(rows.take(central)))
@@ -90,7 +90,7 @@ def _half_fit(loss: AnyLoss, raw: Trim, rows: Rows) -> Trim | None:
 
 
 def gross_rows(rows: Rows, losses: Floats | None = None, jump: float = GROSS_JUMP) -> Mask:
-    """The rows with a cell that lies beyond a wide empty stretch of its column, as a fill value does.
+    """Find the rows with a cell that lies beyond a wide empty stretch of its column, as a fill value does.
 
     No residual need show these: a regression can give such a feature the coefficient zero. But a target
     is not gross if its `losses` show that the features account for it, as a category may.

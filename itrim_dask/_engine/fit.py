@@ -1,8 +1,6 @@
-"""One fit from start to end: survey, start, rounds and reweighting."""
+"""One fit from start to end. `_fit` chooses among the three methods, which have a function each."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,56 +8,24 @@ import numpy as np
 from .._dask.tasks import one_blas_thread
 from .._kernels.block import Floats
 from .._kernels.compiled import compiled_if, is_large
-from .._kernels.rows import Rows, join, kept_count
 from .._kernels.sketch import Sketch
-from .._losses.base import AnyLoss, Estimate
 from .._progress import Listener
 from .._sources.base import Source
 from .._stores.checkpoint import Checkpoint
 from . import checks
-from .auto.clusters import Fence
 from .auto.fitting import can_show_law, weighted_fit
 from .auto.half import half_count, without_clusters
 from .auto.result import Weighted
-from .band.planning import Context
-from .band.streaming import StreamingTrimmer
 from .breakdown import excess_outliers, gross_share
 from .held import HeldRows
-from .in_memory import InMemoryTrimmer
 from .passes.budget import Budget
-from .passes.running import Observer, Passes, RunPass, StaleCheckpointError, run_held
-from .passes.survey import Survey, SurveyPass, sampled_rows
+from .passes.running import Observer, Passes, StaleCheckpointError
+from .preparing import Plan, Surveyed
 from .reweight import reweight
 from .rounds import iterate
 from .rules import Smallest
-from .start.search import WIDE, improve, robust_start
-from .trimmer import Outcome, Trim, Trimmer, overflow_error
-
-# Held rows of fewer values than this are trimmed whole. More are quicker through a band.
-WHOLE_VALUES = 600_000
-UNIT_ROWS = 1000
-
-Start = Callable[[Rows], Estimate]
-"""Gives the first estimate, from a sample."""
-
-
-@dataclass(frozen=True)
-class Plan:
-    """What to fit, and how: the estimator's parameters, checked."""
-
-    loss: AnyLoss
-    alpha: float | None
-    """None for "auto"."""
-    start: Start | None
-    robust: bool
-    """Search for a start. With neither this nor `start`, the start is classical."""
-    max_iter: int
-    rank_error: float | None
-    """None for the exact threshold."""
-    memory: int
-    omit_missing: bool
-    seed: int
-    reweight: bool
+from .start.search import improve, robust_start
+from .trimmer import Outcome, Trim, overflow_error
 
 
 @dataclass(frozen=True)
@@ -69,7 +35,7 @@ class Fit:
     n: int
     raw: Outcome
     sketch: Sketch
-    """Of the raw fit's losses."""
+    """A sketch of the raw fit's losses."""
     reweighted: Outcome | None
     history: list[dict[str, Any]]
     n_passes: int
@@ -77,7 +43,7 @@ class Fit:
     checksum_version: int
     subsample: HeldRows
     ranges: Floats
-    """Of each feature, over the valid rows."""
+    """The range of each feature over the valid rows."""
     excess_outliers: float | None
     """The share of outliers, if it is more than the fit can withstand."""
     weighted: Weighted | None = None
@@ -121,124 +87,85 @@ class _History(list[dict[str, Any]]):
 
 
 def _fit(passes: Passes, plan: Plan, budget: Budget) -> Fit:
-    loss, history = plan.loss, _History(passes)
-    survey = _survey(passes, plan, budget)
-    n, ranges = survey.n_valid, survey.ranges(loss.width)
-    h = half_count(loss, n) if plan.alpha is None else kept_count(plan.alpha, n)
-    checks.check_kept(h, n, loss)
-    sample, run, trimmer = _trimmer(passes, plan, budget, survey, h)
-    subsample = trimmer.subsample
-    checks.check_units(subsample.at_most(UNIT_ROWS), survey, passes.source.schema)
-
+    data = Surveyed(passes, plan, budget)
     passes.enter("trim")
-    found = robust_start(loss, sample, h, n, np.random.default_rng(plan.seed)) if plan.robust else None
     if plan.alpha is None:
-        half, fences = without_clusters(loss, sample, found or _half_from_start(plan, survey, sample))
-        if weighted := _weighted(passes, plan, survey, sample, run, half, fences):
-            return weighted
-        found = found and half
-    if found:
-        start = trimmer.start_from(found, sample)
-        del sample  # the band needs its memory
-        raw = trimmer.converge(start, Smallest(h), plan.max_iter, history.record)
-    else:
-        del sample
-        raw = iterate(trimmer, _given_start(plan, survey, subsample), h, plan.max_iter, history.record)
-    sketch = trimmer.sketch(raw.trim.estimate)
-
-    reweighted = None
-    if plan.reweight and h < n:
-        passes.enter("reweight")
-        reweighted = reweight(trimmer, raw.trim)
-    checksum = passes.verified_checksum()
-    excess = _excess(plan, raw, reweighted, subsample, n)
-    return Fit(n, raw, sketch, reweighted, list(history), passes.count, *checksum, subsample, ranges, excess)
+        return _weighted_fit(data)
+    return _robust_fit(data, _search(data)) if plan.robust else _paper_fit(data)
 
 
-def _weighted(
-    passes: Passes,
-    plan: Plan,
-    survey: Survey,
-    sample: HeldRows,
-    run: RunPass | None,
-    half: Trim,
-    fences: list[Fence],
-) -> Fit | None:
-    """The fit of alpha="auto". None if the rows show no law, and are to be trimmed by half and reweighted."""
-    loss, n, history, ranges = plan.loss, survey.n_valid, _History(passes), survey.ranges(plan.loss.width)
-    if not (plan.reweight and can_show_law(loss, n)):
-        return None
-    passes.enter("reweight")
-    if not (
-        step := weighted_fit(loss, sample, half, fences, run, n, ranges > 0, plan.max_iter, history.record)
-    ):
-        passes.enter("trim")
-        return None
-    last, checksum = Outcome(step.trim, step.converged), passes.verified_checksum()
-    excess, weighted = gross_share(loss, step.trim, sample), Weighted.of(loss, half.estimate, fences, step)
-    read = list(history), passes.count, *checksum
-    return Fit(n, last, step.sketch, None, *read, sample, ranges, excess, weighted)
+def _paper_fit(data: Surveyed) -> Fit:
+    """Make the paper's rounds from the classical start or the user's."""
+    data.shrink_sample()
+    history = _History(data.passes)
+    raw = iterate(data.trimmer, data.given_start(), data.h, data.plan.max_iter, history.record)
+    return _reweighted(data, raw, history)
 
 
-def _excess(plan: Plan, raw: Outcome, reweighted: Outcome | None, sample: HeldRows, n: int) -> float | None:
+def _robust_fit(data: Surveyed, found: Trim) -> Fit:
+    """Go on from the best fit that was `found` on the sample to a fixed point of all rows."""
+    converge, history = data.trimmer.converge_from(found, data.sample), _History(data.passes)
+    data.shrink_sample()
+    return _reweighted(data, converge(Smallest(data.h), data.plan.max_iter, history.record), history)
+
+
+def _weighted_fit(data: Surveyed) -> Fit:
+    """Fit half of the sample, and then weight all rows by their law. If they show none, trim half of them."""
+    plan, loss, n, history = data.plan, data.plan.loss, data.n, _History(data.passes)
+    half, fences = without_clusters(loss, data.sample, _search(data) if plan.robust else _half_fit(data))
+    if plan.reweight and can_show_law(loss, n):
+        data.passes.enter("reweight")
+        varying, most = data.ranges > 0, plan.max_iter
+        if step := weighted_fit(loss, data.sample, half, fences, data.run, n, varying, most, history.record):
+            last, excess = Outcome(step.trim, step.converged), gross_share(loss, step.trim, data.sample)
+            weighted = Weighted.of(loss, half.estimate, fences, step)
+            return _result(data, history, last, step.sketch, None, excess, weighted)
+        data.passes.enter("trim")
+    return _robust_fit(data, half) if plan.robust else _paper_fit(data)
+
+
+def _search(data: Surveyed) -> Trim:
+    return robust_start(data.plan.loss, data.sample, data.h, data.n, np.random.default_rng(data.plan.seed))
+
+
+def _half_fit(data: Surveyed) -> Trim:
+    """Fit half of the sample, from the classical start or the user's."""
+    loss, sample = data.plan.loss, data.sample
+    half = improve(loss, sample, half_count(loss, len(sample)), data.given_start(), data.plan.max_iter)
+    if half is None:
+        raise overflow_error()
+    return half
+
+
+def _reweighted(data: Surveyed, raw: Outcome, history: _History) -> Fit:
+    """Finish a trimmed fit: reweight it if the plan says so, and see whether it broke down."""
+    sketch, reweighted = data.trimmer.sketch(raw.trim.estimate), None
+    if data.plan.reweight and data.h < data.n:
+        data.passes.enter("reweight")
+        reweighted = reweight(data.trimmer, raw.trim)
+    return _result(data, history, raw, sketch, reweighted, _excess(data, raw, reweighted))
+
+
+def _excess(data: Surveyed, raw: Outcome, reweighted: Outcome | None) -> float | None:
+    plan = data.plan
     # A few of the paper's rounds may simply not have shed the outliers yet.
     if plan.alpha is None or not (plan.robust or raw.converged):
         return None
     # Reweighting that keeps fewer rows than trimming has shed the excess that its losses show.
     recovered = reweighted.trim if reweighted and reweighted.trim.count < raw.trim.count else None
-    half_fit = plan.robust and not recovered
-    return excess_outliers(plan.loss, recovered or raw.trim, sample, n, robust=plan.robust, half_fit=half_fit)
+    trim, half_fit = recovered or raw.trim, plan.robust and not recovered
+    return excess_outliers(plan.loss, trim, data.sample, data.n, robust=plan.robust, half_fit=half_fit)
 
 
-def _survey(passes: Passes, plan: Plan, budget: Budget) -> Survey:
-    n_rows = passes.source.n_rows
-    spacing = 1.0 if n_rows <= budget.capacity else n_rows / budget.sample_rows(n_rows)
-    request = SurveyPass(plan.loss, spacing, plan.seed, classical=not plan.robust and plan.start is None)
-    survey = passes.run(request)
-    checks.check_missing(survey, passes.source, omit=plan.omit_missing)
-    n = survey.n_valid
-    # Where nearly all rows are missing, so is the sample. Now their share is known, draw again.
-    while spacing > 1 and survey.n_sampled < max(budget.sample_rows(n) // 8, min(n, budget.least_rows // 2)):
-        spacing = 1.0 if n <= budget.capacity else max(1.0, min(spacing / 2, n / budget.sample_rows(n)))
-        survey = passes.run(replace(request, spacing=spacing))
-    return survey
-
-
-def _trimmer(
-    passes: Passes, plan: Plan, budget: Budget, survey: Survey, h: int
-) -> tuple[HeldRows, RunPass | None, Trimmer]:
-    """The sample, which is taken out of `survey`, how to pass over all rows unless that is they, and the
-    quickest trimmer for them."""
-    loss, n, n_rows, sample = plan.loss, survey.n_valid, passes.source.n_rows, survey.take_sample()
-    run: RunPass = partial(passes.run, complete=n == n_rows)
-    capacity = budget.band_rows
-    if len(sample) == n:
-        wanted = budget.sample_rows(n)
-        # For wide rows, a sample of half of them has cost as much as a band could save.
-        enough = max(2 * budget.least_rows, wanted * (2 if loss.least_rows > WIDE else 1))
-        if n * (loss.stored_width + 4) <= WHOLE_VALUES or n <= enough:
-            return sample, None, InMemoryTrimmer(loss, sample)
-        run, capacity = partial(run_held, sample.pieces), max(n // 4, budget.least_rows)
-        sample = HeldRows([sample.take(sampled_rows(0, n, n / wanted, plan.seed))])
-    subsample = HeldRows([sample.at_most(budget.subsample_rows)])
-    context = Context(loss, subsample, n, h, capacity, survey.ranges(loss.width), n_rows)
-    tolerance = 0 if plan.rank_error is None else int(plan.rank_error * n)
-    prefetch = plan.robust and plan.reweight and h < n
-    return sample, run, StreamingTrimmer(context, run, tolerance, prefetch=prefetch)
-
-
-def _half_from_start(plan: Plan, survey: Survey, sample: HeldRows) -> Trim:
-    start = _given_start(plan, survey, sample)
-    if not (half := improve(plan.loss, sample, half_count(plan.loss, len(sample)), start, plan.max_iter)):
-        raise overflow_error()
-    return half
-
-
-def _given_start(plan: Plan, survey: Survey, sample: HeldRows) -> Estimate:
-    """The user's start, or else the classical estimate."""
-    if plan.start:
-        return plan.start(join(sample.pieces))
-    assert survey.moments is not None
-    if not survey.moments.finite:
-        raise overflow_error()
-    return plan.loss.refit(survey.moments)
+def _result(
+    data: Surveyed,
+    history: _History,
+    raw: Outcome,
+    sketch: Sketch,
+    reweighted: Outcome | None,
+    excess: float | None,
+    weighted: Weighted | None = None,
+) -> Fit:
+    checksum = data.passes.verified_checksum()  # this may cost a pass, so it comes before their count
+    read = list(history), data.passes.count, *checksum
+    return Fit(data.n, raw, sketch, reweighted, *read, data.sample, data.ranges, excess, weighted)

@@ -1,7 +1,7 @@
 """Trimming rows that are all in memory: each round looks at every row, so there is nothing to prove."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -16,7 +16,7 @@ from .held import HeldRows
 from .reweight import first_rule
 from .rounds import Descent
 from .rules import Plausible, Rule
-from .trimmer import OnRound, Outcome, Trim, Trimmer, checked
+from .trimmer import Converge, OnRound, Outcome, Trim, Trimmer, checked
 
 T = TypeVar("T")
 
@@ -38,13 +38,13 @@ class InMemoryTrimmer(Trimmer):
         self._rows = rows
         self._selector: Selector | None = None
         self._end: Trim | None = None
-        """Of the latest rounds, from whose sums further ones may go on."""
+        """The end of the latest descent. One that starts there reuses its sums."""
 
-    def start_from(self, found: Trim, sample: HeldRows) -> Estimate:
+    def converge_from(self, found: Trim, sample: HeldRows) -> Converge:
         self._end = found
-        return found.estimate
+        return partial(self.converge, found.estimate)
 
-    def trim(self, estimate: Estimate, rule: Rule) -> Trim:
+    def trim(self, estimate: Estimate, rule: Rule, previous: Trim | None = None) -> Trim:
         trim = self._selector.trim(estimate, rule) if self._selector else None
         if trim is None:
             guess = rule.guess(estimate, self.subsample, self.n)
@@ -74,12 +74,12 @@ class InMemoryTrimmer(Trimmer):
 
 
 def each(loss: AnyLoss, fit: Callable[[Any], T], starts: Sequence[Any]) -> list[T]:
-    """`fit` of each of a few starts, in threads if the rows are wide."""
+    """Call `fit` on each of a few starts, in threads if the rows are wide."""
     return in_threads(fit, starts) if loss.stored_width in THREADED_WIDTHS else list(map(fit, starts))
 
 
 def frame_rows(loss: AnyLoss, rows: HeldRows, losses: Floats, threshold: SortKey) -> Rows:
-    """Enough of the rows up to `threshold` to place a frame and a leverage, and never none."""
+    """Return enough of the rows up to `threshold` to place a frame and a leverage, and at least one."""
     nearest = np.flatnonzero(threshold.covers(losses, rows.number) | (losses <= losses.min()))
     most = max(min(FRAME_ROWS, FRAME_VALUES // loss.stored_width), 10 * loss.least_rows)
     return rows.take(nearest[stratified(len(nearest), most)])
@@ -114,7 +114,7 @@ class Selector:
 
     @classmethod
     def after(cls, loss: AnyLoss, trim: Trim, rows: HeldRows) -> "Selector | None":
-        """One that goes on from the sums of `trim`, if they are of these rows and in a frame near them."""
+        """Return a selector that reuses the sums of `trim`, if they are of these rows and in a near frame."""
         moments, kept = trim.moments, trim.threshold.covers(rows.losses(trim.estimate), rows.number)
         if trim.estimate.needs_refining or fingerprint(rows.number[kept]) != trim.fingerprint:
             return None
@@ -133,7 +133,7 @@ class Selector:
         return cls(loss, trim.estimate, rows, base, _Sums(kept, moments, trim.fingerprint, 0.0))
 
     def trim(self, estimate: Estimate, rule: Rule, losses: Floats | None = None) -> Trim | None:
-        """The trim, or None if its threshold is not among the held rows or the frame is too far off."""
+        """Return the trim, or None if the held rows lack its threshold or the frame is too far off."""
         if estimate.needs_refining and not estimate.same(self._anchor):
             return None
         losses = self._rows.losses(estimate) if losses is None else losses
@@ -146,14 +146,14 @@ class Selector:
         return Trim(estimate, rule, threshold, moments, print_, objective)
 
     def _sum(self, kept: Mask) -> tuple[Moments, int]:
-        """The moments and fingerprint of the base and the `kept` rows."""
+        """Return the moments and fingerprint of the base and the `kept` rows."""
         if len(self._rows) * self._rows.width < REUSE_VALUES:
             return self._added(kept, *self._base)
         self._latest = self._updated(kept) or _Sums(kept, *self._added(kept, *self._base), 0.0)
         return self._latest.moments, self._latest.fingerprint
 
     def _updated(self, kept: Mask) -> _Sums | None:
-        """The latest sums, changed by the rows that came and went. None if that would cost digits."""
+        """Update the latest sums by the rows that came and went. Return None if that would cost digits."""
         if (latest := self._latest) is None:
             return None
         moments, print_ = self._added(kept & ~latest.kept, latest.moments, latest.fingerprint)

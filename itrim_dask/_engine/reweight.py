@@ -23,7 +23,7 @@ MOST_ROUNDS = 200
 
 
 def reweight(trimmer: Trimmer, raw: Trim) -> Outcome:
-    """The reweighted fit after `raw`, which must be the trimmer's latest trim."""
+    """Return the reweighted fit after `raw`."""
     loss, rule = trimmer.loss, trimmer.reweighting_rule(raw)
     outcome = trimmer.converge(raw.estimate, rule, MOST_ROUNDS)
     final, floored = outcome.trim, _above_ties(rule, raw)
@@ -41,7 +41,7 @@ def reweight(trimmer: Trimmer, raw: Trim) -> Outcome:
 
 
 def first_rule(loss: AnyLoss, raw: Trim, n: int) -> Plausible:
-    """The cutoff that the raw fit of `n` rows implies."""
+    """Return the cutoff that the raw fit of `n` rows implies."""
     dimensions, unknowns = loss.freedom(raw.moments, raw.estimate)
     rule = Plausible(0.0, dimensions, unknowns)
     if not dimensions:
@@ -60,7 +60,7 @@ def first_rule(loss: AnyLoss, raw: Trim, n: int) -> Plausible:
 
 
 def iterated_rule(loss: AnyLoss, raw: Trim, n: int, sketch: Sketch) -> Plausible:
-    """`first_rule`, iterated on a sketch of the raw fit's losses, without refitting."""
+    """Iterate `first_rule` on a sketch of the raw fit's losses, without refitting."""
     rule, (losses, counts) = first_rule(loss, raw, n), sketch.as_losses()
     iterated = rule.iterated(losses, counts)
     return _above_ties(rule, raw).iterated(losses, counts) if _collapsed(iterated, raw) else iterated

@@ -21,7 +21,7 @@ def iterate(trimmer: Trimmer, start: Estimate, h: int, rounds: int, on_round: On
     trim = trimmer.trim(start, Smallest(h))  # S_0: the h rows of smallest loss
     for _ in range(rounds):
         estimate = trimmer.loss.refit(trim.moments)  # the mean of S_t, or least squares on it
-        previous, trim = trim, trimmer.trim(estimate, trim.rule)  # S_t+1
+        previous, trim = trim, trimmer.trim(estimate, trim.rule, trim)  # S_t+1
         on_round(trim)
         if trim.fingerprint == previous.fingerprint and not estimate.needs_refining:
             return Outcome(trim, converged=True)  # further rounds would change nothing
@@ -29,7 +29,7 @@ def iterate(trimmer: Trimmer, start: Estimate, h: int, rounds: int, on_round: On
 
 
 class Descent:
-    """Rounds towards a fixed point. A trimmer runs them on the rows it holds, and may jump between runs."""
+    """Rounds towards a fixed point. A trimmer runs them on the rows it holds."""
 
     def __init__(self, loss: AnyLoss, start: Estimate, rule: Rule, rounds: int, on_round: OnRound | None):
         self.estimate, self.rule, self.rounds_left = start, rule, rounds
@@ -41,7 +41,7 @@ class Descent:
         self._unreported = False
 
     def run(self, trim: Trim | None, trim_at: TrimAt) -> Trim | None:
-        """Make rounds from `trim`, at the estimate, until the kept rows repeat. None if `trim_at` fails."""
+        """Make rounds from `trim` until the kept rows repeat. Return None if `trim_at` fails."""
         made, earlier = 0, self.estimate
         while trim is not None:
             self._accept(checked(trim))
@@ -64,33 +64,17 @@ class Descent:
         if self._unreported:
             self._unreported = False
             self.rounds_left -= 1
-            if self._on_round and trim.objective < math.inf:  # else a jump missed, and no round led here
+            if (
+                self._on_round and trim.objective < math.inf
+            ):  # else a Newton step missed, and no round led here
                 self._on_round(trim)
 
     def outcome(self, trim: Trim) -> Outcome:
         return Outcome(trim, converged=trim.fingerprint in self._refitted)
 
-    def rose(self, trim: Trim) -> bool:
-        """Whether `trim` has a higher objective than the last one, which no round can give."""
-        trimming = isinstance(self.rule, Smallest)
-        return trimming and self.last is not None and not trim.objective <= self.last.objective
-
-    def jump(self, estimate: Estimate, rule: Rule) -> None:
-        """Move to an estimate that no round gave. It counts as a round."""
-        self.estimate, self.rule, self._unreported = estimate, rule, True
-        self._refitted.clear()
-
-    def undo_jump(self, trim: Trim) -> Trim | None:
-        """If a jump led to `trim` and raised the objective, go back, and give the trim from before it."""
-        last = self.last
-        if last is None or not self.rose(trim) or self._refitted or self.estimate.same(last.estimate):
-            return None
-        self.estimate, self.rule, self._unreported = last.estimate, last.rule, False
-        return last
-
 
 def _line_search(trim: Trim, earlier: Estimate, trim_at: TrimAt) -> Trim:
-    """The best trim on the line from `earlier` through `trim`, doubling the step while it gains."""
+    """Return the best trim on the line from `earlier` through `trim`. The step doubles while it gains."""
     best, factor = trim, 1.0
     while (further := trim.estimate.beyond(earlier, factor)) is not None:
         attempt = trim_at(further, trim.rule)

@@ -42,6 +42,8 @@ class Outcome:
 
 
 OnRound = Callable[[Trim], None]
+Converge = Callable[[Rule, int, OnRound], Outcome]
+"""`Trimmer.converge` with its start given."""
 
 
 class Trimmer(ABC):
@@ -51,28 +53,28 @@ class Trimmer(ABC):
         self.loss, self.subsample, self.n = loss, subsample, n
 
     @abstractmethod
-    def trim(self, estimate: Estimate, rule: Rule) -> Trim:
-        """The proved trim of all rows at `estimate`."""
+    def trim(self, estimate: Estimate, rule: Rule, previous: Trim | None = None) -> Trim:
+        """Return the proved trim of all rows at `estimate`. `previous` is that of the round before."""
 
     @abstractmethod
     def converge(self, start: Estimate, rule: Rule, rounds: int, on_round: OnRound | None = None) -> Outcome:
-        """A fixed point, or where `rounds` ran out. The path is free, and only its end is proved."""
+        """Make rounds until a fixed point, or until they run out. Only the last is sure to be proved."""
 
     @abstractmethod
     def sketch(self, estimate: Estimate) -> Sketch:
-        """A sketch of all losses at the estimate of the latest trim."""
+        """Return a sketch of all losses at `estimate`. It may be scaled up from the subsample."""
 
     @abstractmethod
     def reweighting_rule(self, raw: Trim) -> Plausible:
-        """The rule with which reweighting should begin after the latest trim, `raw`."""
+        """Return the rule with which reweighting should begin after the fit `raw`."""
 
-    def start_from(self, found: Trim, sample: HeldRows) -> Estimate:
-        """The start for `converge`, given the best fit that the search found on `sample`."""
-        return found.estimate
+    @abstractmethod
+    def converge_from(self, found: Trim, sample: HeldRows) -> Converge:
+        """Prepare to converge from the fit `found` on `sample`, which the caller may then free."""
 
 
 def refit(loss: AnyLoss, moments: Moments, rule: Rule, count: float) -> tuple[Estimate, Rule]:
-    """The estimate from the moments of `count` kept rows, and the rule for the next round."""
+    """Return the estimate from the moments of `count` kept rows, and the rule for the next round."""
     estimate = loss.refit(moments)
     return estimate, rule.after(count, loss.total(moments, estimate))
 

@@ -12,8 +12,9 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from .._dask.cluster import check_workers
-from .._engine.fit import Fit, Plan, Start, fit
+from .._engine.fit import Fit, fit
 from .._engine.passes.running import Observer
+from .._engine.preparing import Plan, Start
 from .._engine.scoring import Scorer
 from .._kernels.block import Floats
 from .._kernels.records import to_record

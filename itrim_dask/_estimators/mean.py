@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._engine.fit import Fit, Start
+from .._engine.fit import Fit
+from .._engine.preparing import Start
 from .._engine.rules import Plausible
 from .._engine.scoring import FittedLaw, Scorer
 from .._kernels.calibration import fit_chi2, fit_shift, ran_away

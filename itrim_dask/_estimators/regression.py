@@ -12,7 +12,8 @@ from sklearn.exceptions import DataConversionWarning
 from sklearn.utils.validation import check_is_fitted
 
 from .._dask.tasks import reduce_tasks
-from .._engine.fit import Fit, Start
+from .._engine.fit import Fit
+from .._engine.preparing import Start
 from .._engine.reweight import first_rule, iterated_rule
 from .._engine.rules import Plausible
 from .._engine.scoring import GaussianLaw, Scorer
@@ -139,7 +140,7 @@ class TrimmedRegression(RegressorMixin, TrimmedEstimator):
         self.scale_, errors = float(np.sqrt(variance)), deviation * solver.unit_errors()
         self.stderr_, self.intercept_stderr_ = _parted(errors, leads)
         schema = scaled_schema(schema, self._scaling(schema))
-        if not raw.threshold.loss and _is_level(raw):
+        if not raw.threshold.loss and _is_flat(raw):
             warn_ties(result, f"have the same {schema.target or 'target'}")
         _warn_undetermined(solver, result, schema)
         warn_nearly_collinear(schema, solver.factor.independent, solver.factor.whiten, last.moments.scatter())
@@ -237,7 +238,7 @@ def _clean_variance(loss: AnyLoss, result: Fit, final: Trim) -> float:
     return within(first) if first.ran_away(losses, counts, variance, final.count / result.n) else variance
 
 
-def _is_level(exact: Trim) -> bool:
+def _is_flat(exact: Trim) -> bool:
     """Whether an exact fit is the same for all kept rows, but for rounding."""
     assert isinstance(exact.estimate, Plane)
     variance = exact.moments.squares(np.append(exact.estimate.coef, 0.0)) / exact.count

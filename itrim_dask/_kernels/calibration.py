@@ -32,14 +32,14 @@ def chi2_share(freedom: float, value: float) -> float:
 
 
 def consistency(dimensions: int, cutoff: float) -> float:
-    """Variance of Gaussian rows over that of those whose squared distance is at most `cutoff`."""
+    """Return the variance of Gaussian rows over that of those with a squared distance up to `cutoff`."""
     if not dimensions:
         return 1.0
     return chi2_share(dimensions, cutoff) / chi2_share(dimensions + 2, cutoff)
 
 
 def trimmed_consistency(dimensions: int, share: float) -> float:
-    """`consistency` for keeping the nearest `share` of the rows."""
+    """Return the `consistency` for keeping the nearest `share` of the rows."""
     return consistency(dimensions, chi2_quantile(dimensions, share))
 
 
@@ -61,13 +61,14 @@ def ran_away(ratios: Floats, counts: Floats, freedom: float, share: float) -> bo
     But then the rows inside the cutoff follow the law, or the others stand apart from them.
     """
     with np.errstate(over="ignore"):
-        levels = special.gammainc(freedom / 2, ratios * (freedom / 2))
-    inside = levels <= PLAUSIBLE
+        probabilities = special.gammainc(freedom / 2, ratios * (freedom / 2))
+    inside = probabilities <= PLAUSIBLE
     count = counts[inside].sum()
     if not 0 < count < share * counts.sum():
         return False
-    shoulder = counts[~inside & (levels <= 1 - SHOULDER_TAIL)].sum() / count
-    misfit = np.abs((np.cumsum(counts) - counts / 2)[inside] / count - levels[inside] / PLAUSIBLE).max()
+    shoulder = counts[~inside & (probabilities <= 1 - SHOULDER_TAIL)].sum() / count
+    observed = (np.cumsum(counts) - counts / 2)[inside] / count
+    misfit = np.abs(observed - probabilities[inside] / PLAUSIBLE).max()
     rows = count / counts.min()  # counts scaled up from a sample tell no more than the sample
     return bool(shoulder > SHOULDER and misfit > max(MISFIT, 1.36 / rows**0.5))  # Kolmogorov's 5% point
 
@@ -75,12 +76,12 @@ def ran_away(ratios: Floats, counts: Floats, freedom: float, share: float) -> bo
 def fit_chi2(
     losses: Floats, counts: Floats, threshold: float, share: float, steps: int = MOST_STEPS
 ) -> tuple[float, float]:
-    """Mean and degrees of freedom of the scaled chi-square law that fits the bulk of the losses.
+    """Return the mean and degrees of freedom of the scaled chi-square law that fits the bulk of the losses.
 
     Starts from the kept rows (`share` of all, with losses up to `threshold`), and matches two
     moments of the losses within the bulk to those of the law cut at the same place.
     """
-    cutoff, level = threshold, min(share, BULK)
+    cutoff, cut_share = threshold, min(share, BULK)
     mean, freedom = threshold, 2.0
     for step in range(steps):
         inside = losses <= max(cutoff, losses[0])
@@ -88,22 +89,22 @@ def fit_chi2(
         first = float(weights @ ratios)
         if not first or (step and len(ratios) == 1):  # in rounded data the bulk can shrink onto ties
             break
-        freedom = _freedom_for(float(weights @ (ratios / first - 1) ** 2), level)
-        mean = threshold * first * level / chi2_share(freedom + 2, chi2_quantile(freedom, level))
-        previous, cutoff, level = cutoff, mean * chi2_quantile(freedom, BULK) / freedom, BULK
+        freedom = _freedom_for(float(weights @ (ratios / first - 1) ** 2), cut_share)
+        mean = threshold * first * cut_share / chi2_share(freedom + 2, chi2_quantile(freedom, cut_share))
+        previous, cutoff, cut_share = cutoff, mean * chi2_quantile(freedom, BULK) / freedom, BULK
         if cutoff == previous:
             break
     return mean, freedom
 
 
-def _freedom_for(variation: float, level: float) -> float:
-    """Degrees of freedom at which a chi-square cut at `level` has this squared coefficient of variation."""
+def _freedom_for(variation: float, cut_share: float) -> float:
+    """Find the freedom at which a chi-square, cut at `cut_share`, has this squared variation coefficient."""
     low, high = FREEDOM_RANGE
     freedom = float(np.clip(2 / max(variation, 1 / high), low, high))
     for _ in range(30):
         k = min(freedom, 1e6)  # beyond it the law is normal, and the shares below lose their digits
-        cut = chi2_quantile(k, level)
-        cut_variation = (1 + 2 / k) * level * chi2_share(k + 4, cut) / chi2_share(k + 2, cut) ** 2 - 1
+        cut = chi2_quantile(k, cut_share)
+        cut_variation = (1 + 2 / k) * cut_share * chi2_share(k + 4, cut) / chi2_share(k + 2, cut) ** 2 - 1
         previous, freedom = freedom, float(np.clip(k * cut_variation / max(variation, 1 / high), low, high))
         if abs(freedom - previous) < 1e-9 * freedom:
             break
@@ -111,7 +112,7 @@ def _freedom_for(variation: float, level: float) -> float:
 
 
 def fit_shift(losses: Floats, counts: Floats, mean: float, freedom: float) -> tuple[float, float, float]:
-    """Mean, degrees of freedom and shift of a chi-square law that also has the bulk's skew.
+    """Return the mean, degrees of freedom and shift of a chi-square law that also has the bulk's skew.
 
     When columns are correlated, a few directions make the tail, and the others add nearly a constant.
     `mean` and `freedom` come from `fit_chi2`, and stand unless the bulk is plainly more skewed.
@@ -145,7 +146,7 @@ def fit_shift(losses: Floats, counts: Floats, mean: float, freedom: float) -> tu
 
 
 def _bulk_moments(freedom: float) -> tuple[float, float, float]:
-    """Mean, deviation and skewness of a chi-square cut at its `BULK` quantile."""
+    """Return the mean, deviation and skewness of a chi-square cut at its `BULK` quantile."""
     cut, orders = chi2_quantile(freedom, BULK), np.arange(3)
     shares = special.gammainc(freedom / 2 + orders + 1, cut / 2) / BULK
     first, second, third = map(float, np.cumprod(freedom + 2 * orders) * shares)
@@ -154,7 +155,7 @@ def _bulk_moments(freedom: float) -> tuple[float, float, float]:
 
 
 def _freedom_with_skew(skew: float, most: float) -> float:
-    """At least 1: no Gaussian rows are more skewed than those that vary in one direction alone."""
+    """Find the freedom with this skew. It is at least 1, as for rows that vary in one direction alone."""
     from scipy.optimize import brentq  # here, so that workers do not import it
 
     if skew >= _bulk_moments(1.0)[2]:
@@ -163,6 +164,6 @@ def _freedom_with_skew(skew: float, most: float) -> float:
 
 
 def wilson_hilferty(ratio: Floats, freedom: float) -> Floats:
-    """A chi-square variable over its mean, as a nearly standard normal one."""
+    """Turn a chi-square variable over its mean into a nearly standard normal one."""
     variance = 2 / (9 * freedom)
     return (np.cbrt(ratio) - 1 + variance) / np.sqrt(variance)

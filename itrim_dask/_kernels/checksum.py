@@ -19,7 +19,7 @@ def block_checksum(block: Block, start: int, version: int = CHECKSUM_VERSION) ->
 
 
 def tile_checksum(start: int, x: Features, y: Floats | None, version: int = CHECKSUM_VERSION) -> int:
-    """The sum of a hash of each row's cells and number, so that a changed or a moved cell shows."""
+    """Sum a hash of each row's cells and number, so that a changed or a moved cell shows."""
     if version == 1:
         return sum(_version_1(*tile) for tile in Block(x, y).tiles(start)) % WORD
     if isinstance(x, Coded):
@@ -37,7 +37,7 @@ def tile_checksum(start: int, x: Features, y: Floats | None, version: int = CHEC
 
 
 def _folded(values: np.ndarray) -> np.ndarray:
-    """The bits, with the high half mixed into the low, lest a product lose it. Valid until the next call."""
+    """Mix the high half of the bits into the low, lest a product lose it. The next call overwrites them."""
     bits = values.view(np.uint64)
     folded = np.right_shift(bits, _HALF, out=scratch("folded", values.shape, np.uint64))
     folded ^= bits
@@ -45,7 +45,7 @@ def _folded(values: np.ndarray) -> np.ndarray:
 
 
 def _version_1(start: int, x: Floats, y: Floats | None) -> int:
-    """It sees a reordering only through the first column and the target."""
+    """Return the first version of the checksum, which sees a reordering only in column 0 and the target."""
     bits = x.view(np.uint64)
     marker = bits[:, 0].copy() if y is None else bits[:, 0] + y.view(np.uint64)
     marker ^= marker >> _HALF

@@ -18,7 +18,7 @@ RIDGE = 1e-12
 
 
 def row_product(x: Features, right: Floats) -> Floats:
-    """`x @ right`, rounded the same way for a row wherever it stands.
+    """Return `x @ right`, rounded the same way for a row wherever it stands.
 
     BLAS treats the last few rows of a matrix with other code. Equal rows would then get unequal
     losses, and ties would break by chunking. So every call sees a full group of rows.
@@ -49,7 +49,7 @@ def _coded_product(x: Coded, right: Floats) -> Floats:
 
 
 def times(x: Features, right: Floats) -> Floats:
-    """`x @ right`, where the last bit does not matter."""
+    """Return `x @ right`, for uses in which the last bit does not matter."""
     return _coded_product(x, right).copy() if isinstance(x, Coded) else x @ right
 
 
@@ -58,12 +58,12 @@ def square_norms(x: Floats) -> Floats:
 
 
 def _fold(x: Floats) -> int:
-    """Rows to treat as one, so that NumPy's inner loop is long even when rows are short."""
+    """Return how many rows to treat as one, so that NumPy's inner loop is long even when rows are short."""
     return max(1, min(len(x), 512 // x.shape[1]))
 
 
 def minus(x: Floats, centre: Floats) -> Floats:
-    """`x - centre` for contiguous `x`, or `x` itself if the centre is zero. Valid until the next call."""
+    """Return `x - centre` for a contiguous `x`. The result may be `x`, and is valid until the next call."""
     if not centre.any():
         return x
     fold = _fold(x)
@@ -76,7 +76,7 @@ def minus(x: Floats, centre: Floats) -> Floats:
 
 
 def column_range(x: Features) -> tuple[Floats, Floats]:
-    """The least and greatest value of each column of a non-empty, contiguous `x`. NaN if it holds one."""
+    """Return the least and greatest value of each column of a contiguous `x`, or NaN if it holds one."""
     if isinstance(x, Coded):
         return _coded_range(x)
     fold = _fold(x)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 from scipy.linalg import lapack
@@ -37,7 +38,7 @@ class Frame:
     """Strictly upper triangular. Moments are of `x + x @ shear`; see `sheared_frame`."""
 
     def place(self, x: Floats) -> Floats:
-        """Features in this frame, valid until the next call."""
+        """Return the features in this frame. The result is valid until the next call."""
         width = x.shape[1]
         placed = minus(x, self.centre[:width])
         if self.shear is None:
@@ -78,15 +79,15 @@ class Moments:
         return self.products - np.outer(self.sums / self.weight, self.sums)
 
     def scatter(self) -> Floats:
-        """The Gram matrix about the mean."""
+        """Return the Gram matrix about the mean."""
         return self.frame.unshear(self.frame.unshear(self._sheared_scatter()).T)
 
     def rms(self) -> Floats:
-        """Each column's root mean square about the centre."""
+        """Return each column's root mean square about the centre."""
         return np.sqrt(np.abs(np.diag(self.frame.unshear(self.frame.unshear(self.products).T))) / self.weight)
 
     def squares(self, mix: Floats) -> float:
-        """The sum of squares of `(x - mean) @ mix`, without the cancellation that `scatter` may have."""
+        """Sum the squares of `(x - mean) @ mix`, without the cancellation that `scatter` may have."""
         if self.frame.shear is not None:
             mix = mix - self.frame.shear @ mix
         if mix.ndim == 1 and len(mix) > LARGE_MATRIX:
@@ -114,7 +115,7 @@ class Moments:
         return not failed and bool((lower.diagonal() ** 2 > share * squares).all())
 
     def moved(self, frame: Frame) -> "Moments":
-        """The same rows about another centre. Neither frame has a shear, unless they are the same."""
+        """Return these moments about another centre. Neither frame has a shear, unless they are the same."""
         step = self.frame.centre - frame.centre
         if not step.any():
             return self
@@ -126,7 +127,7 @@ class Moments:
         return Moments(frame, self.count, self.weight, sums, np.asarray(products))
 
     def minus(self, part: "Moments") -> "Moments":
-        """These rows without some of them, in the same frame. Large ones cancel the others' digits."""
+        """Take out the moments of some rows, in the same frame. Large ones cancel the digits of the rest."""
         sums, products = self.sums - part.sums, np.asarray(self.products - part.products)
         return Moments(self.frame, self.count - part.count, self.weight - part.weight, sums, products)
 
@@ -142,20 +143,17 @@ class Moments:
 
 
 def squares_of(moments: Moments) -> Floats:
-    """The size of each column's sum of squares, and of the weight, which is that of a column of ones."""
+    """Return the size of each column's sum of squares, and last the weight, as that of a column of ones."""
     squares = np.diag(moments.products) if moments.products.ndim == 2 else moments.products
     return np.abs(np.append(squares, moments.weight))
 
 
 def add(parts: Sequence[Moments]) -> Moments:
-    result = parts[0]
-    for part in parts[1:]:
-        result = result.plus(part)
-    return result
+    return reduce(Moments.plus, parts)
 
 
 def compiled_moments(rows: Rows, index: Ints, frame: Frame, weights: Floats | None = None) -> Moments | None:
-    """The moments of the rows `index` and their residuals, if any, where the compiled loop serves."""
+    """Return the moments of the rows `index`, or None if the compiled loop does not serve them."""
     compiled = loops()
     if (
         not compiled
@@ -171,7 +169,7 @@ def compiled_moments(rows: Rows, index: Ints, frame: Frame, weights: Floats | No
 
 
 def sheared_frame(sample: Moments, columns: int, unexplained: float = NEARLY_COLLINEAR) -> Frame:
-    """The sample's frame, made to take from each nearly collinear column what the earlier ones explain.
+    """Return a frame that takes from each nearly collinear column what the earlier ones explain.
 
     A Gram matrix squares the condition number. Start and end times, or powers of a year, would be lost
     in its rounding, though the data tells them apart. Their remainders about the mean are not.
@@ -189,7 +187,7 @@ def sheared_frame(sample: Moments, columns: int, unexplained: float = NEARLY_COL
 
 
 def centre_of(x: Floats) -> Floats:
-    """Each column's lower median, or zero if that is near enough.
+    """Return each column's lower median, or zero if that is near enough.
 
     It is a value of the data, so that sums of whole numbers and of equal values stay exact.
     """

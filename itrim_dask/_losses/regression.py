@@ -204,9 +204,9 @@ class RegressionLoss(Loss[Plane]):
         if leverage is None or anchor.slack is not None or estimate.slack is not None:
             return UNBOUNDED
         step = estimate.coef - anchor.coef
-        level = leverage.centre @ step + (estimate.intercept - anchor.intercept)
+        lift = leverage.centre @ step + (estimate.intercept - anchor.intercept)
         tilt = leverage.colour * step if leverage.colour.ndim == 1 else leverage.colour @ step
-        return Drift(1.0, 1.0, float(np.hypot(level, np.linalg.norm(tilt))))
+        return Drift(1.0, 1.0, float(np.hypot(lift, np.linalg.norm(tilt))))
 
     def batch(self, rows: Rows) -> Batch:
         return RegressionBatch(rows, self.fit_intercept)
@@ -240,8 +240,8 @@ class RegressionLoss(Loss[Plane]):
         null = solver.factor.null * (high - low)[:, None]
         real = np.abs(null) > np.sqrt(EPSILON) * np.abs(null).max(axis=0, initial=0)
         null = np.where(real, solver.factor.null, 0.0)[:, real.sum(axis=0) > 1]
-        levels = Contrasts(null, np.zeros(null.shape[1])).values(solver.mean[None])[0]
-        contrasts = Contrasts(np.hstack([coef, null]), np.append(offsets, levels))
+        at_mean = Contrasts(null, np.zeros(null.shape[1])).values(solver.mean[None])[0]
+        contrasts = Contrasts(np.hstack([coef, null]), np.append(offsets, at_mean))
         return contrasts if self.fit_intercept else contrasts.without_offsets(constant)
 
     def _has_no_combinations(self, kept: Rows, n_sparse: int) -> bool:

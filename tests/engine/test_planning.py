@@ -1,6 +1,7 @@
 """Planning a pass, and the two trimmers, with no source and no scheduler."""
 
 from dataclasses import replace
+from itertools import permutations
 
 import numpy as np
 import pytest
@@ -114,6 +115,24 @@ def test_both_trimmers_keep_the_same_rows(loss, capacity, rule):
     one, other = (trimmer.trim(forecast.anchor, rule) for trimmer in trimmers)
     assert (one.threshold, one.fingerprint, one.count) == (other.threshold, other.fingerprint, other.count)
     assert one.objective == pytest.approx(other.objective)
+
+
+@pytest.mark.parametrize("order", list(permutations(["sketch", "trim", "converge", "reweight"])))
+def test_a_streaming_trimmer_takes_its_calls_in_any_order(order):
+    loss = LOSSES[0]
+    context, forecast = setting(loss, 3000)
+    trimmer, whole = StreamingTrimmer(context, run, prefetch=True), InMemoryTrimmer(loss, HeldRows([ROWS]))
+    calls = {
+        "trim": lambda: trimmer.trim(forecast.anchor, Smallest(H)),
+        "converge": lambda: trimmer.converge(forecast.anchor, Smallest(H), 3).trim,
+        "reweight": lambda: trimmer.converge(forecast.anchor, Plausible(5.0, 1, 1), 3).trim,
+    }
+    for name in order:
+        if name == "sketch":
+            assert trimmer.sketch(forecast.anchor).count.sum() == pytest.approx(N, rel=0.2)
+        else:
+            trim = calls[name]()
+            assert trim.fingerprint == whole.trim(trim.estimate, trim.rule).fingerprint
 
 
 @pytest.mark.parametrize("loss", LOSSES)

@@ -48,7 +48,7 @@ def test_requests_have_the_digests_that_release_0_1_gave_them():
     [
         ("Collected", "rest held cut sketch", "outside held margin sketch"),
         ("Rest", "moments fingerprint last_kept first_trimmed", None),
-        ("Held", "rows losses gaps priorities", None),
+        ("Held", "rows losses gaps priorities", "rows losses clearances priorities"),
         ("Sketch", "first last count shift", None),
         ("Moments", "frame count total products", "frame weight sums products"),
     ],

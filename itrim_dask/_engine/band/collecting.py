@@ -43,7 +43,7 @@ class Outside:
 
 
 def _edges(piece: "BandRows", stay: Mask, kept: Mask) -> tuple[SortKey, SortKey]:
-    """Of the rows that do not stay in the band, the last of the `kept` ones and the first of the others."""
+    """Among the rows that leave the band, find the last of the `kept` ones and the first of the others."""
     losses = piece.losses
     if compiled := loops():
         last, first = compiled.edges(losses, stay, kept)
@@ -66,18 +66,20 @@ class BandRows:
 
     rows: Rows
     losses: Floats
-    gaps: Floats
+    clearances: Floats
     priorities: Floats
 
     def take(self, which: Mask) -> "BandRows":
         index = np.flatnonzero(which)
-        return BandRows(self.rows.take(index), self.losses[index], self.gaps[index], self.priorities[index])
+        return BandRows(
+            self.rows.take(index), self.losses[index], self.clearances[index], self.priorities[index]
+        )
 
     @staticmethod
     def joined(parts: Sequence["BandRows"]) -> "BandRows":
         if len(parts) == 1:
             return parts[0]
-        columns = zip(*((part.losses, part.gaps, part.priorities) for part in parts), strict=True)
+        columns = zip(*((part.losses, part.clearances, part.priorities) for part in parts), strict=True)
         return BandRows(join([part.rows for part in parts]), *map(np.concatenate, columns))
 
 
@@ -131,14 +133,14 @@ class BandPass(RowPass[Collected]):
         return Outside(moments, fingerprint(rows.number.take(index, mode="clip")), BEFORE_ALL, AFTER_ALL)
 
     def split(self, piece: BandRows, stay: Mask) -> tuple[Outside, BandRows]:
-        """The summary of the rows that leave the band, and the rows that stay."""
+        """Return the summary of the rows that leave the band, and the rows that stay."""
         kept = self.window.guess.covers(piece.losses, piece.rows.number) & ~stay
         return self.sums(piece.rows, kept).between(*_edges(piece, stay, kept)), piece.take(stay)
 
     def capped(
         self, outside: Outside, held: list[BandRows], margin: float, sketch: Sketch | None
     ) -> Collected:
-        """The band at a margin low enough that it fits, which is the same in any order of merging."""
+        """Lower the margin until the band fits. The result is the same in any order of merging."""
         priorities = np.concatenate([piece.priorities for piece in held])
         if len(priorities) > self.capacity:
             margin = min(margin, float(np.partition(priorities, self.capacity)[self.capacity]))
@@ -162,11 +164,13 @@ class _Collector:
         self.keys: list[Ints] = []
 
     def add(self, rows: Rows, leverages: Floats | None) -> Mask:
-        """Hold the rows near the threshold. Gives the kept ones among the others, which are still to sum."""
+        """Hold the rows near the threshold. Return which of the others are kept, for the caller to sum."""
         request = self.request
         losses = request.anchor.losses(rows.x, rows.y)
-        gaps, priorities, stay, kept = request.window.place(losses, leverages, rows.number, request.margin)
-        tile = BandRows(rows, losses, gaps, priorities)
+        clearances, priorities, stay, kept = request.window.place(
+            losses, leverages, rows.number, request.margin
+        )
+        tile = BandRows(rows, losses, clearances, priorities)
         last, first = _edges(tile, stay, kept)
         self.edges = max(self.edges[0], last), min(self.edges[1], first)
         self.held.append(tile.take(stay))

@@ -36,13 +36,13 @@ class Context:
     capacity: int
     """Most rows in a band."""
     ranges: Floats
-    """Of each feature."""
+    """The range of each feature."""
     n_rows: int
-    """Valid or not."""
+    """The number of rows, valid or not."""
 
 
 def plan_pass(context: Context, forecast: Forecast, prefetch: Forecast | None = None) -> BandPass | JointPass:
-    """The pass for a band that suits `forecast`. It collects one for `prefetch` too, if both fit in full."""
+    """Plan a pass for a band that suits `forecast`, and one for `prefetch` too if both fit in full."""
     if prefetch:
         room = int(PREFETCH_SHARE * context.capacity)
         first = _band(context, forecast, context.capacity - room, Bracket())
@@ -53,7 +53,7 @@ def plan_pass(context: Context, forecast: Forecast, prefetch: Forecast | None = 
 
 
 def plan_zoom(context: Context, anchor: Estimate, bracket: Bracket, h: int, *, certain: bool) -> BandPass:
-    """The pass after a band missed the `h`-th row, which `bracket` is now known to hold.
+    """Plan the pass after a band missed the `h`-th row, which `bracket` is now known to hold.
 
     Its band lies at the interpolated threshold. It holds the whole bracket, and so cannot miss, if that
     is small, or if it fits and `certain` is asked for.
@@ -75,7 +75,7 @@ def plan_zoom(context: Context, anchor: Estimate, bracket: Bracket, h: int, *, c
 def _band(
     context: Context, forecast: Forecast, capacity: int, bracket: Bracket | None, like: BandPass | None = None
 ) -> BandPass:
-    """A pass with the margin that `forecast` wants, or a lower one at which the band should be full."""
+    """Plan a band with the margin that `forecast` wants, or a lower one at which it should be full."""
     loss, anchor, (rows,) = context.loss, forecast.anchor, context.subsample.pieces
     losses = context.subsample.losses(anchor)
     if like:
@@ -87,8 +87,8 @@ def _band(
     reach = REACH * forecast.typical if capacity >= THINNED_ROWS_PER_COLUMN * loss.width else 0.0
     window = Window(forecast.guess, forecast.low, forecast.high, leverage, reach)
     with np.errstate(all="ignore"):
-        gaps = window.gaps(losses, window.leverages(rows))
-        priorities = np.sort(window.priorities(gaps, losses, rows.number))
+        clearances = window.clearances(losses, window.leverages(rows))
+        priorities = np.sort(window.priorities(clearances, losses, rows.number))
     cheap = _margin_holding(priorities, CHEAP_VALUES / (loss.stored_width + 4) / context.n)
     margin = min(
         max(forecast.margin(loss, leverage), cheap), _margin_holding(priorities, capacity / context.n)
@@ -97,7 +97,7 @@ def _band(
 
 
 def _margin_holding(priorities: Floats, share: float) -> float:
-    """The priority below which `share` of all rows lie, judged by a sample's, in ascending order."""
+    """Estimate the priority below which `share` of all rows lie, from a sample's sorted priorities."""
     k = share * len(priorities)
     at_zero = int(np.searchsorted(priorities, 0, side="right"))
     if k < DENSITY_ROWS and at_zero <= 1 + k and 3 * (at_zero + DENSITY_ROWS) < len(priorities):

@@ -18,7 +18,7 @@ ROUNDING = 1e-9
 
 
 class Band:
-    """The result of a band pass. Rounds run on its `core`: every row whose gap is below the margin.
+    """The result of a band pass. Rounds run on its `core`: the rows with a clearance below the margin.
 
     `thinned` is a sample of farther rows, which only a Newton step uses. `outside` sums up all rows but
     the core, and `unheld` all but the core and the thinned ones.
@@ -30,7 +30,7 @@ class Band:
         self.unheld = self.outside = collected.outside
         core, thinned = collected.held, []
         for index, piece in enumerate(core):  # in place, or the band would be in memory twice
-            in_core = (piece.gaps < self.margin) | (piece.priorities < 0)
+            in_core = (piece.clearances < self.margin) | (piece.priorities < 0)
             if not in_core.all():
                 thinned.append(piece.take(~in_core))
                 with np.errstate(all="ignore"):
@@ -43,9 +43,9 @@ class Band:
         self._selector = Selector(self.loss, self.anchor, self.core, base)
 
     def trim(self, estimate: Estimate, rule: Rule) -> Trim | None:
-        """The trim of the core, with the rows outside counted where they lay at the anchor.
+        """Trim the core, and count the rows outside it on the side where they lay at the anchor.
 
-        Its `proved` says whether that is sure to be right. None if the rule's threshold is not in the core.
+        The trim's `proved` says if that is sure to be right. Return None if the core lacks the threshold.
         """
         trim = self._selector.trim(
             estimate, rule, self._anchor_losses if estimate.same(self.anchor) else None
@@ -72,7 +72,7 @@ class Band:
         return bool(stay_kept and (first == AFTER_ALL or distance * (1 + ROUNDING) < lowest_trimmed))
 
     def provable_counts(self) -> range:
-        """The numbers of kept rows for which a trim at the anchor is proved."""
+        """Return the numbers of kept rows for which a trim at the anchor is proved."""
         least, most = (
             int(np.count_nonzero(edge.covers(self._anchor_losses, self.core.number)))
             for edge in (self.outside.last_kept, self.outside.first_trimmed)
@@ -81,7 +81,7 @@ class Band:
         return range(already + least + 1, already + most + 1)
 
     def sketch(self, estimate: Estimate) -> Sketch | None:
-        """The anchor's sketch, if the drift adds under 1% of the losses' spread to a typical loss."""
+        """Return the anchor's sketch, if the drift adds under 1% of the losses' spread to a typical loss."""
         sketch = self.anchor_sketch
         if sketch is None or estimate.same(self.anchor):
             return sketch
@@ -91,7 +91,7 @@ class Band:
         return sketch if shift**2 <= 0.01 * (median - quartile) else None
 
     def movement(self, estimate: Estimate) -> float:
-        """How far a typical held row's distance has moved since the anchor, per unit of leverage."""
+        """Measure how far a typical held row's distance has moved since the anchor, per unit of leverage."""
         rows = (self.thinned.rows if self.thinned and len(self.core) < 100 else self.core).at_most(2000)
         with np.errstate(all="ignore"):
             moves = np.sqrt(estimate.losses(rows.x, rows.y)) - np.sqrt(self.anchor.losses(rows.x, rows.y))

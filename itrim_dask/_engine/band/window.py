@@ -22,12 +22,12 @@ class Window:
     """The range of losses in which the threshold is expected, and each row's priority for the band.
 
     The band holds the rows whose priority is below its margin. First come ties with the guess, nearest
-    row number first; then the rows with losses from `low` to `high`; then the others by their gap: how
-    far their distance lies outside that range, per unit of leverage. So a margin above zero is how far
+    row number first; then the rows with losses from `low` to `high`; then the others by their clearance:
+    how far their distance lies outside that range, per unit of leverage. So a margin above zero is how far
     the estimate may drift before a row outside the band can reach the range.
 
-    A gap below `reach` is multiplied by a uniform random number. The band then also holds thinned
-    farther rows, each with probability margin / gap, for a Newton step.
+    A clearance below `reach` is multiplied by a uniform random number. The band then also holds thinned
+    farther rows, each with probability margin / clearance, for a Newton step.
     """
 
     guess: SortKey
@@ -43,7 +43,7 @@ class Window:
     def place(
         self, losses: Floats, leverages: Floats | None, numbers: Ints, margin: float
     ) -> tuple[Floats, Floats, Mask, Mask]:
-        """The rows' gaps and priorities, which rows stay in the band, and which others count as kept.
+        """Return the clearances, the priorities, which rows stay in the band, and which others are kept.
 
         The first two are valid until the next call.
         """
@@ -51,25 +51,25 @@ class Window:
             limits = self.guess.loss, self.low, self.high, self.reach, margin, TIES_FIRST
             leverages = np.ones(len(losses)) if leverages is None else leverages
             return compiled.place(losses, leverages, numbers, limits, self.guess.row, _THINNING_SEED)
-        gaps = self.gaps(losses, leverages)
-        priorities = self.priorities(gaps, losses, numbers)
+        clearances = self.clearances(losses, leverages)
+        priorities = self.priorities(clearances, losses, numbers)
         stay = priorities < margin
-        return gaps, priorities, stay, self.guess.covers(losses, numbers) & ~stay
+        return clearances, priorities, stay, self.guess.covers(losses, numbers) & ~stay
 
-    def gaps(self, losses: Floats, leverages: Floats | None) -> Floats:
+    def clearances(self, losses: Floats, leverages: Floats | None) -> Floats:
         distances = np.sqrt(losses)
-        gaps = np.sqrt(self.low) - distances
+        clearances = np.sqrt(self.low) - distances
         distances -= np.sqrt(min(self.high, sys.float_info.max))
-        np.maximum(gaps, distances, out=gaps)
+        np.maximum(clearances, distances, out=clearances)
         if leverages is not None:
-            gaps /= leverages
-        gaps[np.isnan(gaps)] = np.inf
-        return np.maximum(gaps, 0, out=gaps)
+            clearances /= leverages
+        clearances[np.isnan(clearances)] = np.inf
+        return np.maximum(clearances, 0, out=clearances)
 
-    def priorities(self, gaps: Floats, losses: Floats, numbers: Ints) -> Floats:
-        priorities = gaps.copy()
+    def priorities(self, clearances: Floats, losses: Floats, numbers: Ints) -> Floats:
+        priorities = clearances.copy()
         if self.reach:
-            near = np.flatnonzero(gaps < self.reach)
+            near = np.flatnonzero(clearances < self.reach)
             priorities[near] *= (scramble(numbers[near], _THINNING_SEED) >> np.uint64(11)) * 2.0**-53
         within = np.flatnonzero((losses >= self.low) & (losses <= self.high))
         off = np.abs(losses[within] - self.guess.loss)

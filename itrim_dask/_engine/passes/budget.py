@@ -47,7 +47,7 @@ class Budget:
 
     @property
     def band_rows(self) -> int:
-        """Most rows in a band, where each also has its gap and its priority."""
+        """The most rows in a band, where each also has its clearance and its priority."""
         rows = (self.capacity - self.subsample_rows) * (self._values + 2) // (self._values + 4)
         if rows < self.loss.width and self.memory > HEAVY_BYTES:
             rows = rows * max(HEAVY_BYTES, self.memory // BANDS_IN_FLIGHT) // self.memory
@@ -63,7 +63,7 @@ class Budget:
             )
 
     def sample_rows(self, n: int) -> int:
-        """The size of sample that costs about as much as the band.
+        """Return the size of sample that costs about as much as the band.
 
         A larger sample puts the start nearer the answer, and the band needs n * unknowns / sqrt(sample) rows.
         """

@@ -23,7 +23,7 @@ from ...errors import SourceChangedError
 R = TypeVar("R")
 Tile = tuple[int, Features, Floats | None]
 
-# Tasks that a pass over held rows is cut into: enough to keep a machine's cores level.
+# Tasks that a pass over held rows is cut into: enough to keep a machine's cores busy.
 HELD_TASKS = 32
 # With fewer tiles than this, the sketch and the merge of a task weigh as much as its rows.
 HELD_TILES = 9
@@ -44,11 +44,11 @@ class Pass(ABC, Generic[R]):
 
     @abstractmethod
     def of_tiles(self, tiles: Iterable[Tile], complete: bool) -> R:
-        """The result for one chunk. `complete` says that no row is missing, so that none needs checking."""
+        """Return the result for one chunk. `complete` says that no row is missing, so none needs checking."""
 
     @abstractmethod
     def merge(self, parts: list[R]) -> R:
-        """The result for consecutive chunks."""
+        """Merge the results of consecutive chunks."""
 
 
 class RowPass(Pass[R]):
@@ -56,7 +56,7 @@ class RowPass(Pass[R]):
 
     @abstractmethod
     def of_rows(self, tiles: Iterable[Rows]) -> R:
-        """The result for one chunk's valid rows."""
+        """Return the result for one chunk's valid rows."""
 
     def of_tiles(self, tiles: Iterable[Tile], complete: bool) -> R:
         return self.of_rows(numbered(at, x, y, None if complete else valid_mask(x, y)) for at, x, y in tiles)
@@ -124,7 +124,7 @@ def _merge_checked(request: Pass[Any], parts: list[_Checked]) -> _Checked:
 
 
 def _as_the_client(function: Callable[..., R]) -> Callable[..., R]:
-    """`function` for a task, which uses the compiled loops if the calling thread does."""
+    """Wrap `function` for a task, so that it uses the compiled loops if the calling thread does."""
     return partial(_call_compiled_if, loops() is not None, function)
 
 
@@ -193,7 +193,7 @@ class Passes:
         self._begin()
 
     def run(self, request: Pass[R], *, complete: bool = False) -> R:
-        """The result of the pass. `complete` says that no row is missing."""
+        """Make the pass, or replay it, and return its result. `complete` says that no row is missing."""
         self._requests += 1
         stored = self._checkpoint.load(self._requests, request) if self._checkpoint else None
         if stored is not None and self._checksum in (None, stored.checksum):
@@ -207,7 +207,7 @@ class Passes:
         return fresh.result
 
     def verified_checksum(self) -> tuple[int, int]:
-        """The data's checksum and its version. If every pass was replayed, this reads once to confirm it."""
+        """Return the data's checksum and its version. If every pass was replayed, read once to confirm it."""
         if self._unverified:
             self._read(_Verify(), complete=False)
             self._report(chunks_done=len(self.source.chunks))
@@ -262,7 +262,7 @@ class Passes:
 
 
 def run_held(held: Sequence[Rows], request: RowPass[R]) -> R:
-    """The result of a pass over rows on the client, where threads reach them without a copy."""
+    """Make a pass over rows on the client, where threads reach them without a copy."""
     step = max(-(-len(held) // HELD_TASKS), min(HELD_TILES, len(held) // 4))
     groups = [(partial(iter, held[at : at + step]),) for at in range(0, len(held), step)]
     read, merge = partial(_read_held, request), partial(_merge_checked, request)

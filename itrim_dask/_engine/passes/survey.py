@@ -12,7 +12,6 @@ from ..._kernels.moments import Moments, add
 from ..._kernels.records import stored_as
 from ..._kernels.rows import Rows, join, numbered, scramble, valid_mask
 from ..._losses.base import AnyLoss
-from ..held import HeldRows
 from .running import Pass, Tile
 
 
@@ -35,11 +34,6 @@ class Survey:
     def ranges(self, columns: int) -> Floats:
         with np.errstate(over="ignore"):
             return (self.high - self.low)[:columns]
-
-    def take_sample(self) -> HeldRows:
-        """The sample, which the survey then forgets so that its memory can be freed."""
-        pieces, self.sample[:] = list(self.sample), []
-        return HeldRows(pieces)
 
 
 def sampled_rows(start: int, stop: int, spacing: float, seed: int) -> Ints:

@@ -23,17 +23,17 @@ def _floats(values: NDArray[Any] | None) -> Floats:
 
 
 def checksum(start: int, x: Floats, y: Floats | None, keys: NDArray[np.uint64]) -> int:
-    """`tile_checksum`."""
+    """The twin is `tile_checksum`."""
     return int(source.checksum(_floats(x).view(np.uint64), _floats(y).view(np.uint64), keys, start))
 
 
 def fingerprint(numbers: Ints) -> int:
-    """`rows.fingerprint`."""
+    """The twin is `rows.fingerprint`."""
     return int(source.fingerprint(contiguous(numbers)))
 
 
 def leverages(x: Floats, centre: Floats, scale: Floats) -> Floats:
-    """`Leverage.of`, for a diagonal whitening."""
+    """The twin is `Leverage.of`, for a diagonal whitening."""
     out = np.empty(len(x))
     source.leverages(contiguous(x), contiguous(centre), scale, out)
     return out
@@ -42,7 +42,7 @@ def leverages(x: Floats, centre: Floats, scale: Floats) -> Floats:
 def place(
     losses: Floats, leverages: Floats, numbers: Ints, window: Sequence[float], row: int, seed: int
 ) -> tuple[Floats, Floats, Mask, Mask]:
-    """`Window.place`. `window` is the guess's loss, low, high, reach, the margin and `TIES_FIRST`."""
+    """The twin is `Window.place`. `window` is the guess's loss, low, high, reach, margin and `TIES_FIRST`."""
     out, sides = scratch("places", (2, len(losses))), np.empty((2, len(losses)), bool)
     limits = np.array(window, np.float64)
     source.place(contiguous(losses), contiguous(leverages), numbers, seed, limits, row, out, sides)
@@ -50,12 +50,12 @@ def place(
 
 
 def edges(losses: Floats, stay: Mask, kept: Mask) -> tuple[int, int]:
-    """The positions that `collecting._edges` finds, or -1."""
+    """Return the positions that `collecting._edges` finds, or -1."""
     return source.edges(_floats(losses).view(np.int64), stay.view(np.uint8), kept.view(np.uint8))
 
 
 def histogram(keys: Ints, shift: int, least: int, size: int) -> Ints:
-    """`sketch._histogram`."""
+    """The twin is `sketch._histogram`."""
     bins = np.zeros((size, 3), np.int64)
     bins[:, 0] = np.iinfo(np.int64).max
     source.histogram(contiguous(keys), shift, least, bins)
@@ -63,7 +63,7 @@ def histogram(keys: Ints, shift: int, least: int, size: int) -> Ints:
 
 
 def smallest(losses: Floats, count: int) -> tuple[Mask, Floats]:
-    """`subsets.smallest`."""
+    """The twin is `subsets.smallest`."""
     kept, means = np.empty(losses.shape, bool), np.empty(len(losses))
     source.smallest(_floats(losses), count, np.empty(losses.shape[1], np.int64), kept, means)
     return kept, means
@@ -72,14 +72,14 @@ def smallest(losses: Floats, count: int) -> tuple[Mask, Floats]:
 def gram(
     x: Floats, y: Floats | None, weights: Floats | None, index: Ints, centre: Floats, reference: Floats | None
 ) -> tuple[Floats, Floats]:
-    """The sums and products of `Loss.moments` for the rows `index`, in a frame without a shear."""
+    """Return the sums and products of `Loss.moments` for the rows `index`, in a frame without a shear."""
     y, reference = (None, centre) if reference is None else (y, reference)
     (upper,) = _grams(x, y, weights, index, np.array([0, len(index)]), np.array([centre, reference]))
     return upper[: len(centre), len(centre)].copy(), _symmetric(upper, len(centre))
 
 
 def subset_grams(x: Floats, subsets: Mask) -> Floats:
-    """`x[subset].T @ x[subset]` for each subset."""
+    """Return `x[subset].T @ x[subset]` for each subset."""
     index = np.flatnonzero(subsets)
     ends = np.searchsorted(index, len(x) * np.arange(len(subsets) + 1))
     return _symmetric(_grams(x, None, None, index, ends, np.zeros((2, x.shape[1]))), x.shape[1])

@@ -5,6 +5,7 @@ from typing import Any
 import xarray as xr
 
 from ._series.cubes.along import fit_along, mask_along
+from ._series.cubes.inputs import with_dates_as_coordinates
 from ._sources.arrays.validity import LIMITS
 from ._sources.arrays.values import STORED, is_packed, without
 from .errors import InputError, NotFoundError
@@ -48,22 +49,26 @@ class DatasetAccessor:
 
     def mean(self, dim: str, **options: Any) -> xr.Dataset:
         """The robust means along `dim`. Other variables along it are dropped."""
-        means = {name: one.mean(dim, **options) for name, one in self._fitted(dim).items()}
-        return self._dataset.drop_dims(dim).assign(means)
+        means = {name: one.mean(dim, **options).variable for name, one in self._fitted(dim).items()}
+        return self._dataset.drop_dims(self._dimension(dim)).assign(means)
 
     def mask(self, dim: str, **options: Any) -> xr.Dataset:
         """The dataset, with NaN in place of its outliers."""
         return self._dataset.assign(
-            {name: one.mask(dim, **options) for name, one in self._fitted(dim).items()}
+            {name: one.mask(dim, **options).variable for name, one in self._fitted(dim).items()}
         )
 
+    def _dimension(self, name: str) -> Any:
+        variable = self._dataset.variables.get(name)
+        return variable.dims[0] if variable is not None and variable.ndim == 1 else name
+
     def _fitted(self, dim: str) -> dict[Any, DataArrayAccessor]:
-        dataset = self._dataset
+        dataset = with_dates_as_coordinates(self._dataset)
         bounds = {one.attrs.get("bounds") for one in dataset.variables.values()}
         found = {
             name: DataArrayAccessor(array)
             for name, array in dataset.data_vars.items()
-            if dim in array.dims and array.dtype.kind in "iuf" and name not in bounds
+            if self._dimension(dim) in array.dims and array.dtype.kind in "iuf" and name not in bounds
         }
         if not found:
             raise NotFoundError(

@@ -9,7 +9,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
 from ..._kernels.block import WORD, Floats
@@ -31,10 +30,11 @@ from ...errors import InputError
 from ..outputs.base import Staged
 from ..outputs.zarr_group import coordinates_attribute, own_names, whole_spec
 from ..request import Request
-from ..scopes.cube import Cube, TileReader, check_same_pixels
+from ..scopes.cube import Cube, TileReader
 from ..workspace import Run
 from .description import Description, count_records
 from .finding import DESCRIPTION
+from .matching import layout_of_fits, matched
 from .saved import RECORD, Saved
 
 SAMPLE_PIXELS = 2000
@@ -73,23 +73,14 @@ class CubeFits:
     def __init__(self, dataset: Dataset, request: Request) -> None:
         self.cube = cube = Cube(dataset, request)
         self._request, saved = request, request.saved
-        steps = np.arange(cube.shape[cube.axis])
-        coordinate = cube.coordinate(cube.axis)
         if saved:
-            time = saved.description["time"]
-            terms = Terms(
-                time["degree"], tuple(time["periods"]), tuple(cube.features), time["origin"], time["calendar"]
-            )
-            check_same_pixels(saved, cube, coordinate is not None)
-        if coordinate is None:
-            coordinate = xr.Variable(cube.dims[cube.axis], steps)
-        if not saved:
-            terms = Terms.checked(request.degree, request.periods, cube.features).anchored(coordinate)
+            terms, time = matched(saved, cube)
+        else:
+            time = cube.time
+            terms = Terms.checked(request.degree, request.periods, cube.features).anchored(time)
         stored = {"dtype": cube.variable.grid.dtype, **cube.variable.attrs, **cube.variable.encoding}
         packing = packing_step(stored["dtype"], stored)
-        fitter = TileFitter.of(
-            cube.dims, coordinate, terms, request.fitter, request.sigma is not None, packing
-        )
+        fitter = TileFitter.of(cube.dims, time, terms, request.fitter, request.sigma is not None, packing)
         shapes = [operand.shape for operand in cube.operands]
         self.tiling = plan_tiles(shapes, cube.axis, cube.operands[0].edges, fitter.width, request.memory)
         self.reader = TileReader(cube.operands, self.tiling, request.memory)
@@ -127,7 +118,7 @@ class CubeFits:
             "features": cube.features,
             "terms": terms.names,
             "time": {name: value for name, value in asdict(terms).items() if name != "features"},
-            "layout": {"space": cube.space(), "has_times": cube.coordinate(cube.axis) is not None},
+            "layout": layout_of_fits(cube, terms),
         }
         counts = np.sum([one["counts"] for one in found], axis=0).tolist()
         description = request.model.fitted(facts, counts, estimates, scoring)

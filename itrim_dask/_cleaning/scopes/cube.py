@@ -1,24 +1,25 @@
 """The cube that `--along` means in a stored dataset, with its features and sigmas, read tile by tile."""
 
-import hashlib
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from dask.task_spec import Task
 from numpy.typing import NDArray
 
+from ..._kernels.block import Floats
 from ..._series.cubes.tiling import Regrouping, Tiling, within
 from ..._series.spilling import Graph, Shelf
 from ..._sources.arrays.dask_grid import DaskGrid, joint_graph
 from ..._sources.arrays.dataset import LONE_NAME, Arrays
 from ..._sources.arrays.gaps import with_gaps
-from ..._sources.arrays.grid import Box, Edges
+from ..._sources.arrays.grid import Box, Edges, Grid, OneStep
+from ..._sources.arrays.identity import labels_among
 from ..._sources.arrays.layout import layout_of
+from ..._sources.arrays.times import Time, find_time, holds_dates
 from ..._sources.arrays.values import Decoder, require_numbers, unmasked
 from ..._sources.arrays.variables import Variable
 from ..._sources.arrays.zarr_grid import ZarrGrid, report_absent_chunks
@@ -26,7 +27,6 @@ from ..._sources.base import Dataset, StoredArray
 from ..._sources.names import listed
 from ..._stores.folder import Folder
 from ...errors import InputError, NotFoundError
-from ..fits.saved import Saved
 from ..request import Request, warn_of_idle_options
 
 
@@ -40,6 +40,12 @@ class Operand:
     ndim: int
 
     @property
+    def grid(self) -> Grid:
+        """The array as the source holds it, without an axis that was added for a single moment."""
+        grid = self.variable.grid
+        return grid.inner if isinstance(grid, OneStep) else grid
+
+    @property
     def shape(self) -> tuple[int, ...]:
         return tuple(self._placed(self.variable.grid.shape, 1))
 
@@ -51,7 +57,7 @@ class Operand:
     @property
     def dtype(self) -> np.dtype[Any]:
         """As it is stored, unless gaps that have no stored value need floats."""
-        grid = self.variable.grid
+        grid = self.grid
         has_holes = isinstance(grid, ZarrGrid) and grid.chunks.absent_chunks == "missing" and grid.census[0]
         needs_floats = grid.dtype.kind == "O" or (grid.dtype.kind in "biu" and (grid.is_masked or has_holes))
         return np.dtype(float) if needs_floats else grid.dtype
@@ -84,39 +90,66 @@ class Cube:
         self._dataset, self._along = dataset, str(request.along)
         sigma = [] if request.sigma is None else [self._find(request.sigma)]
         self.variable, features = self._choose(request, sigma)
+        self.group = dataset.group_of(self.variable.name)
+        fitted = request.saved.description["layout"] if request.saved else {}
+        if fitted and self._axis(self.variable) is None:
+            self._add_axis((fitted.get("time") or {}).get("name"))
         self.dims, self.shape = self.variable.dims, self.variable.grid.shape
-        self.axis = self._axis(self.variable)
+        if (axis := self._axis(self.variable)) is None:
+            raise NotFoundError(
+                f"{self.variable} has no dimension {self._along!r}. "
+                "Give --along one of its names, or an axis."
+            )
+        self.axis, self.along = axis, self.dims[axis]
+        self.space = {dim: size for dim, size in self.variable.sizes.items() if dim != self.along}
         self.features = [variable.name for variable in features]
         self.operands = [self._operand(variable) for variable in (self.variable, *sigma, *features)]
-        self.group = dataset.group_of(self.variable.name)
+        self.excluded = fitted.get("excluded") or [dataset.find(name).name for name in request.read.exclude]
+        others = (
+            v for v in self.group.variables.values() if v.name not in (*self.excluded, self.variable.name)
+        )
+        self.labels = labels_among(others, self.space)
+        if mixed := [name for name in self.group.mixed.get(self.along, ()) if name not in self.excluded]:
+            raise InputError(
+                f"The files differ in {mixed[0]!r}, so a series would mix different places. Put them on one "
+                "grid. If that array does not identify the series, fit with --exclude."
+            )
         if not self.variable.size:
             raise InputError(f"There is nothing to fit: {self.variable} is empty.")
-        report_absent_chunks([operand.variable.grid for operand in self.operands])
+        report_absent_chunks([operand.grid for operand in self.operands])
 
     @cached_property
     def coords(self) -> Sequence[StoredArray]:
-        own = [variable for variable in self.group.variables.values() if variable is not self.variable]
+        own = [
+            replace(one, is_coordinate=True) if one.stem in self.labels else one
+            for one in self.group.variables.values()
+            if one is not self.variable
+        ]
         return layout_of(own, self.variable.sizes, {}, copying=False).coords
 
-    def coordinate(self, axis: int) -> xr.Variable | None:
-        """That of a dimension, as it is stored."""
-        dim = self.dims[axis]
-        for coord in self.coords:
-            if coord.name == dim and coord.dims == (dim,):
-                attrs = {
-                    key: value
-                    for key, value in coord.attrs.items()
-                    if key != "_FillValue" or not isinstance(value, str)
-                }
-                return xr.Variable(dim, coord.read(0, self.shape[axis]), attrs)
-        return None
+    @cached_property
+    def time(self) -> Time:
+        others = (one for one in self.group.variables.values() if one is not self.variable)
+        return find_time(others, self.along, self.shape[self.axis], self._along.rpartition("/")[2])
 
-    def space(self) -> dict[str, dict[str, Any]]:
-        """For each dimension of the maps, its length and a digest of its labels."""
-        axes = (axis for axis in range(len(self.dims)) if axis != self.axis)
-        return {
-            self.dims[at]: {"size": self.shape[at], "labels": _digest(self.coordinate(at))} for at in axes
-        }
+    def times(self) -> Floats:
+        """Return each step's time from the earliest, in days for dates, and NaN where a step has none.
+
+        A source without a usable time has its steps counted, so this neither fails nor warns.
+        """
+        return self.time.since()
+
+    def _add_axis(self, time: str | None) -> None:
+        """Make a single moment a cube of one step."""
+
+        def stepped(one: Variable) -> Variable:
+            is_time = not one.dims and (one.stem in (self._along, time) or holds_dates(one))
+            if not (is_time or one is self.variable):
+                return one
+            return replace(one, grid=OneStep(one.grid), dims=(self._along, *one.dims), is_coordinate=is_time)
+
+        variables = {name: stepped(one) for name, one in self.group.variables.items()}
+        self.group, self.variable = replace(self.group, variables=variables), variables[self.variable.name]
 
     def _find(self, name: str) -> Variable:
         choice = self._dataset.find(name)
@@ -155,15 +188,16 @@ class Cube:
             )
         return cube, features
 
-    def _axis(self, cube: Variable) -> int:
+    def _axis(self, cube: Variable) -> int | None:
         if self._along in cube.dims:
             return cube.dims.index(self._along)
         number = re.fullmatch(r"(?:dim_)?(-?\d+)", self._along)
         if number and -len(cube.dims) <= int(number[1]) < len(cube.dims):
             return int(number[1]) % len(cube.dims)
-        raise NotFoundError(
-            f"{cube} has no dimension {self._along!r}. Give --along one of its names, or an axis."
-        )
+        for one in self.group.variables.values():
+            if self._along in (one.name, one.stem) and one is not cube and len(one.dims) == 1:
+                return cube.dims.index(one.dims[0]) if one.dims[0] in cube.dims else None
+        return None
 
     def _operand(self, variable: Variable) -> Operand:
         shape, ndim = variable.grid.shape, len(self.dims)
@@ -179,38 +213,6 @@ class Cube:
                 f"{variable} does not broadcast against {self.variable}. Leave it out, or match them."
             )
         return Operand(variable, tuple(axes), ndim)
-
-
-def check_same_pixels(saved: Saved, cube: Cube, has_times: bool) -> None:
-    """Fits apply to the pixels that they were made for, at times that count as theirs did."""
-    own, found = saved.description["layout"]["space"], cube.space()
-    sizes = [{dim: about["size"] for dim, about in space.items()} for space in (own, found)]
-    if sizes[0] != sizes[1]:
-        raise InputError(
-            f"{saved.name} has fits for the pixels {sizes[0]}, but the source has {sizes[1]}. Fit again."
-        )
-    for dim, about in own.items():
-        if about["labels"] and found[dim]["labels"] not in (None, about["labels"]):
-            raise InputError(
-                f"The coordinate {dim!r} differs from the model's. Put the source on its grid, or fit again."
-            )
-    time = saved.description["time"]
-    if (time["degree"] or time["periods"]) and saved.description["layout"]["has_times"] and not has_times:
-        raise InputError(
-            f"The fits need the coordinate {cube.dims[cube.axis]!r}, which the source lacks. Add it."
-        )
-
-
-def _digest(coordinate: xr.Variable | None) -> str | None:
-    """The same for labels that were stored with another precision, or in other units of time."""
-    if coordinate is None:
-        return None
-    is_time = coordinate.dtype.kind in "iuf" and " since " in str(coordinate.attrs.get("units"))
-    values = xr.decode_cf(xr.Dataset({"_": coordinate}))["_"].to_numpy() if is_time else coordinate.to_numpy()
-    if values.dtype.kind in "iuf":
-        values = values.astype(np.float32 if values.dtype.kind == "f" else float).astype(float)
-    labels = values.astype("M8[ms]") if values.dtype.kind == "M" else values
-    return hashlib.sha256(repr(labels.tolist()).encode()).hexdigest()[:16]
 
 
 class TileReader:

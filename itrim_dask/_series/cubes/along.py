@@ -18,7 +18,7 @@ from ..._dask.cluster import check_workers
 from ..._estimators.parameters import memory_bytes
 from ...errors import InputError
 from ..fitter import Fitter
-from .inputs import broadcasting, labelled, named_features
+from .inputs import broadcasting, labelled, named_features, time_of
 from .lazy import LazyFit
 from .maps import TERM, map_attrs, maps_of
 from .terms import Terms
@@ -46,7 +46,7 @@ def fit_along(
     ----------
     data : xarray.DataArray, or a NumPy, Dask or Zarr array, whose dimensions become dim_0, dim_1, ...
         NaN, infinity and masked values are missing.
-    dim : the name or the axis of the dimension to fit along.
+    dim : the name or the axis of the dimension to fit along, or the name of a coordinate of time along it.
     degree : of a polynomial in that dimension's coordinate. Dates count in days.
     periods : a cosine and a sine are fitted for each, such as 365.25.
     features : further terms by name, as arrays that broadcast against `data`.
@@ -100,16 +100,14 @@ def _prepare(
 ) -> tuple[xr.DataArray, TileFitter, LazyFit]:
     check_workers()
     fitter, budget = Fitter.checked(alpha, false_alarm_rate, random_state), memory_bytes(memory)
-    cube, dim = labelled(data, dim, budget)
+    cube, along = labelled(data, dim, budget)
+    time, dim = time_of(cube, along, dim), along
     named = named_features(features, cube)
-    coordinate = cube[dim].variable
-    terms = Terms.checked(degree, periods, list(named)).anchored(coordinate)
+    terms = Terms.checked(degree, periods, list(named)).anchored(time)
     others = {} if sigma is None else {"sigma": sigma}
     others.update({f"The feature {name!r}": values for name, values in named.items()})
     operands = [cube.variable, *(broadcasting(*item, cube, dim, budget) for item in others.items())]
-    tiles = TileFitter.of(
-        tuple(map(str, cube.dims)), coordinate, terms, fitter, sigma is not None, _packing(cube)
-    )
+    tiles = TileFitter.of(tuple(map(str, cube.dims)), time, terms, fitter, sigma is not None, _packing(cube))
     return cube, tiles, LazyFit(tiles, operands, budget)
 
 

@@ -12,6 +12,8 @@ import zarr
 
 from ..._internals import is_loaded
 from ..._sources.arrays.dask_grid import has_unknown_chunks, with_known_chunks
+from ..._sources.arrays.objects import xarray_variable
+from ..._sources.arrays.times import Time, find_time
 from ..._sources.arrays.values import current_attrs, require_numbers, unmasked
 from ..._sources.masks import as_numpy
 from ...errors import DTypeError, InputError, NotFoundError
@@ -20,6 +22,7 @@ from ...errors import DTypeError, InputError, NotFoundError
 def labelled(data: Any, dim: Any, memory: int) -> tuple[xr.DataArray, str]:
     """The cube, in memory or as a Dask array, and the name of the fitted dimension."""
     if isinstance(data, xr.Dataset):
+        data = with_dates_as_coordinates(data)
         if len(data.data_vars) != 1:
             found = ", ".join(map(repr, data.data_vars))
             raise InputError(
@@ -38,6 +41,21 @@ def labelled(data: Any, dim: Any, memory: int) -> tuple[xr.DataArray, str]:
     if cube.dtype.kind in "mM":
         raise DTypeError(f"The data holds {cube.dtype}. Convert dates and durations to numbers.")
     return cube, _dimension(cube, dim)
+
+
+def with_dates_as_coordinates(dataset: xr.Dataset) -> xr.Dataset:
+    """Let each variable of a dataset see the dates and names that lie along one of its dimensions."""
+    lines = {str(name): one.variable for name, one in dataset.data_vars.items() if one.ndim == 1}
+    kinds = {name: xarray_variable(name, one).kind for name, one in lines.items()}
+    dates = [name for name, kind in kinds.items() if kind in ("date", "text")]
+    return dataset.set_coords(dates) if len(dates) < len(dataset.data_vars) else dataset
+
+
+def time_of(cube: xr.DataArray, dim: str, name: Any) -> Time:
+    """Return the time along `dim`. `name` is what the user called it, which may be a coordinate."""
+    near = {str(key): one for key, one in cube.coords.variables.items() if dim in one.dims}
+    variables = [xarray_variable(key, one, True) for key, one in near.items()]
+    return find_time(variables, dim, cube.sizes[dim], str(name))
 
 
 def named_features(features: Any, cube: xr.DataArray) -> dict[str, Any]:
@@ -123,6 +141,8 @@ def _aligned(what: str, given: xr.DataArray, cube: xr.DataArray) -> xr.DataArray
 def _dimension(cube: xr.DataArray, dim: Any) -> str:
     if isinstance(dim, Integral) and not isinstance(dim, bool) and -cube.ndim <= int(dim) < cube.ndim:
         dim = cube.dims[int(dim)]
+    elif isinstance(dim, str) and dim not in cube.dims and dim in cube.coords and cube[dim].ndim == 1:
+        (dim,) = cube[dim].dims
     if not isinstance(dim, str) or dim not in cube.dims:
         raise NotFoundError(
             f"There is no dimension {dim!r} to fit along. The data has {dict(cube.sizes)}: "

@@ -8,17 +8,15 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from ..._kernels.block import Floats
+from ..._sources.arrays.times import Time
 from ...errors import InputError
 
 # Plain powers of a higher degree are too nearly collinear to be told apart.
 MOST_DEGREE = 6
 # So are the powers of numbers that lie this many times their span from 0, as years do.
 FAR_FROM_ZERO = 4
-STANDARD = "proleptic_gregorian"
-_CALENDARS = {"standard": STANDARD, "gregorian": STANDARD, "365_day": "noleap", "366_day": "all_leap"}
 
 
 @dataclass(frozen=True)
@@ -60,38 +58,28 @@ class Terms:
             return {} if self.origin is None else {"origin": self.origin}
         return {"origin": self.origin, "calendar": self.calendar, "time_units": f"days since {self.origin}"}
 
-    def anchored(self, coordinate: xr.Variable) -> Self:
-        """With the origin for this coordinate: its first date, or for numbers 0."""
+    def anchored(self, time: Time) -> Self:
+        """Return the terms with the origin for this time: its first date, or for numbers 0."""
         if not self.uses_time:
             return self
-        values, calendar = _decoded(coordinate)
-        known = values[~pd.isna(values)]
+        time.check()
+        known = time.values[time.known]
         if not len(known):
-            raise InputError(f"The coordinate {coordinate.dims[0]!r} has no valid value. Correct it.")
+            raise InputError(f"The coordinate {time.name or time.dim!r} has no valid value. Correct it.")
+        if time.calendar is not None:
+            return replace(self, origin=time.first, calendar=time.calendar)
         first, last = known.min(), known.max()
-        if calendar is not None:
-            date = pd.Timestamp(first) if values.dtype.kind == "M" else first
-            return replace(self, origin=date.isoformat(), calendar=calendar)
         is_far = self.degree > 1 and min(abs(first), abs(last)) > FAR_FROM_ZERO * (last - first)
         return replace(self, origin=float(first) if is_far else 0.0)
 
-    def times(self, coordinate: xr.Variable) -> Floats:
-        """The coordinate as numbers from the origin. Dates and durations count in days."""
-        values, calendar = _decoded(coordinate)
-        if calendar != self.calendar:
+    def times(self, time: Time) -> Floats:
+        """Return the time as numbers from the origin. Dates and durations count in days."""
+        if time.calendar != self.calendar:
             raise InputError(
                 f"The fits count time in {_described(self.calendar)}, but the coordinate "
-                f"{coordinate.dims[0]!r} holds {_described(calendar)}. Convert it, or fit again."
+                f"{time.name!r} holds {_described(time.calendar)}. Convert it, or fit again."
             )
-        if calendar is None:
-            return values - float(self.origin or 0)
-        if values.dtype.kind == "M":
-            return (values.astype("M8[us]") - np.datetime64(str(self.origin), "us")) / np.timedelta64(1, "D")
-        import cftime
-
-        days, known = np.full(len(values), np.nan), ~pd.isna(values)
-        days[known] = cftime.date2num(values[known], f"days since {self.origin}")
-        return days
+        return time.since(self.origin or 0)
 
     def of_time(self, times: Floats) -> Floats:
         """A row for each term of time."""
@@ -120,39 +108,6 @@ def _periods(given: Any) -> tuple[float, ...]:
 def _period(value: Any) -> float:
     is_number = isinstance(value, Real | str) and not isinstance(value, np.timedelta64)
     return float(value) if is_number else pd.Timedelta(value) / pd.Timedelta(days=1)
-
-
-def _decoded(coordinate: xr.Variable) -> tuple[Any, str | None]:
-    """Floats, NumPy's dates or cftime's, and the calendar of dates."""
-    name = str(coordinate.dims[0])
-    try:
-        if isinstance(coordinate.dtype, np.dtype) and coordinate.dtype.kind in "iuf":
-            coordinate = xr.decode_cf(xr.Dataset({"_": coordinate.to_base_variable()}))["_"].variable
-        values = np.asarray(coordinate.data)
-    except (ValueError, OverflowError, ImportError) as error:
-        if coordinate.dtype.kind in "iuf" and str(coordinate.attrs.get("units")).startswith(
-            ("month", "year")
-        ):
-            return coordinate.to_numpy().astype(float), None  # such units have no fixed number of days
-        raise InputError(f"Cannot decode the coordinate {name!r} by its attributes: {error}") from None
-    if values.dtype.kind == "O":
-        sample = next((value for value in values if not pd.isna(value)), None)
-        if hasattr(sample, "calendar"):
-            return values, _CALENDARS.get(sample.calendar, sample.calendar)  # type: ignore[union-attr]
-        if isinstance(sample, pd.Period):
-            values = pd.PeriodIndex(values).to_timestamp().to_numpy()
-        elif hasattr(sample, "toordinal"):
-            values = pd.to_datetime(values, utc=True).tz_localize(None).to_numpy()
-    if values.dtype.kind == "M":
-        return values, STANDARD
-    if values.dtype.kind == "m":
-        return values / np.timedelta64(1, "D"), None
-    if values.dtype.kind not in "iuf":
-        raise InputError(
-            f"A trend or a season needs numbers or dates, but the coordinate {name!r} holds {values.dtype}. "
-            "Convert it, or drop it to count the steps from 0."
-        )
-    return np.where(np.isfinite(values), values, np.nan).astype(float), None
 
 
 def _described(calendar: str | None) -> str:

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
 from ..._kernels.block import Floats, Ints
+from ..._sources.arrays.times import Time
 from ...errors import InputError
 from .. import record
 from ..fitter import NO_SIGMA, Fitter, Series, gap_refusal
@@ -45,17 +45,17 @@ class TileFitter:
     def of(
         cls,
         dims: tuple[str, ...],
-        coordinate: xr.Variable,
+        time: Time,
         terms: Terms,
         fitter: Fitter,
         has_sigma: bool,
         packing: float,
     ) -> Self:
-        """`coordinate` is that of the fitted dimension."""
-        if not coordinate.size:
-            raise InputError(f"There is nothing to fit: the dimension {coordinate.dims[0]!r} has length 0.")
-        times = terms.times(coordinate) if terms.uses_time else np.zeros(coordinate.size)
-        return cls(dims, dims.index(str(coordinate.dims[0])), terms, times, fitter, has_sigma, packing)
+        """`time` is that of the fitted dimension."""
+        if not len(time.values):
+            raise InputError(f"There is nothing to fit: the dimension {time.dim!r} has length 0.")
+        times = terms.times(time) if terms.uses_time else np.zeros(len(time.values))
+        return cls(dims, dims.index(time.dim), terms, times, fitter, has_sigma, packing)
 
     @property
     def width(self) -> int:

@@ -1,6 +1,7 @@
 """A group of arrays as a dataset: finding arrays by name, and choosing the default features."""
 
 import difflib
+import posixpath
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -26,6 +27,8 @@ class Group:
     variables: Mapping[str, Variable]
     attrs: Mapping[str, Any] = field(default_factory=dict)
     subgroups: Mapping[str, Callable[[], "Group"]] = field(default_factory=dict)
+    mixed: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """For a dimension along which files were joined, the labels by which they hold other series."""
 
 
 class Arrays(ArrayDataset):
@@ -97,8 +100,25 @@ class Arrays(ArrayDataset):
         return layout_of(variables, rows, group.attrs, copying=copying)
 
     def group_of(self, name: str) -> Group:
-        """The group that holds the array of that name, or for "" the root."""
-        return self._group(_parent(name)) or self._groups[""]
+        """Return the group of the array of that name, or for "" the root.
+
+        As in CF, it inherits the coordinates that the array names by a path, and those of the groups above.
+        """
+        path, array = _parent(name), self._variable(name)
+        group = self._group(path) or self._groups[""]
+        if array is None:
+            return group
+        listed = str(array.attrs.get("coordinates", "")).split()
+        found = [self._variable(posixpath.normpath(posixpath.join("/", path, one))[1:]) for one in listed]
+        while path:
+            path = _parent(path)
+            above = self.group_of(f"{path}/").variables.values()
+            found += (one for one in above if one.is_coordinate or one.kind == "date" or one.stem in listed)
+        own = {one.stem: one for one in group.variables.values()}
+        for one in found:
+            if one and one.sizes.items() <= array.sizes.items():
+                own.setdefault(one.stem, replace(one, is_coordinate=True))
+        return replace(group, variables={one.name: one for one in own.values()})
 
     def identity(self) -> str:
         return self._identity()

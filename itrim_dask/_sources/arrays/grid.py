@@ -113,6 +113,22 @@ class SlicedGrid(Grid):
         return Task(None, cut, graph.hold(self.array), box)
 
 
+class OneStep(Grid):
+    """An array with a new first axis of length 1."""
+
+    def __init__(self, inner: Grid) -> None:
+        self.inner, self.shape, self.dtype = inner, (1, *inner.shape), inner.dtype
+        self.is_masked = inner.is_masked
+        self.edges = inner.edges and (np.array([0, 1]), *inner.edges)
+
+    def reader(self) -> ReadBox:
+        return partial(_one_step, self.inner.for_copying().reader())
+
+
+def _one_step(read: ReadBox, box: Box) -> NDArray[Any]:
+    return np.asanyarray(read(box[1:]))[None][box[0]]
+
+
 def cut(array: Any, box: Box) -> NDArray[Any]:
     index: Any = box or ...  # an empty index would give a bare object
     return as_numpy(array[index])

@@ -4,6 +4,7 @@ import math
 import uuid
 from collections.abc import Collection, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
@@ -17,8 +18,10 @@ from ..options import ReadOptions
 from .dataset import Group
 from .files import Origin
 from .gaps import with_gaps
-from .grid import Grid, SlicedGrid
+from .grid import Grid, MemoryGrid, SlicedGrid
+from .identity import differing, labels_among, order_like, same_labels
 from .objects import xarray_variable
+from .times import converted, counts_of, holds_dates, time_rank
 from .validity import LIMITS, NODATA
 from .values import PACKING, STORED, Decoder, without
 from .variables import Variable
@@ -35,9 +38,8 @@ _JOINING: dict[str, Any] = {
 
 def joined(files: Sequence[Group], unlimited: Collection[str], origin: Origin, options: ReadOptions) -> Group:
     """The files in the order of their coordinates, or if those give none, end to end along the rows."""
-    import xarray as xr
-
     _warn_of_units(files, origin)
+    files = [_like_first(file, files[0]) for file in files]
     unlike = _differing(files, (*PACKING, *NODATA, "units", "calendar"))
     # Some files give their own extremes as the limits, which must not be applied to the others.
     limited = _differing(files, LIMITS)
@@ -46,12 +48,14 @@ def joined(files: Sequence[Group], unlimited: Collection[str], origin: Origin, o
     }
     constants: dict[str, Any] = {}
     try:
-        datasets = _with_time_axis([_dataset(file, unlike, constants, options) for file in files])
-        whole: Any = None
-        with suppress(ValueError):
-            whole = xr.combine_by_coords(datasets, **_JOINING)
-        if whole is None:
-            whole = _end_to_end(datasets, unlimited, options.sample_dim)
+        datasets = [_dataset(file, unlike, constants, options) for file in files]
+        if moment := _moment(files, datasets, unlimited):
+            datasets = [one.set_coords(moment).expand_dims(moment) for one in datasets]
+        whole = _combined(datasets, unlimited, options.sample_dim)
+        grown = [dim for dim, size in whole.sizes.items() if size > datasets[0].sizes.get(dim, size)]
+        ordered, mixed = _in_one_order(datasets, {*whole.dims} - {*grown})
+        if any(one is not other for one, other in zip(ordered, datasets, strict=True)):
+            whole = _combined(ordered, unlimited, options.sample_dim)
     except (ValueError, TypeError) as error:
         raise InputError(
             f"The files of {origin} do not fit together: {str(error).rstrip('.')}. Choose files that do, "
@@ -67,7 +71,52 @@ def joined(files: Sequence[Group], unlimited: Collection[str], origin: Origin, o
         was_unique = all(one.indexes[name].is_unique for one in datasets if name in one.indexes)
         if variables[name].kind == "date" and was_unique and not index.is_unique:
             warn(f"The files of {origin} overlap in {name!r}. Each of their rows counts, repeated or not.")
-    return Group(variables, whole.attrs)
+    return Group(variables, whole.attrs, mixed=dict.fromkeys(grown, mixed))
+
+
+def _combined(datasets: Sequence[Any], unlimited: Collection[str], sample_dim: str | None) -> Any:
+    import xarray as xr
+
+    with suppress(ValueError):
+        return xr.combine_by_coords(datasets, **_JOINING)
+    return _end_to_end(datasets, unlimited, sample_dim)
+
+
+def _like_first(file: Group, first: Group) -> Group:
+    """Give a file the first one's coordinates where they differ by rounding, and its epoch of months."""
+    variables = dict(file.variables)
+    for name in variables.keys() & first.variables.keys() if file is not first else ():
+        own, model = variables[name], first.variables[name]
+        units = [str(one.attrs.get("units")) for one in (own, model)]
+        if own.kind == "date":
+            if units[0] != units[1] and converted(0, *units) is not None:
+                grid = MemoryGrid(np.asarray(converted(counts_of(name, own.read(), own.attrs), *units)))
+                variables[name] = replace(
+                    own, grid=grid, attrs=without(own.attrs, STORED) | {"units": units[1]}
+                )
+        elif own.dims == (name,) and own.sizes == model.sizes and own.size > 1 and same_labels(model, own):
+            variables[name] = model
+    return replace(file, variables=variables)
+
+
+def _in_one_order(datasets: Sequence[Any], dims: Collection[str]) -> tuple[list[Any], list[str]]:
+    """Put each file's series in the first one's order. Also return the labels by which that fails."""
+
+    def labels(dataset: Any) -> dict[str, Variable]:
+        own = (xarray_variable(name, one, name in dataset.coords) for name, one in dataset.variables.items())
+        return labels_among(own, dims)
+
+    first, ordered, mixed = labels(datasets[0]), [datasets[0]], []
+    for dataset in datasets[1:]:
+        names, moved = differing(first, labels(dataset)), dataset
+        for dim, name in {first[name].dims[0]: name for name in names}.items():
+            if (order := order_like(first[name], labels(dataset)[name])) is not None:
+                index = {dim: dataset.variables[dim]} if dim in dataset.variables else {}
+                moved = moved.isel({dim: order}).assign_coords(index)
+        fails = bool(names and differing(first, labels(moved)))
+        ordered.append(dataset if fails else moved)
+        mixed += names if fails else []
+    return ordered, list(dict.fromkeys(mixed))
 
 
 def _is_data(variable: Variable) -> bool:
@@ -116,7 +165,8 @@ def _dataset(file: Group, unlike: Collection[str], constants: dict[str, Any], op
         elif variable.dims == (name,):
             data = data.compute(scheduler="sync")
         arrays[name] = xr.Variable(variable.dims, data, attrs)
-        if name in unlike and variable.kind in ("date", "duration"):
+        is_months = converted(0, *[str(attrs.get("units"))] * 2) is not None and variable.kind == "date"
+        if name in unlike and variable.kind in ("date", "duration") and not is_months:
             times |= {name, attrs.get("bounds")} & {*file.variables}
     if times:
         coder = xr.coders.CFDatetimeCoder(time_unit="s")
@@ -132,7 +182,7 @@ def _as_floats(values: Any, decode: Any) -> Any:
 
 def _as_dask(variable: Variable) -> Any:
     grid = variable.grid
-    assert isinstance(grid, SlicedGrid)
+    assert isinstance(grid, SlicedGrid | MemoryGrid)
     meta = np.empty((0,) * len(grid.shape), grid.dtype)
     return da.from_array(grid.array, _chunks(grid), f"netcdf-{uuid.uuid4().hex}", fancy=False, meta=meta)
 
@@ -148,13 +198,27 @@ def _chunks(grid: Grid) -> tuple[int, ...]:
     return tuple(chunks)
 
 
-def _with_time_axis(datasets: list[Any]) -> list[Any]:
-    """The datasets, with a dimension `time` if each holds one moment of its own."""
-    if not all("time" in one.variables and not one.variables["time"].dims for one in datasets):
-        return datasets
-    if all(one.variables["time"].equals(datasets[0].variables["time"]) for one in datasets):
-        return datasets
-    return [one.set_coords("time").expand_dims("time") for one in datasets]
+def _moment(files: Sequence[Group], datasets: Sequence[Any], unlimited: Collection[str]) -> str | None:
+    """Return the name of the single value that gives each file's time, if the files are to be stacked."""
+    variables, first = files[0].variables.values(), datasets[0]
+    largest = max(variables, key=lambda variable: (not variable.is_coordinate, variable.size))
+    # Files of records, or of different areas, may each have a date too, but are no frames of one scene.
+    are_frames = (
+        not {*largest.dims} & {*unlimited}
+        and not any(holds_dates(one) and one.dims and {*one.dims} < {*largest.dims} for one in variables)
+        and not any(holds_dates(one) and one.dims == largest.dims[:1] for one in variables)
+        and all(one.sizes == first.sizes for one in datasets)
+        and all(one[dim].variable.equals(first[dim].variable) for one in datasets for dim in first.indexes)
+    )
+    found = []
+    for one in variables:
+        is_date = are_frames and holds_dates(one) and (one.is_coordinate or len(largest.dims) > 1)
+        if (is_date or one.name == "time") and all(
+            one.name in own and not own[one.name].dims for own in datasets
+        ):
+            n_moments = len({str(own.variables[one.name].to_numpy()) for own in datasets})
+            found += [(-n_moments, one.name != "time", time_rank(one), one.name)] * (n_moments > 1)
+    return min(found)[-1] if found else None
 
 
 def _end_to_end(datasets: Sequence[Any], unlimited: Collection[str], sample_dim: str | None) -> Any:

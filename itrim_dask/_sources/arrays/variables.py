@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError
@@ -43,6 +44,18 @@ class Variable:
         return cls(name, grid, (ROW, *rest)[:ndim], attrs or {}, fill_value, has_dim_names=False)
 
     @property
+    def stem(self) -> str:
+        return self.name.rpartition("/")[2]
+
+    @property
+    def parent(self) -> str:
+        return self.name.rpartition("/")[0]
+
+    def read(self) -> NDArray[Any]:
+        """Return all the values, undecoded."""
+        return unmasked(self.grid.for_copying().reader()(tuple(slice(0, size) for size in self.grid.shape)))
+
+    @property
     def kind(self) -> Kind:
         return "date" if self.calendar else kind_of(self.grid.dtype, self.attrs)
 
@@ -77,6 +90,11 @@ class Variable:
         return RowView(self.grid.shape, tuple(rows.values()), axes)
 
 
+def is_count(values: NDArray[Any]) -> bool:
+    """Whether a coordinate only numbers its positions, as 0, 1, 2 or 7, 8, 9 do."""
+    return values.dtype.kind in "iuf" and bool((np.diff(values) == 1).all()) and not values[:1].sum() % 1
+
+
 def relate(variables: Iterable[Variable], group_attrs: Mapping[str, Any]) -> dict[str, Variable]:
     """Mark a group's coordinates, and let arrays without dimension names share a dimension that fits."""
     found = sorted(variables, key=lambda variable: variable.name)
@@ -91,9 +109,8 @@ def relate(variables: Iterable[Variable], group_attrs: Mapping[str, Any]) -> dic
         dims = variable.dims
         if dims and not variable.has_dim_names:
             dims = (first_dims.get(variable.grid.shape[0], ROW), *dims[1:])
-        stem = variable.name.rpartition("/")[2]
         # A 2-D array that is named like one of its dimensions is data to everyone but old xarray.
-        is_coordinate = stem in coordinates and (stem not in dims or len(dims) == 1)
+        is_coordinate = variable.stem in coordinates and (variable.stem not in dims or len(dims) == 1)
         related[variable.name] = replace(variable, dims=dims, is_coordinate=is_coordinate)
     return related
 

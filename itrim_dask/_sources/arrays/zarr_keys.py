@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._stores.quiet import quiet
 from .grid import Box, Edges, edges_of
 
 Index = tuple[int, ...]
@@ -35,7 +36,8 @@ class ChunkGrid:
     def of(cls, metadata: Any) -> "ChunkGrid":
         if metadata.zarr_format == 2:
             return cls(tuple(metadata.chunks))
-        config = metadata.to_dict()["chunk_grid"]["configuration"]
+        with quiet():  # Zarr warns of fixed-width text, which the user only reads
+            config = metadata.to_dict()["chunk_grid"]["configuration"]
         return cls(tuple(map(_parse_axis, config.get("chunk_shapes") or config.get("chunk_shape", ()))))
 
     def shape_at(self, at: Index) -> tuple[int, ...]:

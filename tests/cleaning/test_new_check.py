@@ -51,4 +51,4 @@ def test_it_runs_on_a_cube(tmp_path, values):
     check = xr.open_zarr(tmp_path / "out.zarr").check
     code = check.flag_values[check.flag_meanings.split().index("quarter")]
     assert np.flatnonzero(check.values == code).tolist() == ROWS and summary.outliers_by_check["quarter"] == 3
-    assert np.isnan(xr.open_zarr(tmp_path / "out.zarr", group="data").level.values.ravel()[ROWS]).all()
+    assert np.isnan(xr.open_zarr(tmp_path / "out.zarr", group="data").X.values.ravel()[ROWS]).all()

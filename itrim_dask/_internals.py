@@ -70,6 +70,25 @@ def forget_thread_pools() -> None:
     threaded.pools.clear()
 
 
+# s3fs
+
+
+def s3_listing(fs: Any, path: str, *, deep: bool) -> list[str]:
+    """Return the paths below a prefix. If there are none, `ls` would go on to list the whole parent."""
+    from fsspec.asyn import sync
+
+    entries = sync(fs.loop, fs._lsdir, path, refresh=True, delimiter="" if deep else "/")
+    fs.invalidate_cache(path)
+    return [entry["name"] for entry in entries]
+
+
+def s3_copy(fs: Any, source: str, target: str) -> None:
+    """Copy an object of up to 5 GB. `cp_file` would first ask for its size."""
+    from fsspec.asyn import sync
+
+    sync(fs.loop, fs._copy_basic, source, target)
+
+
 # distributed
 
 

@@ -31,7 +31,8 @@ class Ledger(Shelf):
         self.own.write(f"{PIECES}/{name}", content if self.folder.is_local else bytes(content))
 
     def _calls(self, stage: str, work: Callable[..., bytes], entries: Sequence[Entry]) -> list[Entry]:
-        done, calls = set(self.folder.names()), list[Entry]()
+        is_untouched = self.own.is_new and stage not in self.ran
+        done, calls = set(() if is_untouched else self.folder.names()), list[Entry]()
         for index, entry in enumerate(entries):
             if (name := f"{stage}-{index}.receipt") in done:
                 calls.append((self.folder.read, name))

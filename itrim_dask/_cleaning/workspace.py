@@ -18,12 +18,14 @@ import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import PurePosixPath
 from typing import Any
 
 from .._stores import commit
 from .._stores.claims import Claim, claiming
 from .._stores.folder import Folder
+from .._stores.latency import together
 from .._stores.locations import shown
 from .._stores.output import read_metadata
 from .._stores.overlap import Footprint
@@ -56,6 +58,8 @@ class Run:
     claim: Claim
     separator: str
     """See `commit.free_separator`."""
+    is_new: bool = False
+    """Whether the run began in this job, which then need not ask the store for earlier work."""
 
     @property
     def staged(self) -> Folder:
@@ -68,6 +72,10 @@ class Run:
 
     def stage(self, name: str, content: bytes) -> None:
         self.write(f"output/{name}", content)
+
+    def stage_all(self, files: Mapping[str, bytes]) -> None:
+        """Stage files whose order does not matter."""
+        together(self.folder.fs, *(partial(self.stage, *file) for file in files.items()))
 
     def forget_rows(self) -> None:
         """Remove all that was made from the rows but the fit."""
@@ -92,7 +100,8 @@ class Workspace:
     source: Footprint = field(repr=False)
 
     def __post_init__(self) -> None:
-        self._job = _read(self.folder, _JOB) or {}
+        reads = (partial(_read, self.folder, name) for name in (_JOB, _SPILL))
+        self._job, self._spill = (record or {} for record in together(self.folder.fs, *reads))
         self.is_new = False
         """Whether the run began in this job, and so holds no work of an interrupted one."""
 
@@ -100,7 +109,7 @@ class Workspace:
     def _run(self) -> Run | None:
         if not re.fullmatch(r"run-[0-9a-f]{32}", str(self._job.get("run"))):
             return None
-        return Run(self.folder / self._job["run"], self.claim, self._job["separator"])
+        return Run(self.folder / self._job["run"], self.claim, self._job["separator"], self.is_new)
 
     def _pending(self) -> dict[str, Any] | None:
         """The record of a commit that a job began and did not see through."""
@@ -113,18 +122,19 @@ class Workspace:
         )
         return metadata if metadata and metadata.get("complete") is True else None
 
-    def check_output(self) -> None:
-        """Fail before any work if the job could not end by writing its output."""
-        if self._earlier() and not self.overwrite and not self._pending():
+    def check_output(self) -> dict[str, Any] | None:
+        """Fail if the job could not end by writing its output. Return the metadata of the one there now."""
+        if (earlier := self._earlier()) and not self.overwrite and not self._pending():
             raise InputError(f"{self.name} already holds a complete output. Give --overwrite to replace it.")
         if self.out.is_local and self.out.has() and not os.access(self.out.path, os.W_OK):
             raise InputError(
                 f"{self.name} is read-only, so it is not replaced. Make it writable, or choose another path."
             )
+        return earlier
 
     def check_replaceable(self) -> None:
-        """Fail if the job would replace an output that its source may be reading."""
-        if not self._pending() and (earlier := self._earlier()):
+        """Fail as `check_output` does, or if the source may be reading the output that is there now."""
+        if (earlier := self.check_output()) and not self._pending():
             self.source.refuse_replacing(f"The output {self.name}", self.out, earlier, self.storage_options)
 
     def finish_commit(self, key: Mapping[str, Any]) -> dict[str, Any] | None:
@@ -149,8 +159,9 @@ class Workspace:
             self._warn_of_change(key)
         self.overwrite |= earlier is None and pending["replaces"] is None
         self.discard()
-        self.check_output()
-        if not ours:
+        if ours:
+            self.check_output()
+        else:
             self.check_replaceable()
         return None
 
@@ -159,8 +170,8 @@ class Workspace:
         if self._run is None or self._job["key"] != key:
             if self._has_progress():
                 self._warn_of_change(key)
-            self.discard()
-            separator = commit.free_separator(self.out, parquet=key["format"] == "parquet")
+            choose = partial(commit.free_separator, self.out, parquet=key["format"] == "parquet")
+            _, separator = together(self.out.fs, self.discard, choose)
             self._job = {"run": f"run-{uuid.uuid4().hex}", "separator": separator, "key": key}
             self.folder.write_json(_JOB, self._job)
             self.is_new = True
@@ -179,10 +190,14 @@ class Workspace:
 
     def commit(self, run: Run, metadata: Mapping[str, Any]) -> None:
         """Publish the staged output, whose metadata this is."""
-        self.check_output()
-        earlier = self._earlier()
-        run.stage(commit.READY, b"")
-        names = sorted(commit.members(self.out) | commit.members(run.staged))
+        earlier, _, old, new = together(
+            self.out.fs,
+            self.check_output,
+            partial(run.stage, commit.READY, b""),  # it means nothing without the record below
+            partial(commit.members, self.out),
+            partial(commit.members, run.staged),
+        )
+        names = sorted({*old, *new, commit.READY})
         record = {
             "output": digest(metadata),
             "replaces": digest(earlier) if earlier else None,
@@ -193,13 +208,16 @@ class Workspace:
 
     def spill_folder(self, parent: str) -> str:
         """A new name in `parent` for temporary files, noted so that the next job can remove them."""
-        self.clear_spill()
+        if self._spill:
+            self.clear_spill()
         location = posixpath.join(parent, f"itrim-spill-{uuid.uuid4().hex}")
-        self.folder.write_json(_SPILL, {"location": shown(location)})
+        self._spill = {"location": shown(location)}
+        self.folder.write_json(_SPILL, self._spill)
         return location
 
     def clear_spill(self) -> None:
-        location = str((_read(self.folder, _SPILL) or {}).get("location"))
+        self.claim.check()
+        location, self._spill = str(self._spill.get("location")), {}
         if _SPILL_NAME.fullmatch(name := posixpath.basename(location)):
             if posixpath.dirname(location).endswith(f"/{posixpath.basename(self.folder.path)}"):
                 (self.folder / name).remove()  # the recorded URL lacks the credentials that OUT may carry
@@ -215,28 +233,27 @@ class Workspace:
 
     def discard(self) -> None:
         """Remove every run. A record of a commit goes last, so that a kill here leaves a rerun its answer."""
-        self.claim.check()
-        current, committed = self._run, self._pending() is not None
-        if current and committed:
-            current.staged.remove_files([commit.READY])
-            for name in set(current.folder.names()) - {_COMMIT}:
-                (current.folder / name).remove()
-        self.folder.remove_files([_JOB])
+        _, folder = together(self.folder.fs, self.claim.check, self.folder.listed)
+        if self._run and (run := folder / self._job["run"]).has(_COMMIT):
+            run.remove_files([f"output/{commit.READY}"])
+            together(run.fs, *((run / name).remove for name in run.names() if name != _COMMIT))
+        folder.remove_files([_JOB])
         self._job = {}
-        for name in self.folder.names():
+        for name in folder.names():
             if name.startswith("run-"):
-                (self.folder / name).remove()
+                (folder / name).remove()
             elif name.endswith(".partial"):
-                self.folder.remove_files([name])
+                folder.remove_files([name])
 
     def close(self, error: BaseException | None) -> None:
         """Remove what no rerun will need."""
-        self.claim.check()
-        self.clear_spill()
         # Bad input ends the same command again, unless the fault lay in where the finished output goes.
         hopeless = isinstance(error, InputError) and self.is_new and not self._is_staged()
-        if error is None or hopeless or isinstance(error, SourceChangedError) or not self._has_progress():
-            self.discard()
+        is_over = error is None or hopeless or isinstance(error, SourceChangedError)
+        if is_over or not self._has_progress():
+            together(self.folder.fs, self.clear_spill, self.discard)
+        else:
+            self.clear_spill()
 
     def _is_staged(self) -> bool:
         return self._run is not None and read_metadata(self._run.staged, self.name) is not None
@@ -262,7 +279,6 @@ def open_workspace(
         with claiming(folder / "claims", name) as claim:
             workspace = Workspace(out, name, folder, claim, overwrite, storage_options, source)
             try:
-                workspace.check_output()
                 workspace.check_replaceable()
                 yield workspace
             except BaseException as error:

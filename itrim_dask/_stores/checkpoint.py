@@ -20,6 +20,8 @@ import numpy as np
 from .._kernels.records import from_record, to_record
 from .._warning import warn
 from ..errors import InputError
+from .folder import Folder
+from .latency import together
 from .locations import Location, resolve, shown, write_whole
 
 # Version 2 differs from 1 only in the checksum of the rows that a pass read.
@@ -74,24 +76,23 @@ class Checkpoint:
         if part:  # a folder within, for a second fit of the same job
             self._path = posixpath.join(self._path, part)
         self._manifest = {"format_version": FORMAT_VERSION, "fit": json.loads(json.dumps(fit))}
-        if self._fs.isfile(self._path):
+        self._folder = Folder(self._fs, self._path)
+        is_file, self._names = together(self._fs, self._folder.is_file, self._folder.names)
+        if is_file:
             raise InputError(
                 f"The checkpoint {self._shown} is a file. Give a folder, or a path that is free."
             )
         self.version = FORMAT_VERSION
         """Of the stored passes. A fit that resumes goes on in their format."""
-        stored = self._stored_fit()
+        stored = self._stored_fit() if MANIFEST in self._names else None
         if stored is None:
             self.restart(None)
         elif changed := [name for name, value in self._manifest["fit"].items() if stored.get(name) != value]:
             self.restart(f"was made with a different {', '.join(changed)}")
 
-    def _file(self, name: str) -> str:
-        return posixpath.join(self._path, name)
-
     def _stored_fit(self) -> dict[str, Any] | None:
         try:
-            manifest = json.loads(self._fs.cat_file(self._file(MANIFEST)))
+            manifest = json.loads(self._folder.read(MANIFEST))
             version, fit = int(manifest["format_version"]), dict(manifest["fit"])
         except FileNotFoundError:
             return None
@@ -118,12 +119,15 @@ class Checkpoint:
             self._warn(reason)
         self._delete_files()
         self.version = FORMAT_VERSION
-        write_whole(self._fs, self._file(MANIFEST), json.dumps(self._manifest).encode())
+        self._folder.write(MANIFEST, json.dumps(self._manifest).encode())
+        self._names.append(MANIFEST)
 
     def load(self, number: int, request: Any) -> Any:
         """The stored result of pass `number`, or None if there is none for this request."""
+        if (name := f"itrim-pass-{number}.npz") not in self._names:
+            return None
         try:
-            content = self._fs.cat_file(self._file(f"itrim-pass-{number}.npz"))
+            content = self._folder.read(name)
         except FileNotFoundError:
             return None
         try:
@@ -140,17 +144,15 @@ class Checkpoint:
     def store(self, number: int, request: Any, result: Any) -> None:
         arrays: list[np.ndarray] = []
         tree = json.dumps({"request": digest(request), "result": _encode(result, arrays)})
-        path, text = self._file(f"itrim-pass-{number}.npz"), np.frombuffer(tree.encode(), dtype=np.uint8)
-        write_whole(self._fs, path, lambda file: np.savez(file, *arrays, tree=text))
+        name, text = f"itrim-pass-{number}.npz", np.frombuffer(tree.encode(), dtype=np.uint8)
+        write_whole(self._fs, self._folder.of(name), lambda file: np.savez(file, *arrays, tree=text))
+        self._names.append(name)
 
     def _delete_files(self) -> None:
-        self._fs.invalidate_cache(self._path)
-        with suppress(FileNotFoundError):
-            paths = self._fs.ls(self._path, detail=False)
-            # The manifest goes last, so that stored passes are never without their description.
-            for path in sorted(paths, key=lambda path: path.endswith(MANIFEST)):
-                if _OURS.fullmatch(posixpath.basename(path)):
-                    self._fs.rm_file(path)
+        ours, self._names = set(filter(_OURS.fullmatch, self._names)), []
+        # The manifest goes last, so that stored passes are never without their description.
+        self._folder.remove_files(sorted(ours - {MANIFEST}))
+        self._folder.remove_files(ours & {MANIFEST})
 
     def remove(self) -> None:
         """Delete our files, and the folder if it held nothing else."""

@@ -102,7 +102,9 @@ def _acquire(claim: Claim, record: Mapping[str, Any], name: str) -> None:
         others = [file for file in folder.names() if file != claim.file and file.endswith(".json")]
         rivals = (_living(claim, record, file) for file in others)
         if (rival := next(filter(None, rivals), None)) is None:
-            folder.remove_files(file for file in folder.names() if _is_litter(file, others))
+            folder.remove_files(
+                file for file in (folder.names() if others else ()) if _is_litter(file, others)
+            )
             return
         folder.remove_files([claim.file])
         if not _is_neighbour(rival, record):

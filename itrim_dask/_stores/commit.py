@@ -13,13 +13,14 @@ import re
 import sys
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from .._dask.tasks import reduce_tasks
 from ..errors import InputError
 from .claims import Claim
 from .folder import Folder
-from .locations import make_parent
+from .latency import IN_FLIGHT, together
 from .output import (
     DATA,
     FIT,
@@ -40,27 +41,29 @@ _PART = re.compile(r"part[-.]\d+\.parquet")
 _INNER = re.compile(r"zarr\.json|c([./]\d+)*|part[-.]\d+\.flags")
 # What file browsers leave in any folder that they show.
 _LITTER = {".DS_Store", "Thumbs.db"}
-COPIES_PER_TASK = 8
+COPIES_PER_TASK = IN_FLIGHT
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 
 
 def earlier_output(out: Folder, name: str, also_ours: Collection[str] = ()) -> dict[str, Any] | None:
     """The metadata of the output at `out`, or None if the place is free. Raises if anything else is there."""
     refusal = "Not even --overwrite deletes what itrim did not write: move it away, or choose another path."
-    if out.fs.isfile(out.path):
+    is_file, names = together(out.fs, out.is_file, out.names)
+    if is_file:
         raise InputError(f"{name} is a file, not an output of `itrim clean`. {refusal}")
-    if not set(out.names()) - _LITTER:
+    if not set(names) - _LITTER:
         return None
     metadata = read_metadata(out, name)
     if metadata is None:
         raise InputError(f"{name} exists and is not an output of `itrim clean`. {refusal}")
-    if foreign := _foreign(out, metadata, also_ours):
+    if foreign := _foreign(out.listed(), metadata, also_ours):
         raise InputError(f"{name} holds {', '.join(map(repr, foreign[:5]))} beside the output. {refusal}")
     return metadata
 
 
 def members(output: Folder) -> set[str]:
     """What is directly in an output, or in its group of cleaned data or of fits."""
+    output = output.listed()
     inner = set((output / DATA).names()) - _LITTER - {METADATA}
     # In an output without fits, a coordinate may have that name.
     fits = {name for name in (output / FIT).names() if not _INNER.fullmatch(name)} - _LITTER
@@ -119,13 +122,14 @@ def publish(staged: Folder, out: Folder, name: str, claim: Claim, names: Collect
 
     `names` are the members of both outputs, any of which an interrupted call may have left at `out`.
     """
+    staged = staged.listed()
     if staged.has(READY):
-        earlier_output(out, name, also_ours=names)
+        _, earlier = together(out.fs, partial(earlier_output, out, name, also_ours=names), out.listed)
         claim.check()
         if out.is_local:
             _swap(staged.path, out.path)
         else:
-            _copy_in(staged, out, claim)
+            _copy_in(staged, out, earlier.files(), claim)
             staged.remove_files([READY])
     if out.is_local:
         out.remove_files([READY])
@@ -171,9 +175,9 @@ def _exchange(a: str, b: str) -> bool:
     raise OSError(code, os.strerror(code), b)
 
 
-def _copy_in(staged: Folder, out: Folder, claim: Claim) -> None:
+def _copy_in(staged: Folder, out: Folder, old: set[str], claim: Claim) -> None:
     """Publish without a rename: add the new data beside the old, switch the metadata, drop the old."""
-    new, old = staged.files() - {READY}, out.files()
+    new = staged.files() - {READY}
     parquet = PARQUET_METADATA in new
     root = PARQUET_METADATA if parquet else METADATA
     late = {file for file in new if file in old or posixpath.basename(file) in (METADATA, root)}
@@ -183,8 +187,9 @@ def _copy_in(staged: Folder, out: Folder, claim: Claim) -> None:
             out.write(PARQUET_GUARD, _GUARD_TEXT)
         elif root not in old:
             _withdraw(out, staged)
-        _copy(staged, out, sorted(new - late), claim)
-        claim.check()
+        _copy(Folder(staged.fs, staged.path), out, sorted(new - late), claim)  # tasks need no listing
+        if old or not parquet:
+            claim.check()
         if not parquet:
             _withdraw(out, staged)
     except Exception:
@@ -192,9 +197,10 @@ def _copy_in(staged: Folder, out: Folder, claim: Claim) -> None:
             _take_back(out, sorted(new - late), unguard=PARQUET_GUARD not in old, claim=claim)
         raise
     out.remove_files(file for file in stale if posixpath.basename(file) == METADATA)
-    _copy_files(staged, out, [*sorted(late - {root}), root], claim)
+    _copy_files(staged, out, sorted(late - {root}), claim)
+    _copy_files(staged, out, [root], claim)
     _for_batches(_remove_files, sorted(stale), out, claim=claim)
-    for leftover in set(out.names()) - set(staged.names()) - {PARQUET_GUARD}:
+    for leftover in set(out.names() if old else ()) - set(staged.names()) - {PARQUET_GUARD}:
         (out / leftover).remove()  # an empty folder, on a store that has folders
     if parquet:
         out.remove_files([PARQUET_GUARD])
@@ -247,13 +253,11 @@ def _try_copy_files(staged: Folder, out: Folder, files: Sequence[str], claim: Cl
 
 
 def _copy_files(staged: Folder, out: Folder, files: Sequence[str], claim: Claim) -> None:
-    for file in files:
+    def copy(file: str) -> None:
         claim.check()
-        make_parent(out.fs, out.of(file))
-        try:
-            out.fs.cp_file(staged.of(file), out.of(file))
-        except NotImplementedError:
-            out.write(file, staged.read(file))
+        out.copy_from(staged, file)
+
+    together(out.fs, *(partial(copy, file) for file in files))
 
 
 def _remove_files(out: Folder, files: Sequence[str], claim: Claim) -> list[Exception]:

@@ -152,8 +152,7 @@ class ZarrOutput:
 
 def _write_flags(run: Run, specs: Mapping[str, ArraySpec], index: int, wanted: Sequence[Cut]) -> None:
     flags = read_flags(run, wanted)
-    for flag, spec in specs.items():
-        run.stage(spec.key(index), spec.encode(flags[flag]))
+    run.stage_all({spec.key(index): spec.encode(flags[flag]) for flag, spec in specs.items()})
 
 
 def _write_rows(

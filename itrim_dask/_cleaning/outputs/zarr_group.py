@@ -42,8 +42,8 @@ def finish_group(
     contents = sorted({*groups, *(spec.path for spec in specs)} - {""})
     metadata = {**metadata, "contents": contents, "complete": True}
     files = metadata_files({**groups, "": {**groups[""], "itrim": metadata}}, specs)
-    for name in sorted(files, key=lambda name: name == METADATA):
-        run.stage(name, files[name])
+    run.stage_all({name: content for name, content in files.items() if name != METADATA})
+    run.stage(METADATA, files[METADATA])
     return metadata
 
 

@@ -45,7 +45,7 @@ class WholeTable(RowScope):
             return Fitted(self.request.model)
         if not isinstance(shelf, Ledger):
             return self._fit(shelf, None)
-        done = shelf.own.recall(_FIT)
+        done = None if shelf.own.is_new else shelf.own.recall(_FIT)
         if done and (done["checksum"] is not None or self.dataset.identity_proves_rows()):
             shelf.count_passes(self.source.setup_passes)
             version = done.get("checksum_version", 1)

@@ -16,7 +16,7 @@ from .libraries import is_frame, is_instance
 from .masks import as_numpy, has_mask
 from .names import natural
 from .options import ReadOptions
-from .tables.listing import has_table_name
+from .tables.listing import has_table_name, list_table
 from .tables.walking import find_files
 
 
@@ -56,21 +56,21 @@ def open_dataset(location: Any, options: ReadOptions) -> Dataset:
         is_table = tables.is_table(location, options)
         return tables.open_table(location, options) if is_table else open_object(location, options)
     text = os.fspath(location)
-    if has_table_name(text) and tables.is_table(text, options):
-        return tables.open_table(location, options)
+    if has_table_name(text) and (listing := list_table(text, options)):
+        return tables.open_listing(listing, options)
     from .arrays.netcdf import has_netcdf_name
     from .arrays.stored import UnknownFormatError, open_location
 
     if has_netcdf_name(text.partition("::")[0]) and (found := _netcdf(text, options)):
         return found
     try:
-        if not tables.is_table(location, options):
+        if not (listing := list_table(text, options)):
             return open_location(text, options)
     except (NotFoundError, UnknownFormatError):
         if found := _netcdf(text, options):
             return found
         raise
-    return tables.open_table(location, options)
+    return tables.open_listing(listing, options)
 
 
 def _netcdf(location: str, options: ReadOptions) -> Dataset | None:

@@ -1,18 +1,24 @@
 import json
 import signal
 import traceback
+from collections import Counter
 
+import numpy as np
 import pandas as pd
 import pytest
 import s3fs
 import xarray as xr
+from aiobotocore.client import AioBaseClient
 from moto.server import ThreadedMotoServer
 
 from itrim_dask import clean, load_model
 from itrim_dask._credentials import Redactor
+from itrim_dask._sources.tables import row_groups
+from itrim_dask._stores import claims
+from itrim_dask._stores.folder import Folder
 from itrim_dask._stores.locations import shown
 from itrim_dask._stores.output import open_output
-from itrim_dask.errors import InputError, RunError
+from itrim_dask.errors import InputError, RunError, SourceChangedError
 
 from .support import FLAGS, REASONS, Mishap, Stop, frame, read_complete, run, stop_at
 
@@ -70,6 +76,94 @@ def test_a_table_on_s3_with_its_checkpoint_there(fs, options):
     assert list(written) == [*frame(1), *FLAGS, *REASONS]
     assert written.note.tolist() == frame(2000).note.tolist()
     assert sorted(fs.ls("lake/table")) == ["lake/table/in.csv", "lake/table/out.parquet"]
+
+
+@pytest.fixture
+def requests(monkeypatch):
+    """The operation of each request to S3, and its key or prefix. The heartbeat is switched off."""
+    seen, call = [], AioBaseClient._make_api_call
+
+    def record(client, operation, parameters):
+        seen.append((operation, parameters.get("Key", parameters.get("Prefix"))))
+        return call(client, operation, parameters)
+
+    monkeypatch.setattr(AioBaseClient, "_make_api_call", record)
+    monkeypatch.setattr(claims, "HEARTBEAT_SECONDS", 3600)
+    return seen
+
+
+@pytest.mark.parametrize(("source", "n_files", "most"), [("in/0.parquet", 1, 75), ("in", 5, 90)])
+def test_small_files_take_few_requests_and_no_listing_of_other_folders(
+    fs, options, requests, source, n_files, most
+):
+    top, rows = f"few{n_files}/data", frame(1000)
+    fs.pipe({f"lake/{top}/in/{at}.parquet": rows[200 * at :][:200].to_parquet() for at in range(5)})
+    requests.clear()
+    clean(f"s3://lake/{top}/{source}", f"s3://lake/{top}/out.parquet", target="y", storage_options=options)
+    counts = Counter(requests)
+    assert len(requests) <= most
+    allowed = tuple(f"{top}/{name}/" for name in (source, "out.parquet", "out.parquet.itrim-work"))
+    assert [key for name, key in counts if name.startswith("List") and not key.startswith(allowed)] == []
+    assert counts["GetObject", f"{top}/in/0.parquet"] == 3  # the footer, the fit and the write
+    assert sum(name == "PutObject" and "/part-" in key for name, key in requests) == 1
+    written = pd.read_parquet(f"lake/{top}/out.parquet", filesystem=fs)
+    assert written.note.tolist() == rows.note[: 200 * n_files].tolist()
+    assert fs.ls(f"lake/{top}") == [f"lake/{top}/in", f"lake/{top}/out.parquet"]
+
+
+def test_a_footer_is_read_once_for_each_version_of_a_file(fs, options, requests, monkeypatch):
+    def upload(n_rows):
+        fs.pipe_file("lake/footer/a.parquet", pd.DataFrame({"x": np.sin(np.arange(n_rows))}).to_parquet())
+
+    monkeypatch.setattr(row_groups, "WHOLE_BYTES", 0)
+    upload(500)
+    job = {"source": "s3://lake/footer/a.parquet", "storage_options": options}
+    clean(out="s3://lake/footer/a", **job)
+    assert requests.count(("GetObject", "footer/a.parquet")) == 3
+    with pytest.raises(SourceChangedError, match="rewritten"):
+        clean(out="s3://lake/footer/b", progress=lambda event: event.stage == "write" and upload(600), **job)
+
+
+@pytest.mark.parametrize(
+    ("kind", "mark", "file"),
+    [
+        ("Delta", "_delta_log/00000000000000000000.json", "k=1/a"),
+        ("Delta", "_delta_log/_last_checkpoint", "a"),
+        ("Hudi", ".hoodie/hoodie.properties", "k=1/a"),
+        ("Iceberg", "metadata/v1.metadata.json", "data/k=1/00000-0-5a1c2e4e-7f0b-4d0a-9c57-0e6f1b1d2a3c"),
+        ("Paimon", "snapshot/snapshot-7", "k=1/bucket-0/a"),
+    ],
+)
+def test_a_lake_table_on_s3_is_refused_from_above_and_below(fs, options, out, kind, mark, file):
+    table = f"lake/{kind}{len(mark)}/sales"
+    fs.pipe({f"{table}/{mark}": b"{}", f"{table}/{file}.parquet": frame(10).to_parquet()})
+    for source in (table.removesuffix("/sales"), f"{table}/{file}.parquet"):
+        with pytest.raises(InputError, match=f"sales is an? {kind} table"):
+            clean(f"s3://{source}", out, storage_options=options)
+
+
+@pytest.mark.parametrize("name", ["plain", "odd[1]"])
+def test_a_listed_folder_answers_as_the_store_does(fs, options, name):
+    folder = Folder.at(f"s3://lake/listed/{name}", options)
+    for file, content in {"a/b/c": b"1", "a/d": b"", "ab": b"22"}.items():
+        folder.write(file, content)
+    for view in (folder, folder.listed()):
+        assert (view.names(), (view / "a").files()) == (["a", "ab"], {"b/c", "d"})
+        assert [view.has(name) for name in ("a/b", "ab", "b", "a/d/e")] == [True, True, False, False]
+        assert [(view / name).is_file() for name in ("a", "ab", "b")] == [False, True, False]
+        assert (view.read("a/d"), view.read("ab"), view.read_json("b")) == (b"", b"22", None)
+    (view / "a").remove()
+    assert view.files() == folder.files() == {"ab"}
+
+
+def test_a_job_on_s3_that_lost_its_claim_writes_no_more(fs, options):
+    def take_over(event):
+        if event.stage == "write" and not event.chunks_done:
+            fs.rm("lake/lost/out.parquet.itrim-work/claims", recursive=True)
+
+    with pytest.raises(RunError, match="lost its claim"):
+        clean(frame(200), "s3://lake/lost/out.parquet", progress=take_over, storage_options=options)
+    assert [name for name in fs.find("lake/lost") if "/part-" in name or "-work/" not in name] == []
 
 
 def test_a_killed_jobs_claim_on_s3_does_not_block(fs, options, source, tmp_path):

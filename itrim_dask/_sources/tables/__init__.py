@@ -6,7 +6,7 @@ from typing import Any
 from ..base import TableDataset
 from ..libraries import is_arrow, is_frame
 from ..options import ReadOptions
-from .listing import list_table
+from .listing import Listing, list_table
 
 
 def with_arrow_as_pandas(value: Any) -> Any:
@@ -33,6 +33,10 @@ def open_table(location: Any, options: ReadOptions) -> TableDataset:
         return open_frame(location, options)
     listing = list_table(location, options, required=True)
     assert listing is not None
+    return open_listing(listing, options)
+
+
+def open_listing(listing: Listing, options: ReadOptions) -> TableDataset:
     if listing.format == "parquet":
         from .parquet import ParquetDataset
 

@@ -83,11 +83,10 @@ def list_table(location: Location, options: ReadOptions, *, required: bool = Fal
             return None
         raise InputError(f"Cannot read {name}: {type(error).__name__}. Check the path and access.") from None
     if found:
-        if required and found == "parquet":
-            refuse_lake_tables(fs, root, files)
-        if required:
-            _warn_left_out(present.keys() - files.keys(), name)
-            _warn_repeated(fs, files)
+        if found == "parquet":
+            refuse_lake_tables(fs, path if path in files else root, files)
+        _warn_left_out(present.keys() - files.keys(), name)
+        _warn_repeated(fs, files)
         return Listing(fs, root, {file: files[file] for file in sorted(files, key=natural)}, found, name)
     if len(formats) > 1:
         raise InputError(f"{name} holds both Parquet and CSV files. Choose with a glob, such as *.parquet.")

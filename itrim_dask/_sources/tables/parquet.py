@@ -2,14 +2,13 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 
 import fsspec
 import pyarrow as pa
-from fsspec.implementations.local import LocalFileSystem
 
+from ..._stores.latency import overlapped
 from ..._stores.parquet_footer import Annotation, annotations
 from ..._stores.parquet_format import with_annotations
 from ..._warning import warn
@@ -25,9 +24,6 @@ from .parquet_metadata import common_metadata
 from .partitions import merge_as_numbers, partition_values
 from .row_groups import File, RowGroup, Shape, explained, opened, row_group_parts, shape_of, shown_file
 from .schemas import column_kinds, common_field, row_labels, with_pandas_types
-
-# Reading a remote footer is waiting, not work.
-FOOTER_THREADS = 16
 
 
 @dataclass(frozen=True)
@@ -48,17 +44,19 @@ class _Footer:
     storage: _Storage
 
 
-def _read_footer(fs: fsspec.AbstractFileSystem, known: dict[str, _Storage], path: str) -> _Footer:
+def _read_footer(fs: fsspec.AbstractFileSystem, known: dict[str, _Storage], size: int, path: str) -> _Footer:
     """A file's footer. `known` spares the decoding of a schema that an earlier file had."""
     try:
-        with opened(fs, path) as reader:
+        with opened(fs, path, size=size) as reader:
             groups = [reader.metadata.row_group(at) for at in range(reader.num_row_groups)]
             if (text := str(reader.schema).partition("\n")[2]) not in known:
                 known[text] = _Storage(annotations(reader.metadata), int96.columns(reader))
             schema = reader.schema_arrow
             schema = schema.with_metadata((reader.metadata.metadata or {}) | (schema.metadata or {}))
-            size = sum(group.total_byte_size for group in groups)
-            return _Footer(schema, [group.num_rows for group in groups], size, shape_of(reader), known[text])
+            n_bytes = sum(group.total_byte_size for group in groups)
+            return _Footer(
+                schema, [group.num_rows for group in groups], n_bytes, shape_of(reader), known[text]
+            )
     except (OSError, ValueError, pa.ArrowException) as error:
         if "range requests" in str(error):
             raise InputError(
@@ -86,12 +84,12 @@ class ParquetDataset(ArrowDataset):
         self._int96: set[str] = set()
         self._in_nanoseconds: Sequence[str] = ()
         n_bytes = 0
-        with ThreadPoolExecutor(1 if isinstance(listing.fs, LocalFileSystem) else FOOTER_THREADS) as pool:
-            footers = pool.map(partial(_read_footer, listing.fs, {}), listing.files)
-            for at, (path, footer) in enumerate(zip(listing.files, footers, strict=True)):
-                if sum(footer.lengths):
-                    self._add(at, path, footer)
-                    n_bytes += footer.n_bytes
+        size = sum(info.get("size") or 0 for info in listing.files.values())  # a small table is fetched whole
+        footers = overlapped(listing.fs, partial(_read_footer, listing.fs, {}, size), listing.files)
+        for at, (path, footer) in enumerate(zip(listing.files, footers, strict=True)):
+            if sum(footer.lengths):
+                self._add(at, path, footer)
+                n_bytes += footer.n_bytes
         if self._first is None:
             raise InputError(f"There are no rows in {self.name}.")
         self._describe(self._first[1])
@@ -111,7 +109,8 @@ class ParquetDataset(ArrowDataset):
                 self._lacking.setdefault(name, self._first[0] if name in fields else path)
         self._first = self._first or (path, footer.schema)
         self._note_forms(fields, footer, renamed)
-        file = File(self._listing.fs, path, footer.shape, renamed, partition)
+        size = self._listing.files[path].get("size") or 0
+        file = File(self._listing.fs, path, footer.shape, renamed, partition, size=size)
         self._groups += [RowGroup(file, index, length) for index, length in enumerate(footer.lengths)]
 
     def _note_forms(

@@ -16,6 +16,8 @@ import pyarrow.parquet as pq
 from dask.task_spec import Task
 from fsspec.implementations.local import LocalFileSystem
 
+from ..._stores.folder import Folder
+from ..._stores.latency import overlapped
 from ..._stores.locations import shown
 from ..._stores.outages import raise_outage
 from ...errors import RunError, SourceChangedError
@@ -28,6 +30,10 @@ BATCH_ROWS = 2**15
 BUFFER_BYTES = 2**16
 # Plain text takes at least 4 bytes a cell, for its length, and a code less.
 CODE_BYTES = 3
+# A remote file up to this size arrives whole sooner than a request for its footer and one for its columns.
+WHOLE_BYTES = 2 * 2**20
+# A process keeps this many remote footers of up to this size.
+KEPT_FOOTERS, KEPT_FOOTER_BYTES = 64, 2**18
 
 
 class Shape(NamedTuple):
@@ -58,6 +64,8 @@ class File:
     """Its spelling of a column -> the table's, where they differ."""
     partition: Mapping[str, pa.Scalar] = field(default_factory=dict)
     when_absent: str = "It was there when the job began: run again, or check that every worker can see it."
+    size: int = 0
+    """The bytes that it was listed with, if known."""
 
 
 @dataclass(frozen=True)
@@ -99,25 +107,39 @@ def _local_footer(path: str, *stamp: int) -> pq.FileMetaData:
     return pq.read_metadata(path)
 
 
+@lru_cache(maxsize=KEPT_FOOTERS)
+def _remote_footer(path: str, etag: str) -> dict[str, pq.FileMetaData]:
+    """Return the place in which the readers of this version of a file share its footer."""
+    return {}
+
+
 @contextmanager
 def opened(
-    fs: fsspec.AbstractFileSystem, path: str, int96_unit: str = "us", coded: Sequence[str] = ()
+    fs: fsspec.AbstractFileSystem, path: str, int96_unit: str = "us", coded: Sequence[str] = (), size: int = 0
 ) -> Iterator[pq.ParquetFile]:
     """A reader of a file. In Arrow's own unit for INT96, "ns", dates outside 1677 to 2262 wrap round.
 
     The columns in `coded` that hold repetitive text are read as dictionaries, as they are stored.
     """
+    kept = {}
     if isinstance(fs, LocalFileSystem):
         stat = os.stat(path)
         footer = _local_footer(path, stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)
         options = {"metadata": footer, "buffer_size": BUFFER_BYTES, "pre_buffer": False}
         handle = pa.OSFile(path)
+    elif 0 < size <= WHOLE_BYTES and fs.async_impl and "://" not in path:
+        options, handle = {}, pa.BufferReader(Folder(fs, path).read(""))
     else:
-        options = {"pre_buffer": True}
         handle = fs.open(path, "rb", cache_type="none")
+        details = getattr(handle, "details", {}) if "://" not in path else {}
+        if etag := details.get("ETag") or details.get("etag"):
+            kept = _remote_footer(path, etag)
+        options = {"pre_buffer": True, **kept}
     with handle:
         options |= {"page_checksum_verification": True, "coerce_int96_timestamp_unit": int96_unit}
         reader = pq.ParquetFile(handle, **options)
+        if reader.metadata.serialized_size <= KEPT_FOOTER_BYTES:
+            kept["metadata"] = reader.metadata
         if any((one.metadata or {}).get(EXTENSION_NAME) == b"pandas.period" for one in reader.schema_arrow):
             import pandas as pd
 
@@ -146,20 +168,23 @@ def _repetitive_text(reader: pq.ParquetFile, names: Sequence[str]) -> list[str]:
 def _read(
     spans: Sequence[tuple[RowGroup, Span]], keys: Sequence[str] | None, int96_unit: str
 ) -> list[pa.Table]:
-    tables: list[pa.Table] = []
-    for file, pairs in groupby(spans, key=lambda pair: pair[0].file):
+    def read(pairs: Sequence[tuple[RowGroup, Span]]) -> list[pa.Table]:
+        file = pairs[0][0].file
         name = shown_file(file.fs, file.path)
+        file.fs.invalidate_cache(file.path)  # or a rewritten file would pass for the one that was listed
         try:
-            with opened(file.fs, file.path, int96_unit, keys or ()) as reader:
+            with opened(file.fs, file.path, int96_unit, keys or (), file.size) as reader:
                 if shape_of(reader) != file.shape:
                     raise SourceChangedError(f"{name} was rewritten during the job. Run again.")
-                tables += _read_file(reader, file, list(pairs), keys)
+                return list(_read_file(reader, file, pairs, keys))
         except FileNotFoundError as error:
             raise_outage(error, name)
             raise SourceChangedError(f"{name} cannot be found. {file.when_absent}") from None
         except (OSError, pa.ArrowException) as error:
             raise RunError(f"Cannot read {name}: {explained(error, file.fs, file.path)}") from None
-    return tables
+
+    files = [list(pairs) for _, pairs in groupby(spans, key=lambda pair: pair[0].file)]
+    return [table for tables in overlapped(spans[0][0].file.fs, read, files) for table in tables]
 
 
 def _read_file(

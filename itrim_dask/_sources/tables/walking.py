@@ -10,12 +10,14 @@ import os
 import posixpath
 import re
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
+from ..._stores.latency import together
 from ..._stores.outages import outage, raise_outage
 from ...errors import InputError
 
@@ -61,7 +63,7 @@ def _files_in(fs: AbstractFileSystem, entries: Entries) -> Entries:
 
 
 def _below(fs: AbstractFileSystem, folder: str) -> Entries:
-    if any(fs.exists(f"{folder}/{marker}") for marker in ZARR_MARKERS):
+    if any(together(fs, *(partial(fs.exists, f"{folder}/{marker}") for marker in ZARR_MARKERS))):
         return {}
     if fs.async_impl:
         found = _visible(fs.find(folder, detail=True), folder)

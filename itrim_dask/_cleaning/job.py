@@ -29,10 +29,10 @@ from .request import Request
 from .scopes import open_scope
 from .scopes.base import Judged, Scope
 from .tally import Tally, Unit, add_tallies
-from .workspace import Run, Workspace, digest
+from .workspace import VERSION, Run, Workspace, digest
 
-WORK_VERSION = "0.1.0"
-"""The earliest release whose interrupted jobs this one can finish. Raise it when the work folder changes."""
+WORK_VERSION = "0.3.0"
+"""The earliest release whose unfinished work this one uses. Raise it when receipts or checks change."""
 
 
 class Result(NamedTuple):
@@ -64,7 +64,7 @@ class Job:
                     "Give an OUT that does not end in .parquet."
                 )
             identity = dataset.identity()
-            key = {**request.key(), "source": digest(identity), "itrim_dask version": WORK_VERSION}
+            key = {**request.key(), "source": digest(identity), VERSION: WORK_VERSION}
             published = workspace.finish_commit(key)
             scope, run = open_scope(request, dataset), None
             if published and dataset.identity_proves_rows():

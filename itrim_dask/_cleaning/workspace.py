@@ -33,6 +33,8 @@ from .._warning import warn
 from ..errors import InputError, SourceChangedError
 
 SUFFIX = ".itrim-work"
+VERSION = "itrim_dask version"
+"""The entry of a job's key that only unfinished work must match: any release publishes a finished output."""
 _JOB, _SPILL, _COMMIT = "job.json", "spill.json", "commit.json"
 _SPILL_NAME = re.compile(r"itrim-spill-[0-9a-f]{32}")
 
@@ -142,7 +144,7 @@ class Workspace:
         run, pending = self._run, self._pending()
         if run is None or pending is None:
             return None
-        ours, earlier = self._job["key"] == key, self._earlier()
+        ours, earlier = {**self._job["key"], VERSION: None} == {**key, VERSION: None}, self._earlier()
         if earlier is None:
             # Even for another job: the staged output may be the only whole one that is left.
             due = ours or pending["replaces"] is not None or not self.out.is_local
@@ -184,7 +186,7 @@ class Workspace:
         before = self._job["key"]
         changed = sorted(name for name in {*key, *before} if key.get(name) != before.get(name))
         warn(
-            f"An interrupted job on {self.name} had other parameters or another source "
+            f"An interrupted job on {self.name} had other parameters, another source or another release "
             f"(changed: {', '.join(changed)}). Its work is discarded, and this job starts afresh."
         )
 

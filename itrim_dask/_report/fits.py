@@ -5,13 +5,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 from scipy import special
 
 from .._cleaning.fits.description import QUANTILES, Description
-from .._cleaning.fits.groups import NAME
+from .._cleaning.fits.groups import NAME, stored_columns
 from .._cleaning.fits.saved import Saved, open_saved
-from .._cleaning.fits.zarr_table import read_table
 from .._kernels.block import Floats
 from .._series.groups.keys import SEPARATOR
 from .._stores.locations import Location
@@ -107,10 +105,7 @@ def _ends(saved: Saved, dim: str, size: int) -> tuple[float, float] | int:
 def _groups(saved: Saved) -> Many:
     description = saved.description
     shown = list(description["estimates"])[:-1][-MOST_ESTIMATES:]
-    wanted = [NAME, "n_samples", "n_outliers", *shown, "scale"]
-    table = (
-        saved.contents.select(wanted) if isinstance(saved.contents, pa.Table) else read_table(saved, wanted)
-    )
+    table = stored_columns(saved, [NAME, "n_samples", "n_outliers", *shown, "scale"])
     valid, outliers = table["n_samples"].to_numpy(), table["n_outliers"].to_numpy()
     order = np.argsort(-_least_rates(valid, outliers), kind="stable")[:WORST]
     lines = [

@@ -37,7 +37,7 @@ _TOLD = (
     "statuses",
     "estimates",
 )
-_COUNTS = ("n_samples", "n_outliers")
+COUNTS = ("n_samples", "n_outliers")
 
 
 def count_records(records: Floats) -> list[int]:
@@ -65,7 +65,7 @@ class Description:
                 f"{name} has format_version {document.get('format_version')}, and this release reads "
                 f"{FORMAT_VERSION}. Upgrade itrim_dask."
             )
-        if absent := {*_TOLD, *_COUNTS, "noise", "layout"} - document.keys():
+        if absent := {*_TOLD, *COUNTS, "noise", "layout"} - document.keys():
             raise InputError(f"{name} is damaged: it has no {min(absent)!r}. Fit again.")
         return cls(document)
 
@@ -140,7 +140,7 @@ class Description:
         return dict(self.itrim_fit)
 
     def _results(self) -> dict[str, Any]:
-        return {key: self[key] for key in (*_TOLD, *_COUNTS)}
+        return {key: self[key] for key in (*_TOLD, *COUNTS)}
 
 
 def _quantiles(values: Floats) -> dict[str, float]:

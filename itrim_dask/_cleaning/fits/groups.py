@@ -1,6 +1,6 @@
 """The fits of a stored table's groups: making them or taking saved ones, and writing them as a table."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
@@ -99,13 +99,10 @@ class GroupTable:
 
     @classmethod
     def load(cls, saved: Saved) -> "GroupTable":
-        description, table = saved.description, saved.contents
+        description = saved.description
         shape = fitter_of(description, Fitter()).record_shape
         stored = _key_columns(description)
-        if not isinstance(table, pa.Table):
-            table = read_table(saved, [*stored, NAME, RECORD])
-        if absent := {*stored, NAME, RECORD} - {*table.column_names}:
-            raise InputError(f"{saved.name} is damaged: it has no column {absent.pop()!r}. Fit again.")
+        table = stored_columns(saved, [*stored, NAME, RECORD])
         records = as_arrow(table[RECORD]).flatten().to_numpy(zero_copy_only=False).reshape(len(table), *shape)
         return cls(description, table.select(stored), as_arrow(table[NAME]).cast(pa.large_string()), records)
 
@@ -118,6 +115,14 @@ class GroupTable:
         records = pa.FixedSizeListArray.from_arrays(flat.ravel(), flat.shape[1])
         keys = dict(zip(_key_columns(self.description), self.keys.columns, strict=True))
         return pa.table({**keys, **columns, **counts, NAME: self.names, RECORD: records})
+
+
+def stored_columns(saved: Saved, names: Sequence[str]) -> pa.Table:
+    """Return these columns of saved fits, from Parquet or from Zarr."""
+    table = saved.contents if isinstance(saved.contents, pa.Table) else read_table(saved, names)
+    if absent := {*names} - {*table.column_names}:
+        raise InputError(f"{saved.name} is damaged: it has no column {absent.pop()!r}. Fit again.")
+    return table.select(names)
 
 
 def save_table(

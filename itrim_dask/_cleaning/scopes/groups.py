@@ -27,7 +27,8 @@ from ..._stores.folder import Folder
 from ..._stores.locations import Location
 from ..._stores.output import FIT, PARQUET_FIT
 from ..._stores.overlap import Footprint
-from ..fits.groups import GroupTable, fitter_of, save_table, select
+from ..fits.description import COUNTS
+from ..fits.groups import GroupTable, fitter_of, save_table, select, stored_columns
 from ..fits.saved import open_saved, parquet_content
 from ..fits.zarr_table import stage_table
 from ..ledger import Ledger
@@ -66,7 +67,7 @@ class Groups(SeriesScope, RowScope):
 
     def stage_fits(self, fitted: Any, tally: Tally, ledger: Ledger) -> Staged:
         groups, *counts = tally.by_group
-        for name, own in zip(("n_samples", "n_outliers"), counts, strict=True):
+        for name, own in zip(COUNTS, counts, strict=True):
             self._counts[name] = np.bincount(groups, own, len(fitted.fits.names)).astype(np.int64)
         table = fitted.fits.table(**self._counts)
         if not self.request.parquet:
@@ -75,7 +76,9 @@ class Groups(SeriesScope, RowScope):
         return Staged()
 
     def recall(self, document: Mapping[str, Any], out: Location) -> SeriesFitted:
-        table = GroupTable.load(open_saved(out, self.request.read.storage_options))
+        saved = open_saved(out, self.request.read.storage_options)
+        table, counts = GroupTable.load(saved), stored_columns(saved, COUNTS)
+        self._counts = {name: counts[name].to_numpy() for name in COUNTS}
         return SeriesFitted(table.description, fits=table)
 
     def save(self, fitted: Any, location: Location, source: Footprint) -> None:

@@ -12,6 +12,7 @@ from .._cleaning.fits.groups import NAME, stored_columns
 from .._cleaning.fits.saved import Saved, open_saved
 from .._kernels.block import Floats
 from .._series.groups.keys import SEPARATOR
+from .._sources.arrays.dataset import Arrays
 from .._stores.locations import Location
 from . import charts
 from .estimates import Estimates, Table
@@ -91,10 +92,8 @@ def _pixels(saved: Saved) -> Many:
 
 def _ends(saved: Saved, dim: str, size: int) -> tuple[float, float] | int:
     """A dimension's outer edges, if its labels are evenly spaced numbers. Otherwise its length."""
-    if (
-        (saved.description["layout"]["space"][dim]["labels"])
-        and (variable := saved.variable(dim)).kind == "number"
-    ):
+    assert isinstance(saved.contents, Arrays)
+    if dim in saved.contents.group_of("").variables and (variable := saved.variable(dim)).kind == "number":
         labels = variable.grid.reader()((slice(0, size),)).astype(float)
         steps = np.diff(labels)
         if steps[0] and np.allclose(steps, steps[0], rtol=0.05):

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from .._kernels.block import Floats
-from .strays import FEW_VALUES, count_distinct
+from .strays import FEW_VALUES, count_distinct, resolution
 from .tail import COLUMN_TAIL, TailPrior, fit_tail
 
 Deviates = NDArray[np.float32]
@@ -96,9 +96,7 @@ def learn_law(ordered: Floats, prior: TailPrior = COLUMN_TAIL, least_spread: flo
     typical = [float(side[len(side) // 2]) for side in sides if len(side)]
     # A constant has no spread to go by, so only another order of magnitude is strange.
     spread = max(typical, default=least_spread or abs(median) / 4 or 1.0)
-    steps = np.diff(ordered)
-    step = float(np.median(steps[steps > 0])) if typical else 0.0
-    step = max(step, least_spread, 1e-13 * abs(median), 1e-300)
+    step = max(resolution(ordered), least_spread, 1e-13 * abs(median), 1e-300)
     shapes = _least_shapes(ordered) if prior is COLUMN_TAIL else (0.0, 0.0)
     (down, low), (up, high) = (
         fit_tail(side, n, max(spread, step), step, shape, prior)

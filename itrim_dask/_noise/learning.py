@@ -7,12 +7,12 @@ import numpy as np
 from scipy import special
 
 from .._kernels.block import Floats
+from .bulk import fault_bounds, zeros_are_absent
 from .law import Law, count_tests, learn_law
-from .relations import learn_relations
-from .residuals import learn_residual_law
+from .relations import MOST_COLUMNS, learn_relations
+from .residuals import learn_target_law
 from .screen import Cells, Screen, TargetLaw
-from .strays import ATOM_SHARE, FEW_VALUES, count_distinct, without_strays
-from .tail import COLUMN_TAIL
+from .strays import ATOM_SHARE, FEW_VALUES, count_distinct, resolution, without_strays
 
 USUAL_RATE = 0.001
 """The false alarm rate for decisions that are taken once, when the laws are learned."""
@@ -38,7 +38,8 @@ def learn_screen(
 ) -> Screen:
     """`highest` is each column's greatest value in all rows, sampled or not."""
     with np.errstate(all="ignore"):
-        laws, atoms, ranges, tests, running, varied = zip(*map(_learn_column, cells, highest), strict=True)
+        columns = _learn_columns(cells, highest, has_target, with_relations)
+    laws, atoms, ranges, tests, running, varied = zip(*columns, strict=True)
     screen = Screen(
         laws, np.array(atoms), np.array(ranges), np.array(running), np.array(tests), np.zeros(len(laws))
     )
@@ -70,11 +71,12 @@ def with_regression(screen: Screen, cells: Cells, fitted: Floats) -> Screen:
         rows = np.isfinite(residuals) & (cells[-1] != screen.atoms[-1]) & ~strange
         if rows.sum() < LEAST_RESIDUALS:
             return screen
-        levels = learn_law(np.sort(fitted[rows]))
+        places = learn_law(np.sort(fitted[rows]))
         rounding = max(1e-7 * float(np.ptp(np.quantile(fitted[rows], [0.1, 0.9]))), 1e-300)
         rounding = max(rounding, 1e-13 * float(np.median(np.abs(fitted[rows]))))
-        law = learn_residual_law(residuals[rows], levels(fitted[rows]).astype(float), rounding, COLUMN_TAIL)
-    return replace(screen, target=TargetLaw(levels, law))
+        step = resolution(np.sort(cells[-1, rows]))
+        law = learn_target_law(residuals[rows], places(fitted[rows]).astype(float), rounding, step)
+    return replace(screen, target=TargetLaw(places, law))
 
 
 class _Column(NamedTuple):
@@ -86,9 +88,33 @@ class _Column(NamedTuple):
     varied: bool = False
 
 
-def _learn_column(column: Floats, highest: float) -> _Column:
+def _learn_columns(cells: Cells, highest: Floats, has_target: bool, are_rows: bool) -> list[_Column]:
+    """Learn each column on its own, and then again without a far group that proves to be faults.
+
+    Unless the cells `are_rows` of one population, no column is a witness for another.
+    """
+    columns = list(map(_learn_column, cells, highest))
+    measured, scores = [at for at, column in enumerate(columns) if not column.running], []
+    for at in measured:
+        low, high = columns[at].range
+        scores.append(columns[at].law(np.where((cells[at] < low) | (cells[at] > high), np.nan, cells[at])))
+    for rank, (at, z) in enumerate(zip(measured, scores, strict=True)):
+        witnesses = scores[max(rank - MOST_COLUMNS, 0) : rank] + scores[rank + 1 : rank + MOST_COLUMNS]
+        witnesses, low, high = witnesses if are_rows else [], -np.inf, np.inf
+        if are_rows and not (has_target and at == len(cells) - 1):  # a target's residuals show more
+            low, high = fault_bounds(cells[at], z, witnesses)
+        if zeros_are_absent(cells[at], z, witnesses, -special.ndtri(USUAL_RATE / 2)):
+            low = max(low, 0.0)
+        if np.isfinite([low, high]).any():
+            columns[at] = _learn_column(cells[at], highest[at], low, high)
+    return columns
+
+
+def _learn_column(column: Floats, highest: float, low: float = -np.inf, high: float = np.inf) -> _Column:
+    """Values from `low` down and from `high` up are known to be faults."""
     present = column[np.isfinite(column)]
     ordered, below, above = without_strays(np.sort(present))
+    ordered, below, above = ordered[(ordered > low) & (ordered < high)], max(below, low), min(above, high)
     law = learn_law(ordered)
     if not len(ordered):
         return _Column(law)

@@ -1,11 +1,13 @@
-"""Set aside the values that cannot belong to a column's law, before that law is learned.
+"""Set aside the values that cannot belong to a law, before that law is learned.
 
-A fault in a tenth of a column would otherwise become its tail. Two kinds give themselves away: values
-beyond a wide empty stretch (another unit), and one extreme value far from the rest (a sentinel).
+A fault in a tenth of a column would otherwise become its tail. Two kinds are strays on their own evidence:
+values beyond a very wide valley (another unit), and one extreme value far from the rest (a sentinel).
+`far_bounds` finds the narrower valleys, beyond which an honest population may lie too.
 """
 
 import numpy as np
 
+from .._engine.valleys import GROWTH, valley
 from .._kernels.block import Floats, Mask
 
 FEW_VALUES = 12
@@ -13,16 +15,17 @@ FEW_VALUES = 12
 ATOM_SHARE = 0.3
 """A value that fills this much of a column says nothing of the spread of the others."""
 LEAST_ROWS = 8
-# The sound values are the majority, and distances are taken from a quantile well inside them.
-MAJORITY, ANCHOR = 0.55, 0.3
-# How many times the distance must grow across a stretch. Two honest populations are more often of like
-# size, so a large share needs a wider one.
-GROWTH, LARGE_SHARE, LARGE_SHARE_GROWTH = 8.0, 0.2, 100.0
-# A stretch need only be thin: it may hold this share of the values beyond its start, and the second of all.
-STRETCH_SHARE, MOST_IN_STRETCH = 0.3, 0.035
+MAJORITY = 0.55
+"""At least this share of the values is sound."""
+MINORITY = 0.25
+"""The largest far group that passes for faults: the fifth that a fit withstands, with room for chance."""
+# How many times the distance grows across a wide valley, by the largest share that may lie beyond it. Two
+# honest populations are more often of like size, so a large share needs a wider one.
+WIDE_VALLEYS = ((MINORITY, 8.0), (1 - MAJORITY, 100.0))
+SPLIT_GROWTH = 3.0
 # A smaller share beyond it is left to the fit of the tail.
 LEAST_SHARE = 0.015
-# In a column, a stretch must also be this share of the values' own size.
+# In a column, a wide valley must also span this share of the values' own size.
 MAGNITUDE = 0.9
 SPIKE_SHARE, SPIKE_ROWS = 0.005, 5
 _NINES = [99, 999, 9999, 99999, 999999, 9999999, 99999999, 99.9, 999.9, 9999.9, 99.99, 999.99]
@@ -49,10 +52,29 @@ def without_strays(ordered: Floats, *, any_origin: bool = False) -> tuple[Floats
     return ordered, below, above
 
 
+def far_bounds(ordered: Floats, growth: float = GROWTH, step: float = 0.0) -> tuple[float, float]:
+    """Return the valleys below and above the core of sorted values. A side without one has infinity."""
+    if count_distinct(ordered) < FEW_VALUES:
+        return -np.inf, np.inf
+    middle = float(ordered[len(ordered) // 2])
+    distances = ordered - middle
+    core = 2 * max(core_scale(distances), step)
+    below, above = (
+        valley(side, max(core, _before_last(side, MINORITY)), growth)
+        for side in (-distances[::-1], distances)
+    )
+    return middle - below, middle + above
+
+
+def core_scale(distances: Floats) -> float:
+    """Return the distance from the middle within which the majority lies."""
+    return float(np.quantile(np.abs(distances), MAJORITY, method="higher"))
+
+
 def is_split(ordered: Floats) -> bool:
     """Whether over a tenth of sorted values lie apart from the rest, as a tail does not."""
-    return len(ordered) >= LEAST_ROWS and any(
-        _before_stretch(side, any_origin=True, growths=(3.0, 3.0)) < 0.9 * len(side)
+    return any(
+        _before_valley(side, 1 - MAJORITY, SPLIT_GROWTH, any_origin=True) < 0.9 * len(side)
         for side in (ordered, -ordered[::-1])
     )
 
@@ -67,42 +89,38 @@ def count_distinct(ordered: Floats) -> int:
     return int(np.count_nonzero(ordered[1:] != ordered[:-1])) + bool(len(ordered))
 
 
+def resolution(ordered: Floats) -> float:
+    """Return the usual step between distinct values, or 0 if there is only one."""
+    steps = np.diff(ordered)
+    return float(np.median(steps[steps > 0])) if steps.any() else 0.0
+
+
+def _before_last(ordered: Floats, share: float) -> float:
+    return float(ordered[int((1 - share) * len(ordered))])
+
+
 def _sound_count(ordered: Floats, any_origin: bool) -> int:
-    """How many values come before the strays at the top."""
+    """Count the values that come before the strays at the top."""
     if len(ordered) < LEAST_ROWS:
         return len(ordered)
-    return _before_sentinel(ordered[: _before_stretch(ordered, any_origin)])
+    stop = min(_before_valley(ordered, share, growth, any_origin) for share, growth in WIDE_VALLEYS)
+    return _before_sentinel(ordered[:stop])
 
 
-def _before_stretch(
-    ordered: Floats, any_origin: bool, growths: tuple[float, float] = (GROWTH, LARGE_SHARE_GROWTH)
-) -> int:
+def _before_valley(ordered: Floats, share: float, growth: float, any_origin: bool) -> int:
+    """Count the values that come before a wide valley, beyond which at most this `share` lies."""
     zero = ordered == 0
-    values = ordered[~zero] if zero.mean() > ATOM_SHARE else ordered
-    n = len(values)
-    if n < LEAST_ROWS:
+    values = ordered[~zero] if zero.sum() > ATOM_SHARE * len(zero) else ordered
+    if (n := len(values)) < LEAST_ROWS:
         return len(ordered)
-    least_reach = values[int(MAJORITY * n)] - values[int(ANCHOR * n)]
-    if values[-1] - values[int(MAJORITY * n)] <= (min(growths) - 1) * least_reach:
-        return len(ordered)  # the whole tail is shorter than any stretch must be
-    at = np.arange(int(MAJORITY * n), n - 1)
-    edge, share = values[at], (n - 1 - at) / n
+    # Distances start well inside the sound values, even if nearly half of all are strays.
+    origin, last = float(values[int(MAJORITY * n / 2)]), _before_last(values, share)
     few = count_distinct(values[: int(0.9 * n)]) < FEW_VALUES
-    reach = edge - values[int(ANCHOR * n)]
-    reach = np.where((reach == 0) | few, np.maximum(reach, np.abs(edge)), reach)
-    step = np.where(share > 2 * LEAST_SHARE, np.minimum(STRETCH_SHARE * share, MOST_IN_STRETCH) * n, 0)
-    step = np.maximum(step.astype(int), 1)
-    stretch = values[np.minimum(at + step, n - 1)] - edge
-    growth = np.where(share > LARGE_SHARE, growths[1], growths[0])
-    found = (stretch > (growth - 1) * reach) & (reach > 0) & ((share > LEAST_SHARE) | few)
-    if not any_origin:
-        found &= stretch > MAGNITUDE * np.abs(edge)
-    if not found.any():
-        return len(ordered)
-    best = np.flatnonzero(found)[np.argmax(stretch[found] / reach[found])]
-    least = 0.0 if any_origin else MAGNITUDE / 2 * abs(edge[best])
-    middle = edge[best] + max(np.sqrt(stretch[best]) * np.sqrt(reach[best]), least)
-    return int(np.searchsorted(ordered, middle, side="right"))
+    least = 1.0 if few or last == origin else 0.0 if any_origin else MAGNITUDE / growth
+    nearest = max(last - origin, least * abs(last))
+    edge = origin + valley(values - origin, nearest, growth, errors=0)
+    stop = int(np.searchsorted(ordered, edge, side="right"))
+    return stop if few or len(ordered) - stop > LEAST_SHARE * n else len(ordered)
 
 
 def _before_sentinel(ordered: Floats) -> int:
@@ -118,12 +136,12 @@ def _before_sentinel(ordered: Floats) -> int:
     if not (is_known or is_spike):
         return n
     distinct, counts = np.unique(rest, return_counts=True)
-    gap, nearby = top - distinct[-1], distinct[-1] - distinct[-min(11, len(distinct))]
+    apart, nearby = top - distinct[-1], distinct[-1] - distinct[-min(11, len(distinct))]
     varied = len(distinct) >= FEW_VALUES
     if is_known and (varied or first > MAJORITY * n):
         alone_in_sign = varied and top > 0 >= distinct[-1]
-        if alone_in_sign or (gap > nearby and gap > 0.5 * abs(distinct[-1])):
+        if alone_in_sign or (apart > nearby and apart > 0.5 * abs(distinct[-1])):
             return first
     is_spike &= n - first >= SPIKE_ROWS * counts[-10:].max()  # each station's height, say, is a heap
     spread = rest[int(0.98 * first)] - rest[first // 2]
-    return first if is_spike and varied and gap > max(3 * nearby, spread) else n
+    return first if is_spike and varied and apart > max(3 * nearby, spread) else n

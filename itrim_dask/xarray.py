@@ -6,6 +6,7 @@ import xarray as xr
 
 from ._series.cubes.along import fit_along, mask_along
 from ._series.cubes.inputs import with_dates_as_coordinates
+from ._sources.arrays.objects import mapping_in, xarray_variable
 from ._sources.arrays.validity import LIMITS
 from ._sources.arrays.values import STORED, is_packed, without
 from .errors import InputError, NotFoundError
@@ -37,12 +38,13 @@ class DataArrayAccessor:
         result = result.rename(self._array.name)
         attrs, was_packed = self._array.attrs, is_packed({**self._array.attrs, **self._array.encoding})
         result.attrs = without(attrs, STORED if was_packed else {*STORED} - {*LIMITS})
+        result.encoding = mapping_in(self._array.encoding)
         return result
 
 
 @xr.register_dataset_accessor("itrim")
 class DatasetAccessor:
-    """`mean` and `mask` of each numeric variable that has the dimension."""
+    """`mean` and `mask` of each numeric variable that has the dimension, but for CF's flags."""
 
     def __init__(self, dataset: xr.Dataset) -> None:
         self._dataset = dataset
@@ -70,8 +72,13 @@ class DatasetAccessor:
             for name, array in dataset.data_vars.items()
             if self._dimension(dim) in array.dims and array.dtype.kind in "iuf" and name not in bounds
         }
+        measured = {
+            name: one
+            for name, one in found.items()
+            if not xarray_variable(str(name), dataset.variables[name]).holds_flags
+        }
         if not found:
             raise NotFoundError(
                 f"No numeric variable has the dimension {dim!r}. The dataset has {dict(dataset.sizes)}."
             )
-        return found
+        return measured or found

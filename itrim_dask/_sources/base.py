@@ -155,6 +155,8 @@ class RowLayout:
     other_arrays: Sequence[StoredArray]
     """The arrays that have no row dimension."""
     attrs: Mapping[str, Any]
+    flag_attrs: Mapping[str, Any] = field(default_factory=dict)
+    """The attributes that results take from the source."""
 
 
 class ArrayDataset(Dataset):

@@ -143,7 +143,7 @@ class CubeFits:
         for name, values in sample.items():
             dims = (*space(cube.dims), *["field" if name == RECORD else TERM] * values.ndim)
             shape, chunks = ((*space(sizes), *values.shape) for sizes in (cube.shape, self.tiling.tile))
-            attrs = {**listed, **map_attrs(name, fitter.terms, cube.variable.attrs)}
+            attrs = {**listed, **cube.mapping(coords), **map_attrs(name, fitter.terms, cube.variable.attrs)}
             fill = np.nan if values.dtype.kind == "f" else -1
             specs[name] = ArraySpec(prefix + name, dims, shape, chunks, values.dtype, fill, attrs, separator)
         if not fitter.terms.is_mean:

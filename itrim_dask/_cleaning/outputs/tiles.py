@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,15 +17,8 @@ from ..tally import Tally, Unit
 from ..workspace import Run
 from .base import Contents, Labels, Staged, Store
 from .pieces import NO_REASON, blanks, reason_flags
-from .zarr_copies import with_null
+from .zarr_copies import Nullable
 from .zarr_group import finish_group, flag_specs, stored_spec, whole_spec
-
-
-class _Masked(NamedTuple):
-    """The cube's copy under `data`, and the value that stands for a gap in it."""
-
-    spec: ArraySpec
-    null: Any
 
 
 class TileOutput:
@@ -52,10 +45,8 @@ class TileOutput:
         self._staged, masked = Staged({}, list(self._flags.values()), coords), None
         if contents.mask:
             cube, *others = layout.other_arrays
-            dtype, null, attrs = with_null(cube)
             spec = stored_spec(cube, f"{DATA}/{cube.name}", run.separator)
-            fill = spec.fill_value if attrs is cube.attrs else null
-            masked = _Masked(replace(spec, chunks=tile, dtype=dtype, attrs=attrs, fill_value=fill), null)
+            masked = Nullable(replace(spec, chunks=tile))
             copies = [(whole_spec(one, f"{DATA}/{one.name}", run.separator), one.read) for one in others]
             self._staged |= Staged({DATA: layout.attrs}, [masked.spec], copies)
         check_names(
@@ -71,7 +62,7 @@ class TileOutput:
 def _store(
     run: Run,
     flags: Mapping[str, ArraySpec],
-    masked: _Masked | None,
+    masked: Nullable | None,
     contents: Contents,
     unit: Unit,
     verdict: Verdict,
@@ -92,9 +83,7 @@ def _store(
             write(flags[flag], values)
         if masked:
             rows, columns = blanks(verdict, contents)
-            values = np.array(stored, masked.spec.dtype, order="C").ravel()
+            values = masked.copy(stored).ravel()
             values[rows[columns == 0]] = masked.null
-            if stored.dtype.kind == "f" and values.dtype.kind != "f":  # its gaps had no stored value
-                values[np.isnan(stored).ravel()] = masked.null
             write(masked.spec, values)
     return ()

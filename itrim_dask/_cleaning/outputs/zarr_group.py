@@ -101,7 +101,7 @@ def flag_specs(
             chunks,
             np.dtype(kind),
             fills.get(flag, False),
-            {**attrs, **(_meanings(meanings[flag]) if flag in meanings else {})},
+            {**attrs, **layout.flag_attrs, **(_meanings(meanings[flag]) if flag in meanings else {})},
             separator,
         )
         for flag, kind in {**FLAG_TYPES, **REASON_TYPES}.items()

@@ -18,7 +18,7 @@ from ..._sources.arrays.dataset import LONE_NAME, Arrays
 from ..._sources.arrays.gaps import with_gaps
 from ..._sources.arrays.grid import Box, Edges, Grid, OneStep
 from ..._sources.arrays.identity import labels_among
-from ..._sources.arrays.layout import layout_of
+from ..._sources.arrays.layout import grid_mapping, layout_of
 from ..._sources.arrays.times import Time, find_time, holds_dates
 from ..._sources.arrays.values import Decoder, require_numbers, unmasked
 from ..._sources.arrays.variables import Variable
@@ -127,6 +127,10 @@ class Cube:
         ]
         return layout_of(own, self.variable.sizes, {}, copying=False).coords
 
+    def mapping(self, coords: Sequence[StoredArray]) -> dict[str, str]:
+        """Return the attribute `grid_mapping` for results that have these coordinates."""
+        return grid_mapping([self.variable], [coord.name for coord in coords])
+
     @cached_property
     def time(self) -> Time:
         others = (one for one in self.group.variables.values() if one is not self.variable)
@@ -171,6 +175,7 @@ class Cube:
             left_out = [*sigma, *(self._dataset.find(name).variable for name in request.read.exclude)]
             arrays = [v for v in top.values() if v not in left_out]
             arrays = [v for v in arrays if v.kind == "number" and not v.is_coordinate]
+            arrays = [v for v in arrays if not v.holds_flags] or arrays
             most = max((len(variable.dims) for variable in (*arrays, *features)), default=0)
             named = [variable for variable in features if len(variable.dims) == most]
             found = named or [variable for variable in arrays if len(variable.dims) == most]

@@ -47,7 +47,7 @@ class Pixels(SeriesScope):
 
     def output(self, ledger: Ledger) -> Output:
         cube, contents = self.fits.cube, self.request.contents
-        layout = RowLayout(cube.dims, cube.shape, cube.coords, (), (), {})
+        layout = RowLayout(cube.dims, cube.shape, cube.coords, (), (), {}, cube.mapping(cube.coords))
         if contents.mask:
             others = [variable for variable in cube.group.variables.values() if variable is not cube.variable]
             variables = [replace(one, has_dim_names=True) for one in (cube.variable, *others)]

@@ -16,6 +16,7 @@ from xarray.core import indexing
 
 from ..._dask.cluster import check_workers
 from ..._estimators.parameters import memory_bytes
+from ..._sources.arrays.objects import mapping_in
 from ...errors import InputError
 from ..fitter import Fitter
 from .inputs import broadcasting, labelled, named_features, time_of
@@ -137,10 +138,10 @@ def _dataset(
     terms, along = tiles.terms, tiles.dims[tiles.axis]
     space = tuple(dim for dim in cube.dims if dim != along)
     variables: dict[Any, Any] = {}
-    for name, values in maps.items():
-        variables[name] = ((*space, TERM)[: values.ndim], values, map_attrs(name, terms, cube.attrs))
-    for name, values in cubes.items():
-        variables[name] = (cube.dims, values, map_attrs(name, terms, cube.attrs))
+    for name, values in {**maps, **cubes}.items():
+        dims = cube.dims if name in cubes else (*space, TERM)[: values.ndim]
+        described = map_attrs(name, terms, cube.attrs) | mapping_in(cube.attrs)
+        variables[name] = (dims, values, described, mapping_in(cube.encoding))
     own = {} if terms.is_mean else {TERM: np.array(terms.names, object)}
     if taken := {*variables, *own} & {*cube.coords, *cube.dims}:
         raise InputError(

@@ -108,7 +108,8 @@ class Arrays(ArrayDataset):
         group = self._group(path) or self._groups[""]
         if array is None:
             return group
-        listed = str(array.attrs.get("coordinates", "")).split()
+        named = (str(array.attrs.get(key, "")) for key in ("coordinates", "grid_mapping"))
+        listed = " ".join(named).replace(":", " ").split()
         found = [self._variable(posixpath.normpath(posixpath.join("/", path, one))[1:]) for one in listed]
         while path:
             path = _parent(path)
@@ -226,6 +227,7 @@ class Arrays(ArrayDataset):
         assert group is not None
         usable = [v for v in group.variables.values() if v.dims and v is not aim and v not in excluded]
         found = [v for v in usable if v.grid.dtype != object and v.kind == "number" and not v.is_coordinate]
+        found = [v for v in found if not v.holds_flags] or found
         if self._is_lone and aim is None:
             return [Choice(group.variables[LONE_NAME])]
         own: list[Choice] = []

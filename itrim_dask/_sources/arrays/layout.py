@@ -1,7 +1,7 @@
 """Describe a dataset's arrays for cleaning, which copies them without decoding them."""
 
 import json
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +13,8 @@ from ..base import RowLayout, StoredArray
 from .grid import ReadBox
 from .rows import RowReader, RowView
 from .storable import storable
-from .values import spell_fill
+from .validity import LIMITS, NODATA, numbers_in
+from .values import spell_fill, without
 from .variables import ROW, Variable
 from .zarr_grid import report_absent_chunks
 
@@ -43,7 +44,17 @@ def layout_of(
         row_arrays=[_by_row(variable, rows, flattened) for variable in along],
         other_arrays=[_as_stored(variable) for variable in variables if variable not in along],
         attrs=_as_json(attrs),
+        flag_attrs=grid_mapping((v for v in along if {*v.dims} == {*rows}), [v.name for v in coords]),
     )
+
+
+def grid_mapping(variables: Iterable[Variable], copied: Collection[str]) -> dict[str, str]:
+    """Return the attribute that places results on the map of these arrays, if all that it names is copied."""
+    for variable in variables:
+        words = [word.rpartition("/")[2] for word in str(variable.attrs.get("grid_mapping", "")).split()]
+        if words and {word.rstrip(":") for word in words} <= {*copied}:
+            return {"grid_mapping": " ".join(words)}
+    return {}
 
 
 def _labels_rows(variable: Variable, rows: Mapping[str, int]) -> bool:
@@ -134,4 +145,12 @@ def _as_json(attrs: Mapping[str, Any]) -> dict[str, Any]:
     def plain(value: Any) -> Any:
         return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
 
-    return json.loads(json.dumps({str(key): value for key, value in attrs.items()}, default=plain))
+    attrs = {str(key): value for key, value in attrs.items()}
+    # JSON has no NaN or infinity. They become text, except where a reader would compare values with them.
+    if np.isfinite(numbers_in(attrs.get("valid_range"))).sum() == 1 and np.size(attrs["valid_range"]) == 2:
+        attrs |= zip(LIMITS[1:], np.ravel(attrs.pop("valid_range")), strict=False)
+    for key in attrs.keys() & {"_FillValue", "missing_value", *LIMITS, *NODATA}:
+        numbers = np.ravel(attrs[key])
+        if numbers.dtype.kind == "f" and not (is_finite := np.isfinite(numbers)).all():
+            attrs = attrs | {key: numbers[is_finite]} if is_finite.any() else without(attrs, [key])
+    return json.loads(json.dumps(attrs, default=plain), parse_constant=str)

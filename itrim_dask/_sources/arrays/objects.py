@@ -225,8 +225,13 @@ def xarray_variable(name: str, variable: Any, is_coordinate: bool = False) -> Va
         grid = SlicedGrid(variable, stored_chunks(variable))
     dims = tuple(map(str, variable.dims))
     held = grid.array if type(grid) is MemoryGrid and not is_coordinate else None
-    attrs = current_attrs(repr(name), variable, held)
+    attrs = current_attrs(repr(name), variable, held) | mapping_in(variable.encoding)
     return Variable(name, grid, dims, attrs, is_coordinate=is_coordinate, encoding=variable.encoding)
+
+
+def mapping_in(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the entry `grid_mapping`, which rioxarray and `decode_coords="all"` keep in the encoding."""
+    return {"grid_mapping": attrs["grid_mapping"]} if attrs.get("grid_mapping") else {}
 
 
 def stored_chunks(variable: Any) -> list[Any] | None:

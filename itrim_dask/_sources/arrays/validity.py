@@ -37,7 +37,9 @@ def is_unsigned(dtype: np.dtype[Any], attrs: Mapping[str, Any]) -> bool:
 
 def nodata_of(dtype: np.dtype[Any], attrs: Mapping[str, Any]) -> list[float]:
     """Return the stored values that a raster calls `nodata`."""
-    codes = [code for key in NODATA for code in numbers_in(attrs.get(key)).tolist() if abs(code) < np.inf]
+    # xarray overlooks the `missing_value` of such integers.
+    keys = (*NODATA, "missing_value") if is_unsigned(dtype, attrs) else NODATA
+    codes = [code for key in keys for code in numbers_in(attrs.get(key)).tolist() if abs(code) < np.inf]
     wrapped = [code - 256**dtype.itemsize for code in codes] if is_unsigned(dtype, attrs) else []
     return codes + wrapped
 

@@ -14,6 +14,7 @@ from ...errors import InputError
 from .calendars import calendar_of
 from .grid import Grid
 from .rows import RowView
+from .validity import scaling_of
 from .values import Kind, kind_of, unmasked
 
 ROW = "row"
@@ -54,6 +55,13 @@ class Variable:
     def read(self) -> NDArray[Any]:
         """Return all the values, undecoded."""
         return unmasked(self.grid.for_copying().reader()(tuple(slice(0, size) for size in self.grid.shape)))
+
+    @property
+    def holds_flags(self) -> bool:
+        """Whether it is a flag variable of CF. A measurement with a unit or a scale may have codes too."""
+        has_unit = str(self.attrs.get("units", "")).lower() not in ("", "1", "none", "n/a", "flag")
+        is_measured = has_unit or scaling_of({**self.attrs, **self.encoding})
+        return bool(self.attrs.keys() & {"flag_values", "flag_masks", "flag_meanings"} and not is_measured)
 
     @property
     def kind(self) -> Kind:
@@ -102,7 +110,7 @@ def relate(variables: Iterable[Variable], group_attrs: Mapping[str, Any]) -> dic
     coordinates = {dim for variable in named for dim in variable.dims}
     for attrs in (group_attrs, *(variable.attrs for variable in found)):
         for key in ("coordinates", "bounds", "climatology", "grid_mapping"):
-            coordinates.update(str(attrs.get(key, "")).split())
+            coordinates.update(str(attrs.get(key, "")).replace(":", " ").split())
     first_dims = {variable.grid.shape[0]: variable.dims[0] for variable in named if variable.dims}
     related = {}
     for variable in found:

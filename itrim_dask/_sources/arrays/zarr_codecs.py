@@ -154,7 +154,8 @@ def codecs_of(array: Any, shape: tuple[int, ...]) -> tuple[Codec, ShardIndex | N
             return PlainCodec(shape, dtype, metadata.order, metadata.compressor), None
         return ZarrCodec(metadata.update_shape(shape)), None
 
-    chain = metadata.to_dict()["codecs"]
+    with quiet():
+        chain = metadata.to_dict()["codecs"]
     index = _shard_index(chain)
     if index is not None:
         shape, chain = index.chunk_shape, chain[0]["configuration"]["codecs"]

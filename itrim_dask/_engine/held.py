@@ -29,7 +29,7 @@ class HeldRows:
         return len(self.number)
 
     def losses(self, estimate: Estimate) -> Floats:
-        """Read-only, since the latest are given again for the same estimate."""
+        """Return the losses. They are read-only, as the latest are returned again for the same estimate."""
         if (latest := self._latest) and latest[0] is estimate:
             return latest[1]
         self._latest = latest = None  # frees them
@@ -50,7 +50,7 @@ class HeldRows:
             yield piece, index[start:stop] - edge
 
     def take(self, which: Mask | Ints) -> Rows:
-        """A copy of some rows. Positions must ascend."""
+        """Copy some rows. Positions must ascend."""
         parts = list(self._by_piece(which))
         parts = [(piece, index) for piece, index in parts if len(index)] or parts[:1]
         if len(parts) == 1 or isinstance(self.pieces[0].x, Coded):
@@ -70,7 +70,7 @@ class HeldRows:
         return join(self.pieces) if len(self) <= most else self.take(stratified(len(self), most))
 
     def tiles_at(self, which: Mask) -> Iterator[tuple[Rows, Ints]]:
-        """Some rows, as pieces and the positions in them of a tile at most."""
+        """Yield some rows, as pieces and the positions in them of a tile at most."""
         step, count = rows_per_tile(self.pieces[0].x), int(np.count_nonzero(which))
         if 0 < count <= step and len(self.pieces) > 1:
             yield self.take(which), np.arange(count)
@@ -79,6 +79,10 @@ class HeldRows:
             for at in range(0, len(index), step):
                 yield piece, index[at : at + step]
 
-    def tiles_of(self, which: Mask) -> Iterator[Rows]:
-        """Some rows in pieces of cache size, each valid until the next is drawn."""
-        return (piece.borrow(index) for piece, index in self.tiles_at(which))
+    def tiles(self) -> Iterator[Rows]:
+        """Yield all rows in views of cache size."""
+        for piece in self.pieces:
+            step = rows_per_tile(piece.x)
+            for at in range(0, len(piece), step):
+                part = slice(at, at + step)
+                yield Rows(piece.x[part], None if piece.y is None else piece.y[part], piece.number[part])

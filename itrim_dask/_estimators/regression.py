@@ -134,7 +134,9 @@ class TrimmedRegression(RegressorMixin, TrimmedEstimator):
         self.raw_coef_, self.raw_intercept_ = _parted(first.vector, leads)
         self.coef_, self.intercept_ = _parted(last.estimate.vector, leads)
 
-        solver = LeastSquares(last.moments, loss.fit_intercept)
+        absorbed = loss.absorbed(last.moments)
+        is_regular = absorbed and absorbed.rank == loss.least_rows  # else columns must be named in warnings
+        solver = absorbed if absorbed and is_regular else LeastSquares(last.moments, loss.fit_intercept)
         freedom = max(result.final.count - solver.rank, 1)
         variance, deviation = _variances(loss, result, solver.rank, freedom)
         self.scale_, errors = float(np.sqrt(variance)), deviation * solver.unit_errors()
@@ -142,8 +144,10 @@ class TrimmedRegression(RegressorMixin, TrimmedEstimator):
         schema = scaled_schema(schema, self._scaling(schema))
         if not raw.threshold.loss and _is_flat(raw):
             warn_ties(result, f"have the same {schema.target or 'target'}")
-        _warn_undetermined(solver, result, schema)
-        warn_nearly_collinear(schema, solver.factor.independent, solver.factor.whiten, last.moments.scatter())
+        if isinstance(solver, LeastSquares):
+            _warn_undetermined(solver, result, schema)
+            factor = solver.factor
+            warn_nearly_collinear(schema, factor.independent, factor.whiten, last.moments.scatter())
         return Scorer(raw.estimate, raw.threshold, last.estimate, GaussianLaw(variance, 1, freedom))
 
     def _expectation(self) -> Line:

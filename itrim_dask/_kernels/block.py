@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from .coded import Coded, Features, as_floats, stored_width
+from .coded import Coded, Features, absorbed_columns, as_floats, stored_width
 
 T = TypeVar("T")
 Floats = NDArray[np.float64]
@@ -18,6 +18,8 @@ WORD = 2**64
 # A tile is small enough to stay in the last cache, and has rows enough that each call on it outweighs
 # taking the GIL back. More rows than these only push its per-row temporaries out of the nearer caches.
 TILE_BYTES, MOST_TILE_ROWS = 2**23, 48_000
+# Making and adding a sparse Gram matrix takes a few milliseconds, which so many rows outweigh.
+SPARSE_TILE_ROWS = 144_000
 # Joining frees small blocks, which the allocator keeps. So pieces are joined only while that saves time.
 JOINED_ROWS = 8000
 # Multiple of every BLAS kernel's register block; see `linalg.row_product`.
@@ -58,7 +60,10 @@ class Block:
 
 def rows_per_tile(x: Features) -> int:
     """Coded rows are cheap, so their tile must be long enough to outweigh adding up its Gram matrix."""
-    return max(tile_rows(stored_width(x)), x.shape[1] ** 2 // 8 if isinstance(x, Coded) else 0)
+    if not isinstance(x, Coded):
+        return tile_rows(x.shape[1])
+    least = SPARSE_TILE_ROWS if len(absorbed_columns(x.owner)) else x.shape[1] ** 2 // 8
+    return max(tile_rows(stored_width(x)), least)
 
 
 def tile_rows(width: int) -> int:

@@ -11,6 +11,8 @@ from .records import stored_as
 
 # Up to this many indicator columns, BLAS on dense rows is as quick as look-ups.
 MOST_DENSE_INDICATORS = 8
+# From this many levels on, a regression absorbs a category, and its Gram matrix is sparse.
+ABSORBED_LEVELS = 200
 # NumPy copies row by row, which for rows this short is several times slower than column by column.
 SHORT_ROW = 8
 NUMERIC, MISSING = -1, -1
@@ -75,6 +77,12 @@ def owners(levels: Sequence[int | None]) -> NDArray[np.int64] | None:
     if counts[is_category].sum() <= MOST_DENSE_INDICATORS:
         return None
     return np.repeat(np.where(is_category, np.cumsum(is_category & (counts > 0)) - 1, NUMERIC), counts)
+
+
+def absorbed_columns(owner: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Return the indicator columns of the largest category, or none if it is too small to absorb."""
+    sizes = np.bincount(owner[owner != NUMERIC], minlength=1)
+    return np.flatnonzero((owner == sizes.argmax()) & (sizes.max() >= ABSORBED_LEVELS))
 
 
 def from_places(numbers: NDArray[Any], places: Sequence[NDArray[Any]], owner: NDArray[np.int64]) -> Coded:

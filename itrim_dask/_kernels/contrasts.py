@@ -5,6 +5,8 @@ rows, so it also covers a rare baseline level. The regression caps each squared 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -32,14 +34,26 @@ VALUES_AT_ONCE = 2**20
 @dataclass(frozen=True)
 class Contrasts:
     coef: Floats
-    """(features, contrasts)"""
+    """(features, contrasts). For single columns it holds bytes, since there may be thousands of them."""
     offsets: Floats
+
+    @classmethod
+    def of_columns(cls, width: int, columns: Ints, offsets: Floats) -> "Contrasts":
+        coef = np.zeros((len(columns), width), np.int8)
+        coef[np.arange(len(columns)), columns] = 1
+        return cls(cast(Floats, coef.T), offsets)
+
+    @cached_property
+    def _single(self) -> tuple[Ints, Mask]:
+        """Each contrast's first column, and whether the contrast is just a multiple of that."""
+        used = self.coef != 0
+        return used.argmax(axis=0), (used.sum(axis=0, dtype=np.int16) == 1) & (self.offsets == 0)
 
     def __len__(self) -> int:
         return len(self.offsets)
 
     def take(self, which: Mask) -> "Contrasts":
-        return Contrasts(self.coef[:, which], self.offsets[which])
+        return Contrasts(self.coef[:, which].astype(np.float64), self.offsets[which])
 
     def values(self, x: Features) -> Floats:
         with np.errstate(all="ignore"):
@@ -48,11 +62,10 @@ class Contrasts:
             return np.where(np.abs(values) > ZERO * terms, values, 0.0)
 
     def members(self, x: Features) -> tuple[Ints, Ints, Ints]:
-        """The row, the contrast and the sign of each value that is not zero."""
+        """Return the row, the contrast and the sign of each value that is not zero."""
         found, rest = [], np.ones(len(self), dtype=bool)
         if isinstance(x, Coded) and len(self):  # a single indicator's rows are found by their code
-            columns = (self.coef != 0).argmax(axis=0)
-            single = (np.count_nonzero(self.coef, axis=0) == 1) & (self.offsets == 0)
+            columns, single = self._single
             indicators = np.flatnonzero(single & (x.owner[columns] != NUMERIC))
             contrast_of = np.full(len(x.owner) + 1, -1)
             contrast_of[columns[indicators]] = indicators
@@ -71,7 +84,7 @@ class Contrasts:
         return rows, contrasts, signs.astype(np.int64)
 
     def drawn(self, rows: Rows, each: int, most: int) -> Rows:
-        """At most `most` rows for which a contrast is not zero, with at most `each` of one pattern of signs.
+        """Draw at most `most` rows for which a contrast is not zero, and `each` for a pattern of signs.
 
         Patterns tell a tiny level from a larger one that shares its contrast. Hashes choose the rows, so
         drawing from the parts and then from their union gives the same rows as drawing from the whole.
@@ -87,7 +100,7 @@ class Contrasts:
         return rows.take(np.sort(members[order[fair]]))
 
     def without_offsets(self, constant: Floats | None) -> "Contrasts":
-        """These contrasts for a fit with no intercept, in which the columns `constant`, if any, make one."""
+        """Adapt them to a fit with no intercept, in which the columns `constant`, if any, make one."""
         if constant is None:
             return self.take(self.offsets == 0)
         made = np.outer(constant[:-1], self.offsets)
@@ -97,7 +110,7 @@ class Contrasts:
 
 
 def best_steps(values: Floats, residuals: Floats, cap: float) -> Floats:
-    """Multiples of the columns of `values` that fit `residuals`. Columns that share rows go together."""
+    """Find the multiples of the columns of `values` that fit `residuals`. Columns may share rows."""
     sound = (np.abs(residuals) < HUGE) & (np.abs(values).max(axis=1, initial=0) < HUGE)
     values, residuals = values[sound], residuals[sound]
     nonzero = (values != 0).astype(np.float32)
@@ -140,7 +153,7 @@ def _least_squares(z: Floats, residuals: Floats) -> Floats:
 
 
 def _least_absolute(z: Floats, residuals: Floats) -> Floats:
-    """The fit of least absolute residuals. For indicators it gives each level about its median."""
+    """Return the fit of least absolute residuals. For indicators it gives each level about its median."""
     steps = _least_squares(z, residuals)
     for _ in range(ABSOLUTE_STEPS):
         sizes = np.abs(residuals - z @ steps)
@@ -158,7 +171,7 @@ def _polished(z: Floats, residuals: Floats, steps: Floats, cap: float) -> Floats
 
 
 def _best_step(z: Floats, residuals: Floats, cap: float) -> float:
-    """The step for one column: none if most rows fit already, else to where the most do."""
+    """Return the step for one column: zero if most rows fit already, else to where the most do."""
     if 2 * np.count_nonzero(residuals**2 <= cap) > len(z):
         return 0.0
     ratios = np.sort(residuals / z)

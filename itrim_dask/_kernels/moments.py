@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 
 from .block import Floats, Ints
@@ -64,7 +66,7 @@ class Moments:
     """The sum of their weights: `count`, if they have none."""
     sums: Floats
     products: Floats
-    """The Gram matrix; for the mean only its trace, as an array without axes."""
+    """The Gram matrix, which is sparse for many levels. The mean has only its trace, without axes."""
 
     @property
     def mean(self) -> Floats:
@@ -75,6 +77,11 @@ class Moments:
         """No product is larger than both squares, so those tell."""
         return bool(np.isfinite(self.products.diagonal() if self.products.ndim else self.products).all())
 
+    def lines(self, rows: Ints) -> Floats:
+        """Return some rows of the Gram matrix as a dense array."""
+        part: Any = self.products[rows]
+        return part.toarray() if sparse.issparse(part) else part
+
     def _sheared_scatter(self) -> Floats:
         return self.products - np.outer(self.sums / self.weight, self.sums)
 
@@ -84,7 +91,8 @@ class Moments:
 
     def rms(self) -> Floats:
         """Return each column's root mean square about the centre."""
-        return np.sqrt(np.abs(np.diag(self.frame.unshear(self.frame.unshear(self.products).T))) / self.weight)
+        squares = self.frame.unshear(self.frame.unshear(self.products).T).diagonal()
+        return np.sqrt(np.abs(squares) / self.weight)
 
     def squares(self, mix: Floats) -> float:
         """Sum the squares of `(x - mean) @ mix`, without the cancellation that `scatter` may have."""
@@ -99,7 +107,7 @@ class Moments:
         rounding, shear = np.abs(self.mean), self.frame.shear
         if shear is not None:
             rounding += 2 * (rounding + self.rms()) @ np.abs(shear)
-        noise = resolution * np.abs(np.diag(self.products)) + self.weight * (2 * EPSILON * rounding) ** 2
+        noise = resolution * np.abs(self.products.diagonal()) + self.weight * (2 * EPSILON * rounding) ** 2
         factor = factorise(self._sheared_scatter()[:columns, :columns], noise[:columns])
         if shear is None:
             return factor
@@ -128,7 +136,7 @@ class Moments:
 
     def minus(self, part: "Moments") -> "Moments":
         """Take out the moments of some rows, in the same frame. Large ones cancel the digits of the rest."""
-        sums, products = self.sums - part.sums, np.asarray(self.products - part.products)
+        sums, products = self.sums - part.sums, _array(self.products - part.products)
         return Moments(self.frame, self.count - part.count, self.weight - part.weight, sums, products)
 
     def plus(self, other: "Moments") -> "Moments":
@@ -138,13 +146,18 @@ class Moments:
             return self
         with np.errstate(all="ignore"):  # an overflow is reported when the moments are used
             other = other.moved(self.frame)
-            sums, products = self.sums + other.sums, np.asarray(self.products + other.products)
+            sums, products = self.sums + other.sums, _array(self.products + other.products)
         return Moments(self.frame, self.count + other.count, self.weight + other.weight, sums, products)
+
+
+def _array(products: Any) -> Floats:
+    """Make an array again of the sum of two without axes, which NumPy gives as a scalar."""
+    return products if products.ndim else np.asarray(products)
 
 
 def squares_of(moments: Moments) -> Floats:
     """Return the size of each column's sum of squares, and last the weight, as that of a column of ones."""
-    squares = np.diag(moments.products) if moments.products.ndim == 2 else moments.products
+    squares = moments.products.diagonal() if moments.products.ndim == 2 else moments.products
     return np.abs(np.append(squares, moments.weight))
 
 
@@ -177,7 +190,7 @@ def sheared_frame(sample: Moments, columns: int, unexplained: float = NEARLY_COL
     if not sample.finite or sample.count < 2 * columns:
         return sample.frame
     factor = sample.factor(columns, unexplained)
-    shear = np.zeros_like(sample.products)
+    shear = np.zeros(sample.products.shape)
     shear[:columns, factor.dependent] = factor.null
     np.fill_diagonal(shear, 0)
     if not shear.any():

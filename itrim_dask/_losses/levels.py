@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 from itertools import combinations, permutations
 
 import numpy as np
-from numpy.typing import NDArray
+from scipy import sparse
 from scipy.linalg import lapack
 
-from .._kernels.absorbing import absorbed_solve
+from .._kernels.absorbing import Absorbed, absorb
 from .._kernels.block import Floats, Ints
-from .._kernels.coded import NUMERIC, Coded, Features, code_width
+from .._kernels.coded import NUMERIC, Coded, Features, absorbed_columns, code_width
 from .._kernels.least_squares import LeastSquares
 from .._kernels.linalg import minus
 from .._kernels.moments import Frame, Moments, centre_of, sheared_frame
@@ -26,8 +26,6 @@ from .regression import RegressionLoss
 # Up to this many columns, the search for a start fits the indicators too. A thorough one affords more.
 SEARCHED_WIDTH, THOROUGH_WIDTH = 64, 300
 POLISH_SWEEPS = 2
-# From this many levels on, absorbing a category is quicker than solving for its indicators.
-ABSORBED_LEVELS = 200
 # On a unit diagonal, this bounds the cancellation in a leverage to well under `LEVERAGE_SPARE`.
 NUMERIC_RIDGE, LEVERAGE_SPARE = 1e-9, 1e-4
 
@@ -72,11 +70,11 @@ class LevelsLoss(RegressionLoss):
             moments.count,
             moments.weight,
             moments.sums[numeric],
-            moments.products[square],
+            moments.lines(numeric)[:, numeric],
         )
         if (own := sheared_frame(part, len(numeric))).shear is None:
             return frame
-        centre, shear = frame.centre.copy(), np.zeros_like(moments.products)
+        centre, shear = frame.centre.copy(), np.zeros(moments.products.shape)
         centre[numeric], shear[square] = own.centre, own.shear
         return replace(frame, centre=centre, shear=shear)
 
@@ -90,29 +88,35 @@ class LevelsLoss(RegressionLoss):
         weighted = values if weights is None else values * weights
 
         # The baselines are summed into the last row and column, which the residual's sums then replace.
-        sums, products = _level_sums(x.codes, weighted, np.ones(len(x)) if weights is None else weights, size)
-        by_level, counts = sums[:-1], sums[-1].copy()
-        np.fill_diagonal(products, counts)
-        dense = np.append(numeric, self.width)
+        categories = np.ascontiguousarray(x.codes.T, dtype=np.intp)
+        shares = np.ones(len(x)) if weights is None else weights
+        sums = np.zeros((len(values) + 1, size))
+        for codes in categories:
+            sums += [np.bincount(codes, line, size) for line in (*weighted, shares)]
+        by_level, counts, dense = sums[:-1], sums[-1].copy(), np.append(numeric, self.width)
         by_level[:, dense], counts[dense] = weighted @ values.T, weighted.sum(axis=1)
-        products[dense], products[:, dense] = by_level, by_level.T
-        return Moments(frame, len(x), float(len(x) if weights is None else weights.sum()), counts, products)
+        gram = _sparse_gram if len(absorbed_columns(self.owner)) else _dense_gram
+        products = gram(categories, shares, counts, dense, by_level)
+        return Moments(frame, len(x), float(shares.sum()), counts, products)
 
-    def _absorbed(self, moments: Moments) -> tuple[Floats, int] | None:
-        categories = self.owner[self.owner != NUMERIC]
-        levels = np.flatnonzero(self.owner == np.bincount(categories).argmax())
-        worth_it = self.fit_intercept and len(levels) >= ABSORBED_LEVELS and moments.finite
-        return absorbed_solve(moments, levels) if worth_it else None
+    def absorbed(self, moments: Moments) -> Absorbed | None:
+        levels = absorbed_columns(self.owner)
+        return absorb(moments, levels) if self.fit_intercept and len(levels) and moments.finite else None
 
     def _solve(self, moments: Moments) -> tuple[Floats, int]:
-        return self._absorbed(moments) or super()._solve(moments)
+        absorbed = self.absorbed(moments)
+        return (absorbed.solution(), absorbed.rank) if absorbed else super()._solve(moments)
 
     def _has_no_combinations(self, kept: Rows, n_sparse: int) -> bool:
         with np.errstate(all="ignore"):
-            return self._absorbed(self.moments(kept, self.frame(kept))) is not None
+            moments = self.moments(kept, self.frame(kept))
+            absorbed = self.absorbed(moments)
+        # A level that stands in for an absent baseline is part of a combination.
+        present = np.count_nonzero(moments.sums[absorbed_columns(self.owner)])
+        return absorbed is not None and len(absorbed.levels) == present
 
     def leverage(self, kept: Rows, frame: Frame, ranges: Floats) -> Leverage:
-        """The full whitening. A rare level's rows get a large leverage, so the band holds most of them."""
+        """Return the full whitening. A rare level's rows get a large leverage, so the band holds most."""
         with np.errstate(all="ignore"):
             moments = self.moments(kept, replace(frame, shear=None))
             centre, covariance = moments.mean[:-1], moments.scatter()[:-1, :-1] / len(kept)
@@ -138,7 +142,7 @@ class LevelsLoss(RegressionLoss):
         return _quadratic_form(x, solver.mean, whiten @ whiten.T)
 
     def for_search(self, rows: Rows, *, thorough: bool = False) -> tuple[AnyLoss, Rows]:
-        """The numeric columns and the target, each less the medians of its levels (Tukey's median polish)."""
+        """Return the numbers and the target, each less the medians of its levels (Tukey's median polish)."""
         x = rows.x
         assert isinstance(x, Coded)
         if self.width <= (THOROUGH_WIDTH if thorough else SEARCHED_WIDTH):
@@ -157,28 +161,42 @@ class LevelsLoss(RegressionLoss):
         return loss.batch(rows)
 
 
-def _level_sums(
-    codes: NDArray[np.int32], values: Floats, weights: Floats, size: int
-) -> tuple[Floats, Floats]:
-    """The sums by level of each line of `values` and of `weights`, and the weights by pair of levels."""
-    sums, pairs = np.zeros((len(values) + 1, size)), np.zeros((size, size))
-    categories = np.ascontiguousarray(codes.T, dtype=np.intp)
-    for levels in categories:
-        sums += [np.bincount(levels, line, size) for line in (*values, weights)]
+def _dense_gram(categories: Ints, weights: Floats, counts: Floats, dense: Ints, by_level: Floats) -> Floats:
+    """Build the Gram matrix from the rows' codes, its diagonal `counts` and its rows `dense`."""
+    products = np.zeros((len(counts), len(counts)))
     for a, b in permutations(categories, 2):
-        np.add.at(pairs.reshape(-1), a * size + b, weights)
-    return sums, pairs
+        np.add.at(products.reshape(-1), a * len(counts) + b, weights)
+    np.fill_diagonal(products, counts)
+    products[dense], products[:, dense] = by_level, by_level.T
+    return products
+
+
+def _sparse_gram(categories: Ints, weights: Floats, counts: Floats, dense: Ints, by_level: Floats) -> Floats:
+    """Build what `_dense_gram` does, in time and memory that are linear in the levels."""
+    size = len(counts)
+    levels = np.delete(np.arange(size), dense)
+    # A level's row has its sums and its count, and a dense row is full.
+    columns = np.column_stack([np.tile(dense, (len(levels), 1)), levels])
+    values = np.append(np.column_stack([by_level[:, levels].T, counts[levels]]), by_level)
+    rows = np.append(np.repeat(levels, len(dense) + 1), np.repeat(dense, size))
+    places = rows, np.append(columns, np.tile(np.arange(size), len(dense)))
+    products = sparse.csr_array((values, places), (size, size))
+    for a, b in combinations(categories, 2):
+        both = (a < size - 1) & (b < size - 1)
+        pairs = sparse.csr_array((weights[both], (a[both], b[both])), (size, size))
+        products += pairs + pairs.T
+    return products
 
 
 def _medians_by_level(values: Floats, codes: Ints) -> Floats:
-    """For each row, the lower median of the values of its level."""
+    """Return, for each row, the lower median of the values of its level."""
     counts, order = np.bincount(codes), np.argsort(values)
     order = order[np.argsort(codes[order].astype(np.uint16), kind="stable")]
     return values[order[np.cumsum(counts) - counts // 2 - 1]][codes]
 
 
 def _quadratic_form(x: Coded, centre: Floats, matrix: Floats) -> Floats:
-    """`(row - centre) @ matrix @ (row - centre)` for each row and a symmetric matrix, by look-ups."""
+    """Look up `(row - centre) @ matrix @ (row - centre)` for each row and a symmetric matrix."""
     numeric, width = x.numeric, len(centre)
     z, shares = minus(x.numbers, centre[numeric]), np.where(x.owner == NUMERIC, 0.0, centre)
     pull = matrix @ shares

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._kernels.absorbing import Absorbed
 from .._kernels.block import Floats, Ints, Mask
 from .._kernels.coded import Coded, Features, absolute
 from .._kernels.contrasts import Contrasts, best_steps
@@ -113,7 +114,7 @@ class RegressionLoss(Loss[Plane]):
         return sheared_frame(moments, self.width)
 
     def _residuals(self, rows: Rows, frame: Frame) -> Floats:
-        """The last column of the moments."""
+        """Return the last column of the moments."""
         assert frame.reference is not None
         fitted = times(rows.x, frame.reference[:-1]) + frame.reference[-1]
         return rows.target - fitted - frame.centre[-1]
@@ -137,7 +138,7 @@ class RegressionLoss(Loss[Plane]):
         return compiled_moments(rows, index, frame) or super().moments_of(rows, index, frame)
 
     def refit(self, moments: Moments) -> Plane:
-        """Least squares, solved for the step from the frame's reference, which is iterative refinement.
+        """Solve least squares for the step from the frame's reference, which is iterative refinement.
 
         A coefficient that the rows do not determine keeps the reference's value.
         """
@@ -156,8 +157,12 @@ class RegressionLoss(Loss[Plane]):
             return Plane(plane.coef, plane.intercept, slack=ROUNDING * terms)
         return plane
 
+    def absorbed(self, moments: Moments) -> Absorbed | None:
+        """Return the normal equations with a large category absorbed, if there is one and that is safe."""
+        return None
+
     def _solve(self, moments: Moments) -> tuple[Floats, int]:
-        """The coefficients (intercept last) that fit the moments' residuals, and the rank."""
+        """Return the coefficients (intercept last) that fit the moments' residuals, and the rank."""
         solver = LeastSquares(moments, self.fit_intercept)
         return solver.solve(moments.scatter()[-1, :-1], moments.mean[-1]), solver.rank
 
@@ -212,7 +217,7 @@ class RegressionLoss(Loss[Plane]):
         return RegressionBatch(rows, self.fit_intercept)
 
     def contrasts(self, estimate: Plane, threshold: SortKey, draw: Callable[[int], Rows]) -> Contrasts | None:
-        """Mostly constant columns, and combinations that few or no kept rows vary in."""
+        """Find the mostly constant columns, and the combinations that few or no kept rows vary in."""
 
         def kept_of(rows: Rows) -> Rows:
             return rows.take(threshold.covers(estimate.losses(rows.x, rows.y), rows.number))
@@ -221,11 +226,11 @@ class RegressionLoss(Loss[Plane]):
         few = rows.at_most(255).dense
         modes = np.partition(few, len(few) // 2, axis=0)[len(few) // 2]
         sparse = np.flatnonzero(2 * (few == modes).sum(axis=0) >= len(few))
-        coef, offsets = np.eye(self.width)[:, sparse], modes[sparse]
+        singles = Contrasts.of_columns(self.width, sparse, modes[sparse])
 
         kept = kept_of(rows)
         if len(kept) and self._has_no_combinations(kept, len(sparse)):
-            return Contrasts(coef, offsets)
+            return singles
         if 20 * self.least_rows > len(rows):
             kept = kept_of(draw(20 * self.least_rows))
         solver = self._solver(estimate, kept)
@@ -241,7 +246,7 @@ class RegressionLoss(Loss[Plane]):
         real = np.abs(null) > np.sqrt(EPSILON) * np.abs(null).max(axis=0, initial=0)
         null = np.where(real, solver.factor.null, 0.0)[:, real.sum(axis=0) > 1]
         at_mean = Contrasts(null, np.zeros(null.shape[1])).values(solver.mean[None])[0]
-        contrasts = Contrasts(np.hstack([coef, null]), np.append(offsets, at_mean))
+        contrasts = Contrasts(np.hstack([singles.coef, null]), np.append(singles.offsets, at_mean))
         return contrasts if self.fit_intercept else contrasts.without_offsets(constant)
 
     def _has_no_combinations(self, kept: Rows, n_sparse: int) -> bool:

@@ -16,6 +16,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from .._kernels.records import from_record, to_record
 from .._warning import warn
@@ -35,6 +36,8 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     if isinstance(value, np.ndarray):
         arrays.append(value)
         return {"array": len(arrays) - 1}
+    if isinstance(value, csr_array):  # a square one
+        return {"sparse": _encode([value.data, value.indices, value.indptr], arrays)}
     if dataclasses.is_dataclass(value) or hasattr(value, "_fields"):
         name, fields = to_record(value)
         return {"type": name, "fields": {key: _encode(item, arrays) for key, item in fields.items()}}
@@ -50,6 +53,9 @@ def _decode(tree: Any, arrays: Mapping[str, np.ndarray]) -> Any:
         return tree
     if "array" in tree:
         return arrays[f"arr_{tree['array']}"]
+    if "sparse" in tree:
+        data, indices, starts = _decode(tree["sparse"], arrays)
+        return csr_array((data, indices, starts), (len(starts) - 1,) * 2)
     return from_record(tree["type"], {name: _decode(item, arrays) for name, item in tree["fields"].items()})
 
 

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from itrim_dask import TrimmedMean, TrimmedRegression, clean
+from itrim_dask._kernels import coded
 from itrim_dask._kernels.block import WORD, Block
 from itrim_dask._kernels.checksum import block_checksum
 from itrim_dask._kernels.coded import Coded
@@ -84,10 +85,66 @@ def test_absorbing_a_large_category_solves_the_same_least_squares(nested):
     x = block_of(frame.assign(chain=frame.shop.str[-1]) if nested else frame)[0].x
     loss, rows = LevelsLoss(x.shape[1], True, x.owner), numbered(0, x, y).take(np.arange(3000))
     moments = loss.moments(rows, loss.frame(rows), 1 + np.arange(3000.0) % 3)
-    assert (loss._absorbed(moments) is None) == nested
+    assert (loss.absorbed(moments) is None) == nested
     (ours, rank), (theirs, full) = loss._solve(moments), RegressionLoss(loss.width, True)._solve(moments)
     assert rank == full < loss.least_rows
     assert_allclose(ours, theirs, atol=1e-5)
+
+
+def test_a_level_stands_in_for_an_absent_baseline_as_in_the_dense_solution():
+    frame, y, _ = shops(6000, 260)
+    x = block_of(frame)[0].x
+    loss, rows = LevelsLoss(x.shape[1], True, x.owner), numbered(0, x, y).take(x.codes[:, 0] < x.shape[1])
+    moments = loss.moments(rows, loss.frame(rows))
+    plain = RegressionLoss(loss.width, True)
+    dense = plain.moments(numbered(0, rows.dense, rows.y), moments.frame)
+    assert_allclose(moments.products.toarray(), dense.products, atol=1e-6)
+    assert loss.absorbed(moments).rank == plain._solve(dense)[1] == loss.least_rows - 1
+    assert_allclose(loss.absorbed(moments).solution(), plain._solve(dense)[0], atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:Among the kept rows", "ignore:Nearly collinear")
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"memory": "200kB"}, {"alpha": "auto"}, {"init": "classical"}, {"fit_intercept": False}, "sheared"],
+    ids=str,
+)
+def test_a_sparse_gram_matrix_gives_the_fit_of_a_dense_one(options, monkeypatch):
+    frame, y, _ = shops(6000, 30)
+    if options == "sheared":
+        frame, options = frame.assign(b=frame.a + 1e-5 * frame.b), {}
+    dense = TrimmedRegression(**options).fit(frame, y)
+    monkeypatch.setattr(coded, "ABSORBED_LEVELS", 20)
+    model = TrimmedRegression(**options).fit(frame, y)
+    for name in ("coef_", "intercept_", "stderr_", "intercept_stderr_", "scale_", "objective_"):
+        assert_allclose(getattr(model, name), getattr(dense, name), rtol=1e-5, atol=1e-7)
+
+
+def test_many_levels_have_the_coefficients_and_errors_of_least_squares():
+    frame, y, _ = shops(3000, 230)
+    model = TrimmedRegression(1.0).fit(frame, y)
+    design = np.column_stack([dummies(frame, model._schema.feature_names), np.ones(len(y))])
+    coef, (squares,), *_ = np.linalg.lstsq(design, y)
+    errors = np.linalg.norm(np.linalg.pinv(design), axis=1) * np.sqrt(squares / (len(y) - len(coef)))
+    assert len(coded.absorbed_columns(model._schema.owner()))
+    assert_allclose([*model.coef_, model.intercept_], coef, rtol=1e-7)
+    assert_allclose([*model.stderr_, model.intercept_stderr_], errors, rtol=1e-7)
+
+
+def test_a_checkpoint_holds_a_sparse_gram_matrix(tmp_path, monkeypatch):
+    def stop(event):
+        if event.pass_number == 3:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(coded, "ABSORBED_LEVELS", 20)
+    frame, y, _ = shops(12_000, 25)
+    with pytest.raises(KeyboardInterrupt):
+        TrimmedRegression(memory="100kB", checkpoint=tmp_path, progress=stop).fit(frame, y)
+    assert any(b"sparse" in path.read_bytes() for path in tmp_path.glob("*.npz"))
+    fresh = TrimmedRegression(memory="100kB").fit(frame, y)
+    resumed = TrimmedRegression(memory="100kB", checkpoint=tmp_path).fit(frame, y)
+    assert resumed.n_passes_ == fresh.n_passes_ - 2
+    assert_array_equal(resumed.coef_, fresh.coef_)
 
 
 def test_the_checksum_sees_a_changed_level_and_not_the_chunking():
@@ -114,9 +171,9 @@ def test_the_fit_is_least_squares_on_its_kept_rows_and_finds_every_level(levels,
 @pytest.mark.filterwarnings("ignore:Among the kept rows")
 def test_the_papers_rounds_are_the_same_with_codes():
     frame, y, _ = shops(12_000, 12)
-    coded = TrimmedRegression(0.8, init="classical", memory="60kB").fit(frame, y)
-    dense = TrimmedRegression(0.8, init="classical").fit(dummies(frame, coded._schema.feature_names), y)
-    assert coded.objective_ == pytest.approx(dense.objective_)
+    codes = TrimmedRegression(0.8, init="classical", memory="60kB").fit(frame, y)
+    dense = TrimmedRegression(0.8, init="classical").fit(dummies(frame, codes._schema.feature_names), y)
+    assert codes.objective_ == pytest.approx(dense.objective_)
 
 
 def test_categories_alone_and_a_mean_of_them():

@@ -26,11 +26,11 @@ ROWS_PER_PATTERN, MOST_ROWS = 64, 8000
 def refit_lost_levels(
     loss: AnyLoss, estimate: Estimate, threshold: SortKey, rows: HeldRows, beyond: float
 ) -> Estimate:
-    """`estimate`, moved along the contrasts most of whose rows are `beyond` times the threshold, if any."""
+    """Move `estimate` along each contrast most of whose rows are `beyond` times the threshold."""
     if contrasts := loss.contrasts(estimate, threshold, rows.at_most):
         members, fitted = _counts(contrasts, estimate, beyond * threshold.loss, rows)
         if lost := contrasts.take((members > 0) & (2 * fitted <= members)):
-            drawn = ContrastPass(lost, MOST_ROWS).of_rows(rows.tiles_of(np.ones(len(rows), dtype=bool)))
+            drawn = ContrastPass(lost, MOST_ROWS).of_rows(rows.tiles())
             return loss.refit_contrasts(estimate, threshold, lost, drawn)
     return estimate
 
@@ -44,13 +44,13 @@ def refit_unsampled_levels(
     run: RunPass,
     capacity: int,
 ) -> Estimate:
-    """`estimate`, with the levels refitted that the sample hardly holds. It costs a pass if there are any.
+    """Refit the levels of `estimate` that the sample hardly holds. It costs a pass if there are any.
 
     `varying` says which columns are not constant over all rows.
     """
-    contrasts = loss.contrasts(estimate, threshold, sample.at_most)
-    if contrasts := contrasts and contrasts.take(np.count_nonzero(contrasts.coef[varying], axis=0) > 0):
-        contrasts = contrasts.take(_counts(contrasts, estimate, threshold.loss, sample)[1] < ENOUGH_ROWS)
+    if contrasts := loss.contrasts(estimate, threshold, sample.at_most):
+        rare = _counts(contrasts, estimate, threshold.loss, sample)[1] < ENOUGH_ROWS
+        contrasts = contrasts.take(rare & contrasts.coef[varying].any(axis=0))
     if not contrasts:
         return estimate
     drawn = run(ContrastPass(contrasts, min(MOST_ROWS, max(capacity, 3 * len(contrasts)))))
@@ -58,9 +58,9 @@ def refit_unsampled_levels(
 
 
 def _counts(contrasts: Contrasts, estimate: Estimate, limit: float, held: HeldRows) -> Ints:
-    """For each contrast, the rows for which it is not zero, and those with losses up to `limit`."""
+    """Count, for each contrast, the rows for which it is not zero, and those with losses up to `limit`."""
     counts = np.zeros((2, len(contrasts)), dtype=np.int64)
-    for rows in held.tiles_of(np.ones(len(held), dtype=bool)):
+    for rows in held.tiles():
         row, contrast, _ = contrasts.members(rows.x)
         within = (estimate.losses(rows.x, rows.y) <= limit)[row]
         counts += [np.bincount(which, minlength=len(contrasts)) for which in (contrast, contrast[within])]

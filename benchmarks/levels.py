@@ -16,7 +16,7 @@ from itrim_dask import TrimmedRegression
 ROWS = 1_000_000
 
 
-def measure(levels: int) -> str:
+def measure(levels: int) -> tuple[float, float]:
     rng = np.random.default_rng(0)
     X, codes = pd.DataFrame(rng.normal(size=(ROWS, 3)), columns=list("abc")), rng.integers(levels, size=ROWS)
     noise = rng.normal(size=ROWS) * np.where(rng.random(ROWS) < 0.15, 10, 1)
@@ -24,10 +24,16 @@ def measure(levels: int) -> str:
     X["shop"] = pd.Categorical.from_codes(codes, [f"s{code}" for code in range(levels)])
     start = time.perf_counter()
     TrimmedRegression().fit(X, y)
-    return f"  {levels:6,} levels{time.perf_counter() - start:8.2f} s{peak_megabytes():7.0f} MB"
+    return time.perf_counter() - start, peak_megabytes()
 
 
 if __name__ == "__main__":
+    first = None
     for count in map(int, sys.argv[1:] or [10, 100, 1000, 4000]):
         with get_context("spawn").Pool(1) as pool:
-            print(pool.apply(measure, (count,)), flush=True)
+            seconds, peak = pool.apply(measure, (count,))
+        first = first or seconds
+        print(
+            f"{count:6,} levels{seconds:8.2f} s{seconds / first:6.1f} times the first{peak:7.0f} MB",
+            flush=True,
+        )

@@ -10,7 +10,7 @@ class ProgressEvent:
     """What a `progress` callable receives as chunks finish, and after each round."""
 
     stage: str
-    """"survey", "trim", "reweight"; for many fits "regroup", "fit"; in `clean` also "write", "assemble"."""
+    """"survey", "trim", "reweight"; for series "regroup", "fit", "refit"; in `clean` "write", "assemble"."""
     pass_number: int
     """The pass under way or last finished, from 1."""
     chunks_done: int

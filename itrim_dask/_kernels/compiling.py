@@ -33,6 +33,15 @@ def compiled(function: F) -> F:
     return cast(F, numba.njit(**options)(function))
 
 
+def inlined(function: F) -> F:
+    """Mark a `compiled` function that would round differently in the process that compiles it and in others.
+
+    Numba optimises a callee on its own and again with its caller, and only the latter reaches the cache.
+    """
+    options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "forceinline": True}
+    return cast(F, numba.njit(**options)(function))
+
+
 def entry_point(*arguments: Any, reorder: bool = True) -> Callable[[F], F]:
     """Compile a function now for these argument types, or load it from the cache.
 

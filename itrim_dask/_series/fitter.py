@@ -12,11 +12,14 @@ from .._estimators.parameters import check_rate, seed_of
 from .._kernels.block import Floats, Ints
 from ..errors import InputError
 from . import record
+from .prior import Prior
 from .students import students
 
 RANDOM_NUMBERS = 4096
 LINE = 8  # floats in a cache line
 NO_SIGMA = np.empty(0)
+# Residuals beyond this many deviations take no part in the correlation. A nearer limit would lower it.
+KEPT_WITHIN = 3.3
 
 
 class Series(NamedTuple):
@@ -80,17 +83,30 @@ class Fitter:
         """The score above which a value is an outlier."""
         return -float(special.ndtri(self.false_alarm_rate / 2))
 
-    def fit(self, series: Series, *, is_ordered: bool = False, packing: float = 0.0) -> Floats:
-        """A `record` for each series, but for its number of outliers.
+    def fit(
+        self,
+        series: Series,
+        *,
+        is_ordered: bool = False,
+        packing: float = 0.0,
+        loan: tuple[Prior, Floats] | None = None,
+    ) -> Floats:
+        """Return a `record` for each series, without its number of outliers.
 
         Rows are sorted first, unless `is_ordered`: by time, or for a mean by value.
         `packing` is the step between the values that the target can take, if that is known.
+        For short series, `loan` is a prior and the records of their own fits.
         """
         from .kernel import algebra, reweighting, trimming
         from .kernel.series import AUTO, fit_series
 
         terms, rows = len(series.x) + 1, series.longest + 1
-        records = np.full((len(series.borders) - 1, record.width(terms)), np.nan)
+        records = np.full((len(series.borders) - 1, record.width(terms)), loan[1] if loan else np.nan)
+        if loan and self.alpha == 1:  # least squares keeps the scale and the errors of the textbook
+            return records
+        # Without an intercept, the kernel knows only the other terms.
+        free = terms - (not self.fit_intercept)
+        own = records if self.fit_intercept else records.compress(record.without_intercept(terms), axis=1)
         fit_series(
             *series,
             is_ordered,
@@ -98,16 +114,30 @@ class Fitter:
             packing,
             _uniform(self.seed),
             reweighting.make_tables(),
+            (loan[0] if loan else Prior(0.0, 0))[:],
+            loan[0].bounds() if loan else np.empty((0, 0)),
             _aligned(terms + 1, rows),
-            _aligned(terms + 1, trimming.largest_sample(terms)),
+            _aligned(free + 1, trimming.largest_sample(free)),
             _aligned(algebra.VECTORS, rows),
-            np.empty((terms + 1, terms)),
-            np.empty((3, terms)),
+            np.empty((free + 1, free)),
+            np.empty((3, free)),
             np.empty(terms + 1),
             np.empty((2, rows), np.int64),
-            records,
+            own,
         )
+        if not self.fit_intercept:
+            records[own[:, record.FREEDOM] > 0] = 0.0
+            records[:, record.without_intercept(terms)] = own
+        records[:, record.inflations(terms)] = 1.0
         return records
+
+    def correlate(self, series: Series, records: Floats, fitted: Floats) -> None:
+        """Note in `records` how alike neighbouring residuals are. The rows must be in order of time."""
+        from .kernel.correlation import correlate_series
+
+        reach, rows = np.inf if self.alpha == 1 else KEPT_WITHIN, series.longest + 1
+        scratch = _aligned(2 * len(series.x) + 3, rows), np.empty(rows, np.int64)
+        correlate_series(*series, fitted, reach, *scratch, records)
 
     def judge(self, series: Series, records: Floats, tests: int = 1) -> tuple[Floats, Floats]:
         """Each row's fitted value, and its score with the sign of its residual. NaN where there is none.

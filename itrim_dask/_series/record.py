@@ -1,8 +1,9 @@
 """The fit of one series, as a row of floats. Saved fits hold these rows, so the layout is a stored format."""
 
 import numpy as np
+from scipy import special
 
-from .._kernels.block import Floats
+from .._kernels.block import Floats, Mask
 
 STATUSES = ("ok", "too_few_values", "singular", "exact_fit")
 OK, TOO_FEW, SINGULAR, EXACT = range(len(STATUSES))
@@ -20,11 +21,42 @@ COEF = 6
 """From here on, a number for each term, three times: the coefficients, their standard errors, and a centre.
 
 Then the rows of a lower triangle R, with which the leverage of the terms x is |R (x - centre)|².
+Then each term's inflation: the factor by which the residuals' correlation multiplies its variance.
 """
+CORRELATION = -1
+"""The correlation of each kept residual with the next. NaN if the rows have no order, or no noise."""
 
 
 def width(terms: int) -> int:
-    return COEF + 3 * terms + terms * (terms + 1) // 2
+    return COEF + 4 * terms + terms * (terms + 1) // 2 + 1
+
+
+def inflations(terms: int) -> slice:
+    return slice(CORRELATION - terms, CORRELATION)
+
+
+def without_intercept(terms: int) -> Mask:
+    """Mark the fields that make up the record of the other terms alone."""
+    others, triangle = np.arange(terms) > 0, np.tril_indices(terms)[1] > 0
+    return np.concatenate([[True] * COEF, others, others, others, triangle, others, [True]])
+
+
+def widened(records: Floats, terms: int) -> Floats:
+    """Return stored records in today's layout. Those of format 1 lack the inflations and the correlation."""
+    lacking = np.full((*records.shape[:-1], width(terms) - records.shape[-1]), np.nan)
+    return np.concatenate([records, lacking], axis=-1)
+
+
+def p_values(records: Floats, terms: int) -> Floats:
+    """Return the two-sided p-value of each coefficient being 0, for records along the last axis.
+
+    An inflation that was estimated is uncertain, and so costs degrees of freedom (Satterthwaite's rule).
+    """
+    (coef, errors), inflation = estimates(records, terms), records[..., inflations(terms)]
+    n, freedom, correlation = (records[..., at, None] for at in (N_SAMPLES, FREEDOM, CORRELATION))
+    doubt = np.where(np.isnan(correlation), 0, 2 * inflation / np.minimum(freedom, n))
+    t = np.abs(coef) / np.where(errors > 0, errors * np.sqrt(inflation), np.nan)
+    return 2 * special.stdtr(np.maximum(1 / (1 / freedom + doubt), 1), -t)
 
 
 def estimates(records: Floats, terms: int) -> tuple[Floats, Floats]:

@@ -191,7 +191,8 @@ class SeriesRows(Rows):
         with np.errstate(all="ignore"):
             implied = values[column, at] + (values[-1] - self._data.fitted[0, row]) / coef
             is_telling = np.abs(coef) * spread >= self._data.records(row)[:, record.SCALE]
-        return np.where(is_telling & (np.abs(implied - centre) < ORDINARY * spread), implied, centre)
+        is_ordinary = is_telling & (np.abs(implied - centre) < ORDINARY * spread)
+        return np.where(is_ordinary | (np.isnan(spread) & np.isfinite(implied)), implied, centre)
 
     def _related_values(self, row: Ints, column: Ints, faults: Faults) -> Floats:
         """Return what the other cells predict where a relation failed, and elsewhere the series' mean."""

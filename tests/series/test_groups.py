@@ -24,6 +24,7 @@ def test_each_group_has_the_fit_of_its_own_series(expected):
     assert list(expected) == [
         *("status", "n_samples", "n_outliers", "scale"),
         *("intercept", "coef_load", "stderr_intercept", "stderr_load"),
+        *("p_value_intercept", "p_value_load"),
     ]
     assert expected.index.name == "device" and expected.index.tolist() == list(range(40))
     assert np.allclose(expected.coef_load, np.arange(40), atol=1.5) and set(expected.status) == {"ok"}

@@ -18,7 +18,7 @@ from ..._version import __version__
 from ..._warning import warn
 from ...errors import InputError
 
-FORMAT, FORMAT_VERSION = "itrim_dask fits", 1
+FORMAT, FORMAT_VERSION = "itrim_dask fits", 2
 QUANTILES = {"5%": 0.05, "median": 0.5, "95%": 0.95}
 # An exact fit that flags over this share of its values is more likely a series with many equal values.
 MOST_OFF_EXACT = 0.2
@@ -60,14 +60,14 @@ class Description:
     def verified(cls, document: Any, name: str) -> "Description":
         if not isinstance(document, Mapping) or document.get("format") != FORMAT:
             raise InputError(f"{name} holds no fits. Give what --save wrote with --along or --by.")
-        if document.get("format_version") != FORMAT_VERSION:
+        if document.get("format_version") not in range(1, FORMAT_VERSION + 1):
             raise InputError(
                 f"{name} has format_version {document.get('format_version')}, and this release reads "
-                f"{FORMAT_VERSION}. Upgrade itrim_dask."
+                f"up to {FORMAT_VERSION}. Upgrade itrim_dask."
             )
         if absent := {*_TOLD, *COUNTS, "noise", "layout"} - document.keys():
             raise InputError(f"{name} is damaged: it has no {min(absent)!r}. Fit again.")
-        return cls(document)
+        return cls({**document, "format_version": FORMAT_VERSION})  # records are widened as they are read
 
     def fitted(
         self, facts: Mapping[str, Any], counts: list[int], estimates: Mapping[str, Floats], scoring: Scoring

@@ -11,6 +11,7 @@ import pyarrow as pa
 from ..._estimators.loading import schema_from_dict
 from ..._kernels.block import Floats
 from ..._noise.columns import Columns
+from ..._series import record
 from ..._series.fitter import Fitter
 from ..._series.groups.fits import GroupResult, fit_columns, fit_source
 from ..._series.groups.keys import find, names_of
@@ -100,10 +101,10 @@ class GroupTable:
     @classmethod
     def load(cls, saved: Saved) -> "GroupTable":
         description = saved.description
-        shape = fitter_of(description, Fitter()).record_shape
-        stored = _key_columns(description)
+        fitter, stored = fitter_of(description, Fitter()), _key_columns(description)
         table = stored_columns(saved, [*stored, NAME, RECORD])
-        records = as_arrow(table[RECORD]).flatten().to_numpy(zero_copy_only=False).reshape(len(table), *shape)
+        records = as_arrow(table[RECORD]).flatten().to_numpy(zero_copy_only=False)
+        records = record.widened(records.reshape(len(table), len(fitter.targets), -1), fitter.terms)
         return cls(description, table.select(stored), as_arrow(table[NAME]).cast(pa.large_string()), records)
 
     def table(self, **counts: Any) -> pa.Table:
@@ -151,7 +152,8 @@ def fitter_of(description: Description, settings: Fitter, keep_missing: bool = F
 
 def _key_columns(description: Description) -> list[str]:
     """A key that is named like a column of the fits gets a prefix."""
-    own = ("status", "n_samples", "n_outliers", "scale", "intercept", NAME, RECORD, "field")
+    own: tuple[str, ...] = ("status", "n_samples", "n_outliers", "scale", "intercept", NAME, RECORD, "field")
+    own += tuple(f"p_value_{name}" for name in (*description["terms"], *description["features"]))
     prefixes = ("coef_", "location_", "stderr_", "scale_")
     return [f"key_{name}" if name in own or name.startswith(prefixes) else name for name in description["by"]]
 

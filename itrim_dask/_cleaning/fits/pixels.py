@@ -14,12 +14,13 @@ from numpy.typing import NDArray
 from ..._kernels.block import WORD, Floats
 from ..._kernels.rows import scramble
 from ..._series import record
-from ..._series.cubes.maps import TERM, map_attrs, maps_of
+from ..._series.cubes.maps import TERM, map_attrs, maps_of, p_values
 from ..._series.cubes.terms import Terms
-from ..._series.cubes.tiles import Tile, TileFitter, packing_step
+from ..._series.cubes.tiles import Lenders, Tile, TileFitter, packing_step
 from ..._series.cubes.tiling import plan_tiles
 from ..._series.fitter import Fitter
 from ..._series.pooled import LEARNING_RATE, SAMPLE_VALUES, Scoring
+from ..._series.prior import Prior
 from ..._series.shared_laws import cell_laws, count_far, far_fraction, second_opinion
 from ..._series.spilling import Shelf, run_all
 from ..._sources.arrays.grid import Box, ReadBox, box_shape
@@ -99,10 +100,17 @@ class CubeFits:
             (index, box, *read)
             for index, (box, read) in enumerate(zip(self.tiling.boxes(), reads, strict=True))
         ]
-        found = [
-            dict(np.load(io.BytesIO(result)))
-            for result in shelf.run("fit", partial(_fit, shelf, self.tiles), entries, graph)
-        ]
+
+        def run(stage: str, prior: Prior | None, tiles: Sequence[int]) -> dict[int, dict[str, Any]]:
+            work = partial(_fit, shelf, self.tiles, prior)
+            results = shelf.run(stage, work, [entries[at] for at in tiles], graph)
+            return {at: dict(np.load(io.BytesIO(one))) for at, one in zip(tiles, results, strict=True)}
+
+        by_tile = run("fit", None, range(len(entries)))
+        lenders = Lenders(self.tiles.fitter, np.hstack([one["lenders"] for one in by_tile.values()]))
+        if (short := [at for at, one in by_tile.items() if one["has_short"]]) and lenders.prior:
+            by_tile |= run("refit", lenders.prior, short)
+        found = list(by_tile.values())
         records, deviates = (np.concatenate([one[name] for one in found]) for name in ("records", "deviates"))
         scoring = Scoring.learned([deviates], request.noise, request.fitter.false_alarm_rate)
         cube, terms = self.cube, self.tiles.fitter.terms
@@ -131,7 +139,7 @@ class CubeFits:
     def maps(self, prefix: str, separator: str) -> tuple["Maps", Staged]:
         """Return how to write the fits under `prefix`, and their arrays with the coordinates to copy."""
         cube, fitter, space = self.cube, self.tiles.fitter, self.tiles.space
-        sample = {**maps_of(np.zeros(fitter.width), fitter.terms), RECORD: np.zeros(fitter.width)}
+        sample = _arrays(np.ones(fitter.width), fitter.terms)
         if taken := {*sample, TERM, "field"}.intersection(cube.dims):
             raise InputError(
                 f"The fits have an array {taken.pop()!r}, and the source such a dimension. Rename it."
@@ -176,8 +184,12 @@ class Maps:
 
     def write(self, run: Run, index: int, records: Floats, **counts: NDArray[Any]) -> None:
         """One tile's chunks. `counts` replace the maps of those names."""
-        for name, values in {**maps_of(records, self.terms), RECORD: records, **counts}.items():
+        for name, values in {**_arrays(records, self.terms), **counts}.items():
             run.stage(self.specs[name].key(index), self.specs[name].encode_box(np.asarray(values)))
+
+
+def _arrays(records: Floats, terms: Terms) -> dict[str, Any]:
+    return {**maps_of(records, terms), "p_value": p_values(records, terms), RECORD: records}
 
 
 def _write_maps(run: Run, maps: Maps, records: Records, index: int, box: Box) -> None:
@@ -188,10 +200,12 @@ def _rows(labels: Sequence[str], start: int, stop: int) -> NDArray[Any]:
     return np.array(labels[start:stop], "T")
 
 
-def _fit(shelf: Shelf, tiles: Tiles, index: int, box: Box, *stored: NDArray[Any]) -> bytes:
-    """Shelve a tile's records. Returns its counts, its checksum, and its share of the sample."""
+def _fit(
+    shelf: Shelf, tiles: Tiles, prior: Prior | None, index: int, box: Box, *stored: NDArray[Any]
+) -> bytes:
+    """Shelve a tile's records. Return its counts, its checksum, and its share of the samples."""
     tile = tiles.of(box, stored)
-    records = tiles.fitter.fit(tile).reshape(-1, tiles.fitter.width)
+    records = tiles.fitter.borrow(tile, tiles.fitter.fit(tile), prior).reshape(-1, tiles.fitter.width)
     shelf.write(f"records-{index}.spill", records.reshape(-1).view(np.uint8))
 
     # The sample goes by positions in the whole cube, so that tiles do not matter.
@@ -215,6 +229,8 @@ def _fit(shelf: Shelf, tiles: Tiles, index: int, box: Box, *stored: NDArray[Any]
         deviates=deviates,
         cells=np.array([one.ravel()[thinned] for one in columns], float),
         far=_count_far(replace(fitter, fitter=tiles.fitter.fitter), sample, records[chosen]),
+        lenders=tiles.fitter.lenders(tile, tiles.fitter.lattice(tiles.shape)),
+        has_short=tiles.fitter.is_short(records).any(),
     )
     return result.getvalue()
 
@@ -241,9 +257,10 @@ def saved_records(saved: Saved, dims: Sequence[str]) -> Records:
         variable.grid.reader(),
         [dims.index(dim) for dim in variable.dims[:-1]],
         variable.grid.shape[-1],
+        len(saved.description["terms"]),
     )
 
 
-def _saved(read: ReadBox, axes: Sequence[int], width: int, index: int, box: Box) -> Floats:
-    records = read((*(box[axis] for axis in axes), slice(0, width)))
+def _saved(read: ReadBox, axes: Sequence[int], width: int, terms: int, index: int, box: Box) -> Floats:
+    records = record.widened(read((*(box[axis] for axis in axes), slice(0, width))), terms)
     return records.transpose(*np.argsort(axes).tolist(), len(axes))

@@ -59,7 +59,9 @@ class Pixels(SeriesScope):
 
     def fit(self, shelf: Shelf) -> SeriesFitted:
         description, records, checksum, far = self.fits.fit(shelf)
-        shelf.count_passes(("fit" if self.fits.reader.reads_source else "regroup") in shelf.ran)
+        shelf.count_passes(
+            len(shelf.ran & ({"fit", "refit"} if self.fits.reader.reads_source else {"regroup"}))
+        )
         return SeriesFitted(description, checksum, far_fraction=far, fits=records)
 
     def write_pass(self, fitted: Any, ledger: Ledger) -> WritePass:

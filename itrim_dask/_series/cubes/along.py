@@ -21,7 +21,7 @@ from ...errors import InputError
 from ..fitter import Fitter
 from .inputs import broadcasting, labelled, named_features, time_of
 from .lazy import LazyFit
-from .maps import TERM, map_attrs, maps_of
+from .maps import TERM, map_attrs, maps_of, p_values
 from .terms import Terms
 from .tiles import TileFitter, packing_step
 
@@ -61,18 +61,20 @@ def fit_along(
     Returns
     -------
     xarray.Dataset, lazy if an input is
-        The maps `location` (or `coef`, by `term`), `stderr`, `scale`, `n_samples`, `n_outliers` and `status`.
-        `fitted`, `score` and `outlier` have the shape of `data`, and are computed only if asked for.
+        The maps `location` (or `coef`, by `term`), `stderr`, `p_value`, `scale`, `n_samples`, `n_outliers`
+        and `status`. `fitted`, `score` and `outlier` have the data's shape, and are computed on demand.
     """
     cube, tiles, fit = _prepare(
         data, dim, degree, periods, features, sigma, alpha, false_alarm_rate, memory, random_state
     )
     if fit.is_lazy:
         cubes: dict[str, Any] = {name: fit.judged(name, fit.records) for name in CUBES}
-        return _dataset(cube, tiles, maps_of(fit.records, tiles.terms), cubes)
+        lazy = {**maps_of(fit.records, tiles.terms), "p_value": p_values(fit.records, tiles.terms)}
+        return _dataset(cube, tiles, lazy, cubes)
     maps, records = _computed(fit.records, tiles.terms)
     cubes = {name: indexing.LazilyIndexedArray(_Deferred(fit.judged(name, records))) for name in CUBES}
-    return _dataset(cube, tiles, maps, cubes)
+    p_value = indexing.LazilyIndexedArray(_Deferred(p_values(records, tiles.terms)))
+    return _dataset(cube, tiles, {**maps, "p_value": p_value}, cubes)
 
 
 def mask_along(data: xr.DataArray, dim: str, **options: Any) -> xr.DataArray:

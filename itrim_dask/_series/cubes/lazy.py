@@ -6,21 +6,23 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import DataNode, List, Task, TaskRef
+from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 from numpy.typing import NDArray
 
 from ..._dask.cluster import active_client
+from ..._internals import as_task_objects
 from ..._kernels.block import Floats
 from ..._sources.arrays.grid import Box, Edges, edges_of
 from ..._sources.arrays.values import Decoder
 from ..._stores.temporary import TemporaryFolder
 from ..spilling import temporary_folder, write_temporary
-from .tiles import TileFitter
-from .tiling import Regrouping, Tiling, plan_tiles
+from .tiles import Lenders, TileFitter
+from .tiling import Regrouping, Tiling, plan_tiles, within
 
 
 class LazyFit:
@@ -30,10 +32,16 @@ class LazyFit:
         self.is_lazy = any(isinstance(operand.data, da.Array) for operand in operands)
         shapes = [operand.shape for operand in operands]
         self._tiling = plan_tiles(shapes, fitter.axis, _edges(cube.data), fitter.width, memory)
-        self._tiled = [_tiled(operand, self._tiling, memory) for operand in operands]
+        lattice = fitter.lattice(cube.shape)
+        self._tiled, samples = zip(
+            *(_tiled(one, self._tiling, lattice, memory) for one in operands), strict=True
+        )
+        lenders = _lenders(fitter, samples)
         chunks = list(self._tiled[0].chunks)
         del chunks[fitter.axis]
-        self.records = self._map("fit", partial(_fit, fitter), (*chunks, (fitter.width,)), np.float64)
+        self.records = self._map(
+            "fit", partial(_fit, fitter), (*chunks, (fitter.width,)), np.float64, lenders
+        )
         """The maps' dimensions, and then the fields of a record."""
 
     def judged(self, name: str, records: da.Array) -> da.Array:
@@ -42,22 +50,38 @@ class LazyFit:
         return self._map(name, partial(_judge, self._fitter, name), self._tiled[0].chunks, dtype, records)
 
     def _map(
-        self, label: str, work: Callable[..., Any], chunks: Any, dtype: Any, records: Any = None
+        self, label: str, work: Callable[..., Any], chunks: Any, dtype: Any, first: da.Array
     ) -> da.Array:
-        inputs = self._tiled if records is None else [records, *self._tiled]
+        """Call `work` for each tile with `first`: the lenders for a fit, or else the tile's records."""
         name, axis = f"itrim-{label}-{uuid.uuid4().hex}", self._fitter.axis
         tasks: dict[Any, Any] = {}
         for index, box in zip(np.ndindex(self._tiled[0].numblocks), self._tiling.boxes(), strict=True):
             of_record = (*index[:axis], *index[axis + 1 :], 0)
             parts = [TaskRef((a.name, *map(min, index, (n - 1 for n in a.numblocks)))) for a in self._tiled]
-            own = [] if records is None else [TaskRef((records.name, *of_record))]
-            key = (name, *(of_record if records is None else index))
-            tasks[key] = Task(key, work, *own, tuple(side.start for side in box), *parts)
-        return _array(name, tasks, chunks, dtype, inputs)
+            at, own = (of_record, ()) if label == "fit" else (index, of_record)
+            key = (name, *at)
+            tasks[key] = Task(
+                key, work, TaskRef((first.name, *own)), tuple(side.start for side in box), *parts
+            )
+        return _array(name, tasks, chunks, dtype, [first, *self._tiled])
 
 
-def _fit(fitter: TileFitter, *tile: Any) -> Floats:
-    return fitter.fit(fitter.tile(*tile))
+def _lenders(fitter: TileFitter, samples: Sequence[da.Array]) -> da.Array:
+    """Return an array of no dimensions, whose one chunk is the `Lenders`."""
+    name, whole = f"itrim-lenders-{uuid.uuid4().hex}", [one.rechunk(-1, method="tasks") for one in samples]
+    parts = [TaskRef((one.name, *[0] * one.ndim)) for one in whole]
+    return _array(name, {(name,): Task((name,), partial(_gather, fitter), *parts)}, (), object, whole)
+
+
+def _gather(fitter: TileFitter, *samples: NDArray[Any]) -> Lenders:
+    tile = fitter.tile((0,) * len(fitter.dims), *samples)
+    return Lenders(fitter, fitter.lenders(tile, (slice(0, None, 1),) * len(fitter.dims)))
+
+
+def _fit(fitter: TileFitter, lenders: Lenders, *parts: Any) -> Floats:
+    tile = fitter.tile(*parts)
+    records = fitter.fit(tile)
+    return fitter.borrow(tile, records, lenders.prior) if fitter.is_short(records).any() else records
 
 
 def _judge(fitter: TileFitter, name: str, records: Floats, *parts: Any) -> NDArray[Any]:
@@ -80,8 +104,8 @@ def _edges(data: Any) -> Edges | None:
     return edges_of(data.shape, data.chunks) if isinstance(data, da.Array) else None
 
 
-def _tiled(operand: xr.Variable, tiling: Tiling, memory: int) -> da.Array:
-    """The operand as real numbers, in the chunks of the tiles."""
+def _tiled(operand: xr.Variable, tiling: Tiling, lattice: Box, memory: int) -> tuple[da.Array, da.Array]:
+    """Return the operand as real numbers: in the chunks of the tiles, and on the lattice."""
     data, decoder = operand.data, Decoder.of("the data", operand.dtype, operand.attrs)
     dtype = (
         np.result_type(data.dtype, np.float32)
@@ -89,29 +113,42 @@ def _tiled(operand: xr.Variable, tiling: Tiling, memory: int) -> da.Array:
         else np.dtype(float)
     )
     decode, edges = partial(_decode, decoder, dtype), _edges(data)
+    lattice = within(lattice, data.shape)
     if edges is None:
         name = f"itrim-tile-{uuid.uuid4().hex}"
-        return _by_tile(
+        tiled = _by_tile(
             name, tiling, data.shape, dtype, lambda box: (decode, DataNode(None, data[(*box, ...)])), {}, []
         )
+        return tiled, da.from_array(decode(data[lattice]), -1, name=False)
     data = data.map_blocks(decode, meta=np.empty((0,) * data.ndim, dtype))
+    is_large, is_regrouped = data.nbytes > memory, data.numblocks[tiling.axis] > 1 and tiling.rereads(edges)
     # Dask's rechunking holds the whole array in memory, except on a cluster, which spills it.
-    if (
-        data.nbytes > memory
-        and data.numblocks[tiling.axis] > 1
-        and tiling.rereads(edges)
-        and active_client() is None
-    ):
-        return _through_files(data, edges, tiling, memory)
-    return data.rechunk(tiling.chunks(data.shape))
+    if is_large and is_regrouped and active_client() is None:
+        tiled, slabs = _through_files(data, edges, tiling, memory)
+        return tiled, slabs[lattice]
+    sample = _apart(data[lattice]) if is_large and not is_regrouped else data[lattice]
+    return data.rechunk(tiling.chunks(data.shape)), sample
+
+
+def _apart(array: da.Array) -> da.Array:
+    """Return the array with tasks of its own. Chunks that it shared with tiles would wait in memory."""
+    (array,) = dask.optimize(array)
+    graph, token = as_task_objects(array.__dask_graph__()), uuid.uuid4().hex
+    if not {Task, Alias, DataNode}.issuperset(map(type, graph.values())):
+        return array  # a shuffle on a cluster finds its tasks by their names
+    moved = {
+        key: (f"{key[0]}-{token}", *key[1:]) if isinstance(key, tuple) else f"{key}-{token}" for key in graph
+    }
+    tasks = {moved[key]: task.substitute(moved, key=moved[key]) for key, task in graph.items()}
+    return da.Array(tasks, f"{array.name}-{token}", array.chunks, meta=array)
 
 
 def _decode(decoder: Decoder, dtype: np.dtype[Any], values: NDArray[Any]) -> NDArray[Any]:
     return decoder(values).astype(dtype, copy=False)
 
 
-def _through_files(data: da.Array, edges: Edges, tiling: Tiling, memory: int) -> da.Array:
-    """The folder lives as long as a graph that needs it."""
+def _through_files(data: da.Array, edges: Edges, tiling: Tiling, memory: int) -> tuple[da.Array, da.Array]:
+    """Return the tiles, and the slabs that are spilled. The folder lives as long as a graph that needs it."""
     token, temporary = uuid.uuid4().hex, temporary_folder()
     regrouping = Regrouping.plan("slab", data.dtype, edges, tiling, memory)
     slabs = data.rechunk(tuple(tuple(np.diff(axis).tolist()) for axis in regrouping.edges))
@@ -122,7 +159,7 @@ def _through_files(data: da.Array, edges: Edges, tiling: Tiling, memory: int) ->
     done = f"itrim-spilled-{token}"
     tasks[done] = Task(done, _after, temporary, List(*map(TaskRef, tasks)))
     read = partial(_read, regrouping)
-    return _by_tile(
+    tiled = _by_tile(
         f"itrim-tile-{token}",
         tiling,
         data.shape,
@@ -131,6 +168,7 @@ def _through_files(data: da.Array, edges: Edges, tiling: Tiling, memory: int) ->
         tasks,
         [slabs],
     )
+    return tiled, slabs
 
 
 def _by_tile(

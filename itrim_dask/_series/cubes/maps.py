@@ -28,6 +28,12 @@ def maps_of(records: Any, terms: Terms) -> dict[str, Any]:
     }
 
 
+def p_values(records: Any, terms: Terms) -> Any:
+    """Return the map `p_value`. It stands apart, as it takes about as long as the fit of a short series."""
+    values = record.p_values(records, len(terms.names))
+    return values[..., 0] if terms.is_mean else values
+
+
 def map_attrs(name: str, terms: Terms, of_cube: Mapping[str, Any]) -> dict[str, Any]:
     if name == "status":
         return {"flag_values": list(range(len(record.STATUSES))), "flag_meanings": " ".join(record.STATUSES)}

@@ -3,20 +3,26 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._kernels.block import Floats, Ints
+from ..._kernels.block import Floats, Ints, Mask
+from ..._sources.arrays.grid import Box
 from ..._sources.arrays.times import Time
 from ...errors import InputError
 from .. import record
 from ..fitter import NO_SIGMA, Fitter, Series, gap_refusal
+from ..prior import Prior, is_short, learn_prior
 from .terms import Terms
 
 # Pixels go to the kernel in batches of this many values, which stay in the cache while they are transposed.
 BATCH_VALUES = 2**16
+# The prior is learned from pixels with this many values in all. Long series have precise scales, so few
+# of them will do, but those must not take more than the most values.
+LENDER_VALUES, LEAST_LENDERS, MOST_LENDER_VALUES = 2**17, 256, 2**20
 
 
 class Tile(NamedTuple):
@@ -27,6 +33,10 @@ class Tile(NamedTuple):
     values: NDArray[Any]
     sigma: NDArray[Any] | None
     features: Sequence[NDArray[Any]]
+
+    @property
+    def operands(self) -> list[NDArray[Any]]:
+        return [one for one in (self.values, self.sigma, *self.features) if one is not None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +50,8 @@ class TileFitter:
     fitter: Fitter
     has_sigma: bool
     packing: float
+    order: Ints | slice
+    """Puts the steps in order of time."""
 
     @classmethod
     def of(
@@ -55,7 +67,9 @@ class TileFitter:
         if not len(time.values):
             raise InputError(f"There is nothing to fit: the dimension {time.dim!r} has length 0.")
         times = terms.times(time) if terms.uses_time else np.zeros(len(time.values))
-        return cls(dims, dims.index(time.dim), terms, times, fitter, has_sigma, packing)
+        steps = np.argsort(times if terms.uses_time else time.since(), kind="stable")
+        order = steps if (np.diff(steps) < 0).any() else slice(None)
+        return cls(dims, dims.index(time.dim), terms, times, fitter, has_sigma, packing, order)
 
     @property
     def width(self) -> int:
@@ -65,20 +79,47 @@ class TileFitter:
         """From the cube's operands: the values, the sigmas if there are any, and the features."""
         return Tile(corner, values, others[0] if self.has_sigma else None, others[self.has_sigma :])
 
-    def fit(self, tile: Tile) -> Floats:
-        """The records, along a last axis that follows the tile's other dimensions."""
+    def fit(self, tile: Tile, loan: tuple[Prior, Floats] | None = None) -> Floats:
+        """Return the records, along a last axis that follows the tile's other dimensions."""
         self._check_sigma(tile)
         self._check_gaps(tile)
         space = np.delete(tile.values.shape, self.axis)
         records = np.empty((math.prod(space), self.width))
-        order = np.argsort(self.times, kind="stable") if self.terms.uses_time else slice(None)
         is_plain = self.terms.is_mean and not self.has_sigma
-        for pixels, series in self._batches(tile, order, is_sorted=is_plain):
-            fits = self.fitter.fit(series, is_ordered=is_plain or self.terms.uses_time, packing=self.packing)
-            deviates = self.fitter.judge(series, fits)[1].reshape(len(fits), -1)
-            fits[:, record.N_OUTLIERS] = np.count_nonzero(np.abs(deviates) > self.fitter.cutoff, axis=1)
+        for pixels, series in self._batches(tile, self.order):
+            own = (loan[0], loan[1][pixels]) if loan else None
+            is_ordered = is_plain or self.terms.uses_time
+            y = np.sort(series.y.reshape(-1, len(self.times))).ravel() if is_plain else series.y
+            fits = self.fitter.fit(
+                series._replace(y=y), is_ordered=is_ordered, packing=self.packing, loan=own
+            )
+            fitted, deviates = self.fitter.judge(series, fits)
+            outlying = np.abs(deviates.reshape(len(fits), -1)) > self.fitter.cutoff
+            fits[:, record.N_OUTLIERS] = np.count_nonzero(outlying, axis=1)
+            self.fitter.correlate(series, fits, fitted)
             records[pixels] = fits
         return records.reshape(*space, self.width)
+
+    def is_short(self, records: Floats) -> Mask:
+        return is_short(records, len(self.terms.names))
+
+    def borrow(self, tile: Tile, records: Floats, prior: Prior | None) -> Floats:
+        """Return the tile's `records` with the short series fitted again under the prior."""
+        flat = records.reshape(-1, self.width).copy()
+        if prior and len(short := np.flatnonzero(self.is_short(flat))):
+            fitter, pixels = self.pixels(tile, short)
+            flat[short] = fitter.fit(pixels, (prior, flat[short]))
+        return flat.reshape(records.shape)
+
+    def lattice(self, shape: Sequence[int]) -> Box:
+        """Choose the pixels from which the prior is learned, by the cube's shape alone."""
+        steps, space = len(self.times), np.delete(shape, self.axis)
+        most = max(LENDER_VALUES // steps, min(LEAST_LENDERS, MOST_LENDER_VALUES // steps), 1)
+        stride = max(1, int((space.prod() / most) ** (1 / max(int((space > 1).sum()), 1)))) | 1
+        while np.ceil(space / stride).prod() > most:
+            stride += 2  # an even one would see a single colour of a sensor's mosaic
+        sides = [slice(min(stride, size) // 2, None, stride) for size in space.tolist()]
+        return (*sides[: self.axis], slice(0, None, 1), *sides[self.axis :])
 
     def judge(self, tile: Tile, records: Floats, dtype: Any = np.float64) -> tuple[Floats, Floats]:
         """The fitted values and the signed scores, in the tile's shape."""
@@ -95,15 +136,22 @@ class TileFitter:
 
     def pixels(self, tile: Tile, chosen: Ints) -> tuple[Self, Tile]:
         """A tile of only these pixels, counted in C order, and the fitter for it."""
-        arrays = [one for one in (tile.values, tile.sigma, *tile.features) if one is not None]
-        fitter = replace(self, dims=("pixel", self.dims[self.axis]), axis=1)
+        fitter = self.of_pixels()
         return fitter, fitter.tile(
-            (0, 0), *(self._by_pixel(one, tile.values.shape)[chosen] for one in arrays)
+            (0, 0), *(self._by_pixel(one, tile.values.shape)[chosen] for one in tile.operands)
         )
 
-    def _batches(
-        self, tile: Tile, order: Ints | slice, is_sorted: bool = False
-    ) -> Iterator[tuple[slice, Series]]:
+    def lenders(self, tile: Tile, lattice: Box) -> NDArray[Any]:
+        """Return the tile's pixels that are on the cube's lattice, as (operands, pixels, steps)."""
+        sides = zip(lattice, tile.corner, strict=True)
+        box = tuple(slice((side.start - at) % side.step, None, side.step) for side, at in sides)
+        whole = (np.broadcast_to(one, tile.values.shape)[box] for one in tile.operands)
+        return np.array([self._by_pixel(one, one.shape) for one in whole], np.float64)
+
+    def of_pixels(self) -> Self:
+        return replace(self, dims=("pixel", self.dims[self.axis]), axis=1)
+
+    def _batches(self, tile: Tile, order: Ints | slice) -> Iterator[tuple[slice, Series]]:
         n, shape = len(self.times), tile.values.shape
         is_shared = all(feature.size == feature.shape[self.axis] for feature in tile.features)
         values = self._by_pixel(tile.values, shape)
@@ -115,9 +163,7 @@ class TileFitter:
         of_time, step = self.terms.of_time(self.times[order]), max(1, BATCH_VALUES // max(n, 1))
         for start in range(0, len(values), step):
             pixels = slice(start, start + step)
-            y = np.array(values[pixels, order], order="C")
-            if is_sorted:
-                y.sort()
+            y = values[pixels, order]
             x = np.empty((len(of_time) + len(own), 1 if is_shared else len(y), n))
             x[: len(of_time)] = of_time[:, None]
             for row, feature in zip(x[len(of_time) :], own, strict=True):
@@ -154,6 +200,24 @@ class TileFitter:
                 f"sigma must be above 0, but is {np.broadcast_to(tile.sigma, wrong.shape)[at]:g} at position "
                 f"({self._place(tile, at)}). Correct it, or make it NaN to leave the value out."
             )
+
+
+@dataclass(frozen=True, eq=False)
+class Lenders:
+    """The pixels from which a cube's prior is learned, once a short series needs it."""
+
+    fitter: TileFitter
+    operands: NDArray[Any]
+    """As `TileFitter.lenders` gives them."""
+
+    @cached_property
+    def prior(self) -> Prior | None:
+        fitter = self.fitter.of_pixels()
+        tile = fitter.tile((0, 0), *self.operands)
+        if tile.sigma is not None:  # a wrong one is reported by its own tile, with its position
+            tile = tile._replace(sigma=np.where(tile.sigma > 0, tile.sigma, np.nan))
+        records = fitter.fit(tile)
+        return learn_prior(records, partial(fitter.borrow, tile, records))
 
 
 def packing_step(dtype: Any, attrs: Mapping[str, Any]) -> float:

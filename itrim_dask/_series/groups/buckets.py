@@ -22,6 +22,7 @@ from ..._stores.folder import Folder
 from ..spilling import Shelf, read_ranges
 from .keys import by_code, factorize, has_key, hashes
 from .rows import GroupFitter
+from .short import NO_ROWS, SHORT_ROWS, short_rows
 
 RECORDS = "records"
 # An oversized bucket is read this many batches at a time.
@@ -132,13 +133,14 @@ class Bucket:
         return table.filter(np.isin(hashes(self.keys(table)), marks))
 
     def fit(self, most_rows: int) -> bytes:
-        """A table of each group's keys and records. Those of a group of over `most_rows` rows are NaN."""
+        """Return each group's keys, `short_rows` and records. Those of over `most_rows` rows are NaN."""
         if self.batches[:, 3].sum() <= most_rows:
             return serialized(self._fit(self.read()))
         marks, counts, keys = self._census()
         is_large = counts > most_rows
         unfitted = np.full((int(is_large.sum()), *self.fitter.record_shape), np.nan)
-        tables = [with_records(keys.filter(is_large), unfitted)]
+        large = keys.filter(is_large).append_column(SHORT_ROWS, pa.repeat(NO_ROWS, len(unfitted)))
+        tables = [with_records(large, unfitted)]
         # Each round holds at most twice `most_rows`.
         rounds = np.cumsum(counts[~is_large]) // most_rows
         for wanted in np.split(marks[~is_large], np.flatnonzero(np.diff(rounds)) + 1) if len(rounds) else ():
@@ -148,7 +150,9 @@ class Bucket:
     def _fit(self, table: pa.Table) -> pa.Table:
         codes, keys = factorize(self.keys(table))
         order, borders = by_code(codes, len(keys))
-        return with_records(keys, self.fitter.fit(self.values(table).take(order, axis=1), borders))
+        values = self.values(table).take(order, axis=1)
+        keys = keys.append_column(SHORT_ROWS, short_rows(self.fitter, values, borders))
+        return with_records(keys, self.fitter.fit(values, borders))
 
     def _census(self) -> tuple[NDArray[np.uint64], NDArray[Any], pa.Table]:
         """Each group's hash, valid rows and keys, without holding the rows."""

@@ -52,7 +52,7 @@ def fit_groups(
     -------
     pandas.DataFrame, indexed and sorted by the keys
         `status` ("ok", or why not), `n_samples`, `n_outliers`, `scale`, then `intercept` and `coef_<name>`
-        or `location_<name>`, and `stderr_<name>`.
+        or `location_<name>`, `stderr_<name>` and `p_value_<name>`.
     """
     if unknown := reading.keys() - {field.name for field in fields(ReadOptions)}:
         raise TypeError(f"fit_groups() got an unexpected keyword argument {unknown.pop()!r}")

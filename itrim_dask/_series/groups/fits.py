@@ -23,6 +23,7 @@ from ..spilling import Shelf
 from .buckets import Bucket, Dealt, deal, split_records
 from .keys import as_pandas, hashes, warn_of_lookalikes
 from .rows import GroupFitter
+from .short import SHORT_ROWS, borrowed
 
 # The kernel holds about this many floats for each row of a group, and three for each of its values.
 SCRATCH_FLOATS = 10
@@ -128,9 +129,9 @@ def fit_columns(records: Floats, schema: Schema, fitter: GroupFitter) -> dict[st
         "n_outliers": first[:, record.N_OUTLIERS].astype(np.int64),
         "scale": np.hypot.reduce(scales, axis=1) / np.sqrt(scales.shape[1]),
     }
-    coef, errors = (
+    coef, errors, p_values = (
         values.reshape(len(first), scales.shape[1] * fitter.terms).T
-        for values in record.estimates(records, fitter.terms)
+        for values in (*record.estimates(records, fitter.terms), record.p_values(records, fitter.terms))
     )
     if fitter.has_target:
         columns.update(zip(["intercept", *(f"coef_{name}" for name in names)], coef, strict=True))
@@ -140,6 +141,7 @@ def fit_columns(records: Floats, schema: Schema, fitter: GroupFitter) -> dict[st
     columns.update(zip((f"stderr_{name}" for name in names), errors, strict=True))
     if scales.shape[1] > 1:
         columns.update(zip((f"scale_{name}" for name in names), scales.T, strict=True))
+    columns.update(zip((f"p_value_{name}" for name in names), p_values, strict=True))
     return columns
 
 
@@ -200,8 +202,10 @@ def fit_source(
     parts = [_completed(bucket, result, memory) for bucket, result in zip(buckets, results, strict=True)]
 
     keys = pa.concat_tables(keys for keys, _ in parts)
+    keys, lists = keys.drop_columns(SHORT_ROWS), keys[SHORT_ROWS]
     order = pc.sort_indices(keys, [(name, "ascending") for name in keys.column_names]).to_numpy()
     records = np.concatenate([records for _, records in parts])[order]
+    records = borrowed(fitter, records, lists.take(order), LEAST_ROWS)
     fits = GroupFits(grouping, schema, fitter, keys.take(order).rename_columns(list(grouping.by)), records)
     warn_of_lookalikes(fits.keys, grouping.as_text)
     smallest = min(buckets, key=lambda bucket: bucket.batches[:, 3].sum())
@@ -220,5 +224,5 @@ def _completed(bucket: Bucket, result: bytes, memory: int) -> tuple[pa.Table, Fl
     for group in np.flatnonzero(np.isnan(records[:, 0, record.STATUS])):
         from .large import fit_large
 
-        records[group] = fit_large(bucket, hashes(keys.slice(group, 1)), memory)
+        records[group] = fit_large(bucket, hashes(keys.drop_columns(SHORT_ROWS).slice(group, 1)), memory)
     return keys, records

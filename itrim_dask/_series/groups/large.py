@@ -56,8 +56,8 @@ def _record(fitter: GroupFitter, rows: da.Array, target: int, memory: int) -> Fl
     """A mean is a regression on a constant, which gives it a scale and a standard error too."""
     terms, settings = fitter.terms, fitter.fitter
     x, y = rows[:, : terms - 1], rows[:, target]
-    has_intercept = terms > 1 and not fitter.has_sigma
-    if not has_intercept:
+    has_intercept = settings.fit_intercept and terms > 1 and not fitter.has_sigma
+    if settings.fit_intercept and not has_intercept:
         x = da.concatenate([da.ones_like(y)[:, None], x], axis=1) if terms > 1 else da.ones_like(y)[:, None]
     if fitter.has_sigma:
         x, y = x / rows[:, -1:], y / rows[:, -1]
@@ -67,15 +67,19 @@ def _record(fitter: GroupFitter, rows: da.Array, target: int, memory: int) -> Fl
     with quiet():  # the status tells what the warnings would
         model.fit(x, y)
     coef, errors = model.coef_, model.stderr_
-    if has_intercept:
+    if len(coef) < terms:
         coef, errors = np.append(model.intercept_, coef), np.append(model.intercept_stderr_, errors)
 
     fit = np.zeros(record.width(terms))  # so many rows leave none of them a leverage
     fit[record.STATUS] = (
         record.SINGULAR if np.isnan(errors).any() else record.OK if model.scale_ else record.EXACT
     )
-    fit[record.N_SAMPLES], fit[record.FREEDOM] = model.n_samples_, model.n_samples_ - terms
+    fit[record.N_SAMPLES], fit[record.FREEDOM] = (
+        model.n_samples_,
+        model.n_samples_ - terms + (not settings.fit_intercept),
+    )
     fit[record.SCALE] = model.scale_
     fit[record.SPREAD] = model.scale_ or ROUNDING * float(abs(y[model.is_kept(x, y)]).mean())
     fit[record.COEF : record.COEF + 2 * terms] = np.append(coef, errors)
+    fit[record.inflations(terms)], fit[record.CORRELATION] = 1.0, np.nan
     return fit

@@ -75,7 +75,11 @@ class GroupFitter:
 
     def fit(self, values: Floats, borders: Ints) -> Floats:
         """The records of the groups `values[:, borders[g] : borders[g + 1]]`, none of which is empty."""
-        records = np.stack([self.fitter.fit(series) for series in self._series(values, borders)], axis=1)
+        records = np.stack([self.fitter.fit(series) for series in self.series(values, borders)], axis=1)
+        return self.completed(values, borders, records)
+
+    def completed(self, values: Floats, borders: Ints, records: Floats) -> Floats:
+        """Fill in what only the judging of the groups' rows tells, and return `records`."""
         outlying = self.outlying(values, borders, records)
         records[:, :, record.N_OUTLIERS] = np.add.reduceat(outlying, borders[:-1], dtype=np.int64)[:, None]
         return records
@@ -87,7 +91,7 @@ class GroupFitter:
         """The fitted values and the signed scores, each as (targets, rows)."""
         pairs = [
             self.fitter.judge(series, records[:, at], tests=len(self.targets))
-            for at, series in enumerate(self._series(values, borders))
+            for at, series in enumerate(self.series(values, borders))
         ]
         return np.array([fitted for fitted, _ in pairs]), np.array([deviates for _, deviates in pairs])
 
@@ -104,6 +108,6 @@ class GroupFitter:
             )
         return fitted, deviates
 
-    def _series(self, values: Floats, borders: Ints) -> Iterator[Series]:
+    def series(self, values: Floats, borders: Ints) -> Iterator[Series]:
         sigma = values[-1] if self.has_sigma else NO_SIGMA
         return (Series(values[: self.terms - 1], values[at], sigma, borders) for at in self.targets)

@@ -25,18 +25,21 @@ def write_scale(
     cut: float,
     floor: float,
     rounding: float,
+    borrowed: int,
 ) -> float:
     """Write the status, and all about the noise. Returns the variance that gives the standard errors.
 
     `count` rows were kept, and have that `variance`. `cut` is its consistency factor, or 1 without trimming.
+    A prior adds `borrowed` degrees of freedom.
     """
-    is_exact, freedom = variance <= rounding * rounding, max(count - rank, 1)
+    is_exact, freedom = variance <= rounding * rounding, max(count - rank, 1) + borrowed
     record[STATUS], record[FREEDOM] = SINGULAR if rank < terms else EXACT if is_exact else OK, freedom
     if is_exact:
         record[SCALE], record[SPREAD] = 0.0, EXACT_WITHIN * rounding
         return 0.0
     record[SCALE] = math.sqrt(variance * cut)
-    record[SPREAD] = math.sqrt(max(variance * cut, floor)) * widening(int(record[N_SAMPLES]), count, rank)
+    wider = widening(int(record[N_SAMPLES]) + borrowed, count + borrowed, rank)
+    record[SPREAD] = math.sqrt(max(variance * cut, floor)) * wider
     # Rows cross the cutoff as the fit moves, which amplifies its error by the consistency factor.
     return variance * cut * cut * (1 + (FEW_ROWS + terms / 2) / freedom) if cut > 1 else variance
 

@@ -96,7 +96,7 @@ def settle(
     count, variance = 0, 0.0
     for attempt in range(MOST_ROUNDS):
         rank = refit(data, n, coef, work, factor)
-        count, total = _count_kept(work, n)
+        count, total = count_kept(work, n)
         variance = total / max(count - rank, 1)
         if attempt == MOST_ROUNDS // 2:  # rows that go in and out for ever stay in
             for i in range(n):
@@ -113,7 +113,7 @@ def settle(
 
 
 @compiled
-def _count_kept(work: Floats, n: int) -> tuple[int, float]:
+def count_kept(work: Floats, n: int) -> tuple[int, float]:
     count = 0
     for i in range(n):
         count += work[WEIGHT, i] != 0
@@ -154,12 +154,12 @@ def reweight(
             return count, variance
         unit = max(variance, floor)
         limit = second_chance(tables, level, n, count, terms) * unit
-        if not _take_back(data, n, work, factor, REACH[level] * unit, limit):
+        if not take_back(data, n, work, factor, REACH[level] * unit, limit):
             return count, variance
 
 
 @compiled
-def _take_back(data: Floats, n: int, work: Floats, factor: Floats, sure: float, limit: float) -> bool:
+def take_back(data: Floats, n: int, work: Floats, factor: Floats, sure: float, limit: float) -> bool:
     """Pin the rows whose studentized loss is at most `sure`, or else the nearest if it is within `limit`."""
     nearest, least, found = 0, math.inf, False
     for i in range(n):

@@ -17,8 +17,8 @@ MOST_TIES = 0.05
 GAIN = 0.85
 # or about the same if most of the run was left out already,
 CREPT_GAIN = 1.05
-# and if this share of the run's rows are outliers by it.
-OUTLYING = 0.7
+# and if this share of the run's rows are outliers by it, and this share even with its error of extrapolation.
+OUTLYING, CERTAIN = 0.7, 0.4
 # A fault sets in at once, with a jump of this many deviations. A swing of the climate does not.
 ABRUPT = 3.0
 # A shift must explain this many variances: chance gives the best of all stretches about 15.
@@ -93,12 +93,13 @@ def _bar(
         work[PINNED, i] = BARRED if is_barred else 0.0
         work[WEIGHT, i] *= not is_barred
     count, own = settle(data, n, coef, work, factor, NARROW, floor)
-    outlying = 0.0
+    outlying, certain, limit = 0.0, 0.0, REACH[NARROW] * max(own, floor)
     for i in range(n):
         if work[PINNED, i] == BARRED:
-            outlying += (work[LOSS, i] > REACH[NARROW] * max(own, floor)) - OUTLYING
+            outlying += (work[LOSS, i] > limit) - OUTLYING
+            certain += (work[LOSS, i] > limit * (1 + leverage(data, i, factor))) - CERTAIN
     is_abrupt = max(_jump(work, n, start), _jump(work, n, stop)) >= ABRUPT * math.sqrt(own)
-    if count >= h and own < most and outlying > 0 and is_abrupt:
+    if count >= h and own < most and min(outlying, certain) > 0 and is_abrupt:
         copy(coef, best, len(best))
         return True
     take_losses(data, n, best, work)

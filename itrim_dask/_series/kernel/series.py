@@ -2,12 +2,13 @@
 
 import math
 
-from numba import boolean, float64, int64
+from numba import boolean, float64, int64, types
 
 from ..._kernels.block import Floats, Ints
 from ..._kernels.compiling import array, compiled, entry_point
 from ..record import N_SAMPLES, SINGULAR, STATUS, TOO_FEW
-from .algebra import EPSILON, LOSS, PINNED, WEIGHT, kept_loss, refit, take_losses
+from .algebra import EPSILON, LOSS, PINNED, WEIGHT, keep_run, kept_loss, refit, take_losses
+from .borrowing import borrow
 from .loading import HUGE, SINGLE_EPSILON, gather, is_single, medians, rounding_step, sort_rows, whiten
 from .location import closest_values, grow, mean_deviation
 from .mixture import is_peaked, kept_deviation, may_be_mixture, weigh_by_noise
@@ -90,7 +91,7 @@ def _fit_location(
             return False
     cut = look_up(tables, CONSISTENCY + level, count - 1)
     write_location(
-        record, median + mean, count, write_scale(record, 1, 1, count, variance, cut, floor, rounding)
+        record, median + mean, count, write_scale(record, 1, 1, count, variance, cut, floor, rounding, 0)
     )
     return True
 
@@ -153,6 +154,7 @@ def _final_fit(
     *[array(2, readonly=True), array(1, readonly=True), array(1, readonly=True)],
     *[array(1, int64, readonly=True), boolean, boolean, float64, float64],
     *[array(1, readonly=True), array(2, readonly=True)],
+    *[types.Tuple([float64, int64, boolean]), array(2, readonly=True)],
     *[array(2), array(2), array(2), array(2), array(2), array(1), array(2, int64), array(2)],
 )
 def fit_series(
@@ -166,44 +168,65 @@ def fit_series(
     packing: float,
     uniform: Floats,
     tables: Floats,
-    data: Floats,
+    prior: tuple[float, int, bool],
+    bounds: Floats,
+    rows: Floats,
     sample: Floats,
     work: Floats,
     factor: Floats,
     estimates: Floats,
-    centre: Floats,
+    centres: Floats,
     orders: Ints,
     records: Floats,
 ) -> None:
     """Fill a row of `records`, which holds NaN, for each series `y[borders[s] : borders[s + 1]]`.
 
     `x` has a row for each feature: as long as `y`, or if `is_shared`, as one series. `packing` is the step
-    of packed values, or 0. The arrays from `data` to `orders` are scratch.
+    of packed values, or 0. The arrays from `rows` to `orders` are scratch. There is an intercept if
+    `estimates` has room for one.
+
+    If the `bounds` of a `prior` are given, `records` holds the series' own fits, and they borrow from it.
     """
-    terms, coef = len(x) + 1, estimates[0]
+    terms, coef, borrows = estimates.shape[1], estimates[0], len(bounds) > 0
+    has_intercept = terms > len(x)
+    data, centre = rows[1 - has_intercept :], centres[1 - has_intercept :]
     for series in range(len(records)):
         record, start = records[series], borders[series]
-        n = gather(x, y, sigma, start, borders[series + 1], start if is_shared else 0, data)
-        record[STATUS], record[N_SAMPLES] = TOO_FEW, n
+        n = gather(x, y, sigma, start, borders[series + 1], start if is_shared else 0, rows)
+        record[N_SAMPLES] = n
         if n <= terms:
+            record[STATUS] = TOO_FEW
             continue
         if not is_ordered:
-            sort_rows(data, n, orders, work)
-        medians(data, n, centre, work)
-        step = max(packing, rounding_step(data[terms], n, centre[terms]))
+            sort_rows(rows, n, orders, work)
+        medians(rows, n, centres, work)
+        step = max(packing, rounding_step(data[terms], n, centres[len(x) + 1]))
         epsilon = SINGLE_EPSILON / 2 if is_single(data[terms], n) else EPSILON
-        has_runs = terms > 1 and (is_ordered or has_order(data[1], n))
-        whiten(data, n, centre)
+        has_runs = has_intercept and terms > 1 and (is_ordered or has_order(data[1], n))
+        for j in range(0 if has_intercept else len(centres)):  # a fit through the origin cannot be centred
+            centres[j] = 0.0
+        whiten(rows, n, centres)
 
         h, is_auto = _kept_rows(alpha, n, terms), alpha == AUTO
-        if terms == 1 and not len(sigma) and n < 2 * h < 2 * n:  # noqa: SIM102
-            if _fit_location(data[1], n, h, is_auto, centre[1], step, epsilon, work, tables, record):
-                continue
-        _raw_fit(data, n, h, estimates, sample, work, factor, uniform)
+        is_location = not len(x) and not len(sigma) and n < 2 * h < 2 * n
+        if is_location and borrows:
+            first, coef[0] = closest_values(data[1], n, h, work), 0.0
+            keep_run(work, n, first, first + h)
+            take_losses(data, n, coef, work)
+        elif is_location and _fit_location(
+            data[1], n, h, is_auto, centre[1], step, epsilon, work, tables, record
+        ):
+            continue
+        else:
+            _raw_fit(data, n, h, estimates, sample, work, factor, uniform)
         rounding = _rounding(data, n, coef, centre, work, epsilon)
-        count, cut, floor = n, 1.0, 0.0
+        floor = max(rounding * rounding, _least_variance(rows, n, step)) if h < n or borrows else 0.0
+        if borrows:
+            level = first_level(n, is_auto)
+            borrow(data, n, coef, centre, work, factor, level, tables, floor, rounding, prior, bounds, record)
+            continue
+        count, cut = n, 1.0
         if h < n:
-            floor = max(rounding * rounding, _least_variance(data, n, step))
             least = floor if is_auto else max(floor, ABOVE_TIES * _largest_kept(work, n))
             count, cut = _final_fit(
                 data, n, h, is_auto, has_runs, estimates, sample, work, factor, tables, least
@@ -214,7 +237,7 @@ def fit_series(
             record[STATUS] = SINGULAR
             continue
         variance = total / max(count - rank, 1)
-        error = write_scale(record, terms, rank, count, variance, cut, floor, rounding)
+        error = write_scale(record, terms, rank, count, variance, cut, floor, rounding, 0)
         write_leverage(record, centre, factor)
         if is_auto and error and may_be_mixture(count, terms):  # noqa: SIM102
             if is_peaked(kept_deviation(work, n) / count, total / count, count):

@@ -1,0 +1,99 @@
+"""What the series have in common of their noise, which short ones borrow: limma's prior (Smyth, 2004).
+
+The variances are taken to follow a scaled inverse chi-square law. A series' own estimate over the law's
+scale then follows Fisher's F, with the series' and the law's degrees of freedom.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._kernels.block import Floats, Mask
+from . import record
+
+# A series is short with up to this many more values than terms. With more, Student's t is under 4.5 at
+# the usual rate, so borrowing would gain little.
+SHORT = 10
+# Fewer series cannot show how far their scales agree.
+LEAST_SERIES = 8
+# The prior's degrees of freedom are one of these. Under 1 it gets no weight.
+FREEDOMS = np.array([0.25, 0.5, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 50])
+# Of those whose log likelihood is within this of the best, which is a 95% interval, the least is taken.
+DOUBT = 2.0
+# Logs of variances are counted in bins of this width, and the prior's is sought this many bins each way.
+BIN, REACH = 0.04, 100
+# The density of the logs of variances that follow no law, as of a pixel that is hit twice: 2% over 20 units.
+STRAY = 0.001
+# A series contradicts the prior if its variance is in these tails. A false alarm is worse than a miss.
+QUIET, NOISY = 1e-4, 0.01
+# The trials settle within this many rounds.
+ROUNDS = 4
+# If this share of the series fit exactly, equal values are no accident. It is also the quantile of
+# the variances that stands in for an accidental 0 where the scales differ widely.
+MOST = 0.9
+
+
+class Prior(NamedTuple):
+    variance: float
+    freedom: int
+    is_trial: bool = False
+    """In a trial the prior chooses the kept rows, and records get the variance of those rows alone."""
+
+    def bounds(self) -> Floats:
+        """Return the least and the greatest variance that agree with this, by degrees of freedom."""
+        if not self.freedom:
+            return np.array([[0.0] * 2, [np.inf] * 2])
+        tails = np.array([[QUIET], [1 - NOISY]])
+        return self.variance * special.fdtri(np.arange(2 * SHORT).clip(1), self.freedom, tails)
+
+
+def is_short(records: Floats, terms: int) -> Mask:
+    """Tell which of these records, along the last axis, are of short series that have a fit."""
+    return (records[..., record.N_SAMPLES] <= terms + SHORT) & (records[..., record.FREEDOM] > 0)
+
+
+def learn_prior(records: Floats, refit: Callable[[Prior], Floats]) -> Prior | None:
+    """Learn from the series' own fits, in any order. Return None if there is no noise to learn.
+
+    A fault hides in the scale of a short series, and would pass for a difference between series. So the
+    first trial takes all scales as equal, and each leaves out what the prior so far finds faulty.
+    `refit` gives the same series' records under a prior.
+    """
+    variances, freedoms = _variances(records)
+    n_fitted = np.count_nonzero(records[:, record.FREEDOM] > 0)
+    if n_fitted >= LEAST_SERIES and len(variances) < (1 - MOST) * n_fitted:
+        return None
+    weightless = Prior(float(np.quantile(variances, MOST)) if len(variances) else 0.0, 0)
+    if len(variances) < LEAST_SERIES:
+        return weightless
+    typical = np.median(variances * freedoms / special.chdtri(freedoms, 0.5))
+    prior = Prior(float(typical), int(FREEDOMS[-1]))
+    for _ in range(ROUNDS):
+        variances, freedoms = _variances(refit(prior._replace(is_trial=True)))
+        if len(variances) < LEAST_SERIES or not (prior := _likeliest(variances, freedoms)).freedom:
+            return weightless
+    return prior
+
+
+def _variances(records: Floats) -> tuple[Floats, Floats]:
+    """Return the variances above 0, and their degrees of freedom. Many count as the prior's most."""
+    records = records[records[:, record.SCALE] ** 2 > 0]
+    return records[:, record.SCALE] ** 2, records[:, record.FREEDOM].clip(max=FREEDOMS[-1])
+
+
+def _likeliest(variances: Floats, freedoms: Floats) -> Prior:
+    """Maximise the likelihood on a grid."""
+    middle = np.median(np.log(variances))
+    cells, counts = np.unique(np.rint((np.log(variances) - middle) / BIN) + 1j * freedoms, return_counts=True)
+    shifts, own = np.arange(-REACH, REACH + 1), cells.imag / 2
+    logs, best = BIN * (cells.real - shifts[:, None]), []
+    for lent in FREEDOMS / 2:
+        odds = logs + np.log(own / lent)
+        densities = np.exp(own * odds - (own + lent) * np.logaddexp(0, odds) - special.betaln(own, lent))
+        likelihoods = (np.log(densities + STRAY) * counts).sum(axis=1)
+        best.append((likelihoods.max(), shifts[likelihoods.argmax()]))
+    highest, places = np.transpose(best)
+    chosen = np.argmax(highest > highest.max() - DOUBT)
+    return Prior(float(np.exp(middle + BIN * places[chosen])), int(FREEDOMS[chosen]))

@@ -53,19 +53,23 @@ def as_typed(values: Floats) -> Floats:
     return typed
 
 
+def as_numerals(names: pa.Array) -> pa.Array:
+    """Return the names with each fraction spelled as its float is: 1.1 for 1.10, and 1000 for 1e3."""
+    if not pc.any(mask := matches(names, r"-?\d+(\.\d+|(\.\d+)?[eE][+-]?\d+)")).as_py():
+        return names
+    return pc.replace_with_mask(names, mask, level_names(pa.array(as_typed(as_floats(names.filter(mask))))))
+
+
 def _by_value(names: pa.Array, are_numbers: bool) -> pa.Array:
-    """Undo what a writer of CSV does to integers, booleans and durations, and maybe to other numbers."""
-    names = pc.replace_substring_regex(identities(names), r"^(-?\d+)\.0+$", r"\1")
+    """Undo what CSV does to padding, integers, booleans and durations, and maybe to other numbers."""
+    names = pc.replace_substring_regex(identities(pc.utf8_trim_whitespace(names)), r"^(-?\d+)\.0+$", r"\1")
     names = pc.if_else(matches(names, "(?i:true|false)"), pc.ascii_lower(names), names)
     if pc.any(mask := matches(names, r"-?\d{1,5} days?( \+?\d\d:\d\d:\d\d(\.\d+)?)?")).as_py():
         import pandas as pd
 
         spans = pa.array(pd.to_timedelta(names.filter(mask).to_pylist()).as_unit("ns"))
         names = pc.replace_with_mask(names, mask, as_text(spans))
-    if are_numbers and pc.any(mask := matches(names, r"-?\d+(\.\d+|(\.\d+)?[eE][+-]?\d+)")).as_py():
-        numbers = pa.array(as_typed(as_floats(names.filter(mask))))
-        names = pc.replace_with_mask(names, mask, level_names(numbers))
-    return names
+    return as_numerals(names) if are_numbers else names
 
 
 def look_up(names: list[pa.Array], known: list[pa.Array], types: list[pa.DataType]) -> Ints:
@@ -95,7 +99,8 @@ def joined(parts: list[pa.Array]) -> pa.Array:
 def warn_of_letter_case(column: str, names: pa.Array) -> None:
     """Warn if some of these names differ only in letter case, or in the spaces around them."""
     names = pc.unique(as_seen(names))
-    codes = pc.utf8_lower(pc.utf8_trim_whitespace(names)).dictionary_encode().indices.to_numpy()
+    folded = pc.replace_substring(pc.utf8_lower(pc.utf8_upper(pc.utf8_trim_whitespace(names))), "ß", "ss")
+    codes = folded.dictionary_encode().indices.to_numpy()
     if len(repeated := np.flatnonzero(np.bincount(codes) > 1)):
         one, other, *_ = names.filter(codes == repeated[0]).to_pylist()
         warn(

@@ -100,6 +100,8 @@ def test_letter_case_is_kept_apart_with_a_warning(tmp_path):
     rows = readings(["Graz", "GRAZ"])
     with pytest.warns(ItrimWarning, match="'GRAZ' and 'Graz'"):
         assert len(fit_groups(rows, "k")) == 2
+    with pytest.warns(ItrimWarning, match="letter case"):
+        fit_groups(readings(["Straße", "STRASSE"]), "k")
     assert len(fit_groups(rows, "k", categories="k")) == 2
     with pytest.warns(ItrimWarning, match="letter case"):
         TrimmedRegression().fit(rows.select(["k"]), rows["v"])
@@ -117,6 +119,7 @@ def test_letter_case_is_kept_apart_with_a_warning(tmp_path):
         ["1.1", "1.10"],
         ["NA", "DE"],
         ["True", "False"],
+        ["Graz  ", "Lisbon"],
     ],
     ids=lambda keys: str(keys[0]),
 )
@@ -139,6 +142,18 @@ def test_saved_fits_read_a_csv_key_as_they_stored_it(tmp_path):
     assert judged(pd.date_range("2024-01-30", periods=2), ["31.01.2024"]) == (0, 0)
     with pytest.warns(ItrimWarning, match="unseen.*'1.10'"):
         assert judged(["1.1", "1.2"], ["1.10", "1.2"])[0] == 20
+
+
+def test_fits_of_numbers_in_csv_know_those_numerals_as_text(tmp_path):
+    rows = readings(["1.10", "2e3"])
+    clean(write(rows, tmp_path / "a.csv"), tmp_path / "fits.parquet", by="k")
+    summary = clean(rows, tmp_path / "b", model=tmp_path / "fits.parquet")
+    assert (summary.n_missing, summary.n_outliers) == (0, 0)
+
+
+def test_whole_numbers_in_csv_may_have_marks_between_their_thousands(tmp_path):
+    fits = fit_groups(write(readings(["-12,345,678", "1,000", "1000"]), tmp_path / "a.csv"), "k")
+    assert fits.n_samples.to_dict() == {-12345678: 20, 1000: 40}
 
 
 def test_a_name_as_it_was_saved_comes_before_its_other_spellings():

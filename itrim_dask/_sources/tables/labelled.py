@@ -1,14 +1,18 @@
 """A table's rows with the keys of their groups."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ...errors import DTypeError
-from ..arrow_values import Kind, as_arrow, level_names
+from ..arrow_values import Kind, as_arrow, level_names, matches
 from ..base import CHUNK_BYTES
+from ..identity import as_numerals
 from ..labels import LabelledBlock, labelled, plain_key
 from .dataset import ArrowDataset, TableSource, encoded_chunks
 from .encoder import Encoder, Field, numbers
@@ -93,4 +97,24 @@ def _key(
             dtype = known.type if known.type == pa.large_string() else dtype
     else:
         field, dtype = dataset._group_key(name, dtype, None if known is None else known.type)
-    return field, plain_key(pa.nulls(0, dtype)).type
+    dtype = plain_key(pa.nulls(0, dtype)).type
+    if pa.types.is_integer(dtype):
+        field = replace(field, clean=partial(_respelled, field.clean, _bare_integers))
+    elif known is not None and pa.types.is_floating(known.type) and dtype == pa.large_string():
+        field = replace(field, clean=partial(_respelled, field.clean, as_numerals))
+    return field, dtype
+
+
+def _respelled(clean: Any, respell: Callable[[pa.Array], pa.Array], cells: pa.Array) -> pa.Array:
+    cells = plain_key(clean(cells) if clean else cells)
+    if cells.type != pa.large_string():
+        return cells
+    coded = cells.dictionary_encode()
+    return respell(coded.dictionary).take(coded.indices)
+
+
+def _bare_integers(cells: pa.Array) -> pa.Array:
+    """CSV may have marks between the thousands, and a typographer's minus."""
+    cells = pc.replace_substring(cells, "−", "-")
+    bare = pc.replace_substring_regex(cells, r"[^\d-]", "")
+    return pc.if_else(matches(cells, r"-?\d+(\W\d\d\d?)*\W\d{3}"), bare, cells)

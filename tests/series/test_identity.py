@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from itrim_dask import clean
+from itrim_dask import clean, fit_along
 from itrim_dask.errors import InputError, ItrimWarning
 
 ORDER = [2, 0, 3, 1]
@@ -44,6 +44,17 @@ def test_stations_in_another_order(tmp_path, coords):
     assert joined(tmp_path, old, new).n_outliers == 0
     with pytest.raises(InputError, match=f"'{min(coords)}' differs from the model's"):
         judged(tmp_path, old, new)
+
+
+def test_an_id_that_is_no_coordinate_counts_too(tmp_path):
+    old, new = halves(station_id=("x", [11, 25, 37, 48]))
+    assert joined(tmp_path, old.reset_coords(), new[..., ORDER].reset_coords()).n_outliers == 0
+
+
+def test_a_feature_in_another_order_gets_a_warning():
+    cube, _ = halves(name=IDS)
+    with pytest.warns(ItrimWarning, match="differs from the data in 'name'"):
+        fit_along(cube, "time", features={"f": cube[..., ORDER]})
 
 
 @pytest.mark.parametrize("apply", [joined, judged])

@@ -85,6 +85,12 @@ def test_a_count_of_steps_beside_times_is_told_and_the_user_can_choose(tmp_path,
     assert clean(rising(**coords)[30:], tmp_path / "out", model=tmp_path / "fits").n_outliers == 0
 
 
+def test_an_array_that_is_opened_without_its_store_is_told(tmp_path):
+    rising(step=DATES).to_zarr(tmp_path / "a.zarr", consolidated=False)
+    with pytest.warns(ItrimWarning, match="give its root"):
+        clean(tmp_path / "a.zarr" / "v", tmp_path / "out", **TREND)
+
+
 def test_numbers_that_look_like_dates_are_told():
     with pytest.warns(ItrimWarning, match="look like dates"):
         fit_along(rising(step=SPELLED), "step", degree=1)
@@ -120,8 +126,7 @@ def test_other_units_and_epochs_are_converted(tmp_path, units, later, counts):
     rising(steps[30:], step=("step", counts, {"units": later})).to_netcdf(tmp_path / "2.nc")
     clean(tmp_path / "1.nc", tmp_path / "fits", **TREND)
     assert clean(tmp_path / "2.nc", tmp_path / "new", model=tmp_path / "fits").n_outliers == 0
-    if "since" in units:
-        assert clean(tmp_path / "?.nc", tmp_path / "both", **TREND).n_outliers == 0
+    assert clean(tmp_path / "?.nc", tmp_path / "both", **TREND).n_outliers == 0
 
 
 def test_a_saved_count_is_not_restarted_in_silence(tmp_path):

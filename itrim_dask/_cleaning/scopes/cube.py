@@ -134,7 +134,14 @@ class Cube:
     @cached_property
     def time(self) -> Time:
         others = (one for one in self.group.variables.values() if one is not self.variable)
-        return find_time(others, self.along, self.shape[self.axis], self._along.rpartition("/")[2])
+        time = find_time(others, self.along, self.shape[self.axis], self._along.rpartition("/")[2])
+        if time.name or time.doubt or not (self.group.is_inner and self.variable.has_dim_names):
+            return time
+        doubt = (
+            f"The trend and the periods count the steps of {self.along!r}, since the source is a part of a "
+            "store. If that store has the times, give its root, and name the array with --target."
+        )
+        return replace(time, doubt=doubt)
 
     def times(self) -> Floats:
         """Return each step's time from the earliest, in days for dates, and NaN where a step has none.

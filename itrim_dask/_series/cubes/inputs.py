@@ -12,10 +12,12 @@ import zarr
 
 from ..._internals import is_loaded
 from ..._sources.arrays.dask_grid import has_unknown_chunks, with_known_chunks
+from ..._sources.arrays.identity import Labels, differing, labels_among
 from ..._sources.arrays.objects import xarray_variable
 from ..._sources.arrays.times import Time, find_time
 from ..._sources.arrays.values import current_attrs, require_numbers, unmasked
 from ..._sources.masks import as_numpy
+from ..._warning import warn
 from ...errors import DTypeError, InputError, NotFoundError
 
 
@@ -135,7 +137,16 @@ def _aligned(what: str, given: xr.DataArray, cube: xr.DataArray) -> xr.DataArray
                     "the data with reindex_like or interp_like, or pass its plain values."
                 )
             given = given.isel({dim: positions})
+    if names := differing(_labels(cube), _labels(given)):
+        warn(f"{what} differs from the data in {names[0]!r}, but is matched by position. Sort them alike.")
     return given
+
+
+def _labels(array: xr.DataArray) -> Labels:
+    """Return the labels by which xarray does not align."""
+    own = {str(name): one for name, one in array.coords.variables.items() if name not in array.dims}
+    variables = [xarray_variable(name, one, True) for name, one in own.items() if one.chunks is None]
+    return labels_among(variables, [str(dim) for dim in array.dims if dim not in array.indexes])
 
 
 def _dimension(cube: xr.DataArray, dim: Any) -> str:

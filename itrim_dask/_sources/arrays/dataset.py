@@ -29,6 +29,8 @@ class Group:
     subgroups: Mapping[str, Callable[[], "Group"]] = field(default_factory=dict)
     mixed: Mapping[str, Sequence[str]] = field(default_factory=dict)
     """For a dimension along which files were joined, the labels by which they hold other series."""
+    is_inner: bool = False
+    """Whether it was opened inside a larger store, whose other arrays are not read."""
 
 
 class Arrays(ArrayDataset):

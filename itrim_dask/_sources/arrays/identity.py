@@ -17,7 +17,8 @@ from .variables import Variable, is_count
 
 # Coordinates are the same if they differ by a few roundings of a float32, and by little of their spacing.
 ROUNDING, MOST_OF_SPACING = 1e-6, 0.01
-_PLACE = re.compile(r"degrees?_?(n|e|north|east)", re.IGNORECASE)
+# The units or the name of a place or an id, for files that do not declare it as a coordinate.
+_LABEL = re.compile(r"degrees?_?(n|e|north|east)|x?(lat|long?)(itude)?|(.*_)?id|wmo", re.IGNORECASE)
 
 Labels = Mapping[str, Variable]
 
@@ -29,7 +30,8 @@ def labels_among(variables: Iterable[Variable], dims: Collection[str]) -> dict[s
         if one.kind in ("date", "duration") and one.dims != (one.stem,):
             return False  # such as the day of a station's last visit
         is_name = len(one.dims) == 1 and (one.kind == "text" or "cf_role" in one.attrs)
-        return one.is_coordinate or is_name or bool(_PLACE.fullmatch(str(one.attrs.get("units"))))
+        words = (one.stem, str(one.attrs.get("units")), str(one.attrs.get("standard_name")))
+        return one.is_coordinate or is_name or any(map(_LABEL.fullmatch, words))
 
     return {one.stem: one for one in variables if one.dims and {*one.dims} <= {*dims} and is_label(one)}
 
@@ -85,7 +87,8 @@ def _rank(variable: Variable) -> int:
         return 0
     values = _values(variable)
     is_own = variable.dims == (variable.stem,) and not is_count(values)
-    return 1 if is_own or (variable.kind == "text" and len(np.unique(values)) == len(values)) else 2
+    is_name = variable.kind == "text" or variable.stem.lower().endswith("_id")
+    return 1 if is_own or (is_name and len(np.unique(values)) == len(values)) else 2
 
 
 def _values(variable: Variable) -> NDArray[Any]:

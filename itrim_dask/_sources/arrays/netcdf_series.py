@@ -38,8 +38,8 @@ _JOINING: dict[str, Any] = {
 
 def joined(files: Sequence[Group], unlimited: Collection[str], origin: Origin, options: ReadOptions) -> Group:
     """The files in the order of their coordinates, or if those give none, end to end along the rows."""
-    _warn_of_units(files, origin)
     files = [_like_first(file, files[0]) for file in files]
+    _warn_of_units(files, origin)
     unlike = _differing(files, (*PACKING, *NODATA, "units", "calendar"))
     # Some files give their own extremes as the limits, which must not be applied to the others.
     limited = _differing(files, LIMITS)
@@ -83,18 +83,16 @@ def _combined(datasets: Sequence[Any], unlimited: Collection[str], sample_dim: s
 
 
 def _like_first(file: Group, first: Group) -> Group:
-    """Give a file the first one's coordinates where they differ by rounding, and its epoch of months."""
+    """Give a file the first one's unit of time, and its coordinates where they differ by rounding."""
     variables = dict(file.variables)
     for name in variables.keys() & first.variables.keys() if file is not first else ():
         own, model = variables[name], first.variables[name]
         units = [str(one.attrs.get("units")) for one in (own, model)]
-        if own.kind == "date":
-            if units[0] != units[1] and converted(0, *units) is not None:
-                grid = MemoryGrid(np.asarray(converted(counts_of(name, own.read(), own.attrs), *units)))
-                variables[name] = replace(
-                    own, grid=grid, attrs=without(own.attrs, STORED) | {"units": units[1]}
-                )
-        elif own.dims == (name,) and own.sizes == model.sizes and own.size > 1 and same_labels(model, own):
+        is_index, is_date = own.dims == (name,), own.kind == "date"
+        if (is_index or is_date) and units[0] != units[1] and converted(0, *units) is not None:
+            grid = MemoryGrid(np.asarray(converted(counts_of(name, own.read(), own.attrs), *units)))
+            variables[name] = replace(own, grid=grid, attrs=without(own.attrs, STORED) | {"units": units[1]})
+        elif is_index and not is_date and own.size == model.size > 1 and same_labels(model, own):
             variables[name] = model
     return replace(file, variables=variables)
 

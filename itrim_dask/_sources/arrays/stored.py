@@ -6,6 +6,7 @@ import re
 import zipfile
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
@@ -183,6 +184,7 @@ def open_node(
     root = (
         Group({LONE_NAME: variable(LONE_NAME, node)}) if is_lone else _read_group(node, "", variable, place)
     )
+    root = replace(root, is_inner=bool(node.path) or ".zarr/" in str(place).rstrip("/"))
     # The lengths at opening count too, as rows appended since then are left out.
     opened = [(v.name, v.grid.shape, str(v.grid.dtype), v.dims, v.attrs) for v in root.variables.values()]
 

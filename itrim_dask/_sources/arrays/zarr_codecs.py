@@ -170,8 +170,8 @@ def codecs_of(array: Any, shape: tuple[int, ...]) -> tuple[Codec, ShardIndex | N
 def _one_chunk(metadata: Any, shape: tuple[int, ...], **changes: Any) -> Any:
     """The metadata, in format 3, of an array that is a single chunk."""
     grid = {"name": "regular", "configuration": {"chunk_shape": shape}}
-    document = metadata.to_dict() | {"shape": shape, "chunk_grid": grid, "attributes": {}, **changes}
     with quiet():  # opening the array has warned of its codecs already
+        document = metadata.to_dict() | {"shape": shape, "chunk_grid": grid, "attributes": {}, **changes}
         return type(metadata).from_dict(document)
 
 

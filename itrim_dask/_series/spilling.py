@@ -1,11 +1,14 @@
 """The shelf, on which regrouped data waits for its fits."""
 
 import os
+import sys
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
-from typing import Any, TypeVar, cast
+from typing import Any, ClassVar, TypeVar, cast
+from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import dask
 
@@ -51,6 +54,36 @@ def write_temporary(temporary: TemporaryFolder, name: str, content: Any) -> None
             folder.write(name, bytes(content))
     except OSError as error:
         raise RunError(f"Cannot regroup the data in {folder.path}: {_reason(error)}. {_REMEDY}") from None
+
+
+class LazyFolder:
+    """The temporary folder of a lazy result, which may be pickled and then outlive its original."""
+
+    _lock = threading.Lock()
+    _owned: ClassVar[WeakValueDictionary[str, TemporaryFolder]] = WeakValueDictionary()
+    _of_client: ClassVar[WeakKeyDictionary[Any, set[TemporaryFolder]]] = WeakKeyDictionary()
+
+    def __init__(self) -> None:
+        self._temporary: TemporaryFolder | None = None
+        self.open()
+
+    def open(self) -> TemporaryFolder:
+        """Return the folder, or a new one if it is gone. Every computation writes its files anew."""
+        with self._lock:
+            if not (self._temporary and self._temporary.folder.has()):
+                self._temporary = temporary_folder()
+                self._owned[self._temporary.folder.path] = self._temporary
+            return self._temporary
+
+    def __getstate__(self) -> TemporaryFolder:
+        """A cluster may still work after the result is dropped, so its client keeps the folder too."""
+        if distributed := sys.modules.get("distributed"):
+            with suppress(ValueError):
+                self._of_client.setdefault(distributed.default_client(), set()).add(self.open())
+        return self.open()
+
+    def __setstate__(self, copy: TemporaryFolder) -> None:
+        self._temporary = self._owned.get(copy.folder.path, copy)
 
 
 class Shelf(ABC):

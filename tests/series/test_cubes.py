@@ -1,4 +1,5 @@
 import gc
+import pickle
 from collections import Counter
 
 import dask
@@ -81,11 +82,43 @@ def test_a_cube_of_frames_is_lazy_is_read_once_and_leaves_no_files(tmp_path, exp
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize("is_dropped_first", [False, True])
+def test_a_pickled_result_outlives_its_original_and_leaves_no_files(tmp_path, expected, is_dropped_first):
+    with dask.config.set(temporary_directory=str(tmp_path)):
+        original = fit_along(CUBE.chunk(time=5), "time", degree=1, memory="15kB").scale
+        pickled = pickle.dumps(original)
+        copy = None if is_dropped_first else pickle.loads(pickled)
+        del original
+        gc.collect()
+        copy = pickle.loads(pickled) if is_dropped_first else copy
+        assert copy.equals(expected.scale)
+    del copy
+    gc.collect()
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("is_lazy", [False, True])
+def test_results_do_not_follow_later_edits_of_the_inputs(is_lazy):
+    cube, sigma, wind = CUBE.copy(), np.ones(CUBE.shape), np.sin(np.arange(60.0))
+    options = {"dim": "time", "degree": 1, "sigma": sigma, "features": {"wind": wind}}
+    before, result = (
+        fit_along(cube, **options).load(),
+        fit_along(cube.chunk() if is_lazy else cube, **options),
+    )
+    for array in (cube.values, sigma[::2], wind):
+        array += 5
+    xr.testing.assert_identical(result, before)
+
+
 def test_a_cluster_gives_the_same(expected):
+    planned_before = fit_along(CUBE.chunk(time=5), "time", degree=1, memory="15kB").scale
     with Client(
         processes=False, n_workers=2, protocol="tcp", host="127.0.0.1", dashboard_address="127.0.0.1:0"
     ):
         result = fit_along(CUBE.chunk(time=5), "time", degree=1, memory="19kB").compute()
+        planned_before = planned_before.persist()
+        gc.collect()
+        assert planned_before.equals(expected.scale)
     xr.testing.assert_identical(result, expected)
 
 
@@ -187,6 +220,7 @@ def test_a_cube_without_pixels_gives_empty_maps():
         (CUBE, {"alpha": 0}, "alpha must"),
         (CUBE, {"degree": 1.5}, "degree must"),
         (CUBE, {"periods": [7, 7]}, "periods must"),
+        (CUBE, {"periods": range(3, 5003)}, "up to 500 terms, and these make 10,001"),
         (CUBE, {"sigma": np.ones(5)}, "sigma has the shape"),
         (
             CUBE,

@@ -1,6 +1,7 @@
 """The fits of a cube as Dask arrays, with a chunk for each tile."""
 
 import itertools
+import mmap
 import uuid
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -19,8 +20,7 @@ from ..._internals import as_task_objects
 from ..._kernels.block import Floats
 from ..._sources.arrays.grid import Box, Edges, edges_of
 from ..._sources.arrays.values import Decoder
-from ..._stores.temporary import TemporaryFolder
-from ..spilling import temporary_folder, write_temporary
+from ..spilling import LazyFolder, write_temporary
 from .tiles import Lenders, TileFitter
 from .tiling import Regrouping, Tiling, plan_tiles, within
 
@@ -115,6 +115,8 @@ def _tiled(operand: xr.Variable, tiling: Tiling, lattice: Box, memory: int) -> t
     decode, edges = partial(_decode, decoder, dtype), _edges(data)
     lattice = within(lattice, data.shape)
     if edges is None:
+        if data.nbytes <= memory or not _is_mapped(data):
+            data = data.copy(order="K")  # results are computed later, when the caller may have changed it
         name = f"itrim-tile-{uuid.uuid4().hex}"
         tiled = _by_tile(
             name, tiling, data.shape, dtype, lambda box: (decode, DataNode(None, data[(*box, ...)])), {}, []
@@ -128,6 +130,10 @@ def _tiled(operand: xr.Variable, tiling: Tiling, lattice: Box, memory: int) -> t
         return tiled, slabs[lattice]
     sample = _apart(data[lattice]) if is_large and not is_regrouped else data[lattice]
     return data.rechunk(tiling.chunks(data.shape)), sample
+
+
+def _is_mapped(data: Any) -> bool:
+    return _is_mapped(data.base) if isinstance(data, np.ndarray) else isinstance(data, mmap.mmap)
 
 
 def _apart(array: da.Array) -> da.Array:
@@ -149,7 +155,7 @@ def _decode(decoder: Decoder, dtype: np.dtype[Any], values: NDArray[Any]) -> NDA
 
 def _through_files(data: da.Array, edges: Edges, tiling: Tiling, memory: int) -> tuple[da.Array, da.Array]:
     """Return the tiles, and the slabs that are spilled. The folder lives as long as a graph that needs it."""
-    token, temporary = uuid.uuid4().hex, temporary_folder()
+    token, temporary = uuid.uuid4().hex, LazyFolder()
     regrouping = Regrouping.plan("slab", data.dtype, edges, tiling, memory)
     slabs = data.rechunk(tuple(tuple(np.diff(axis).tolist()) for axis in regrouping.edges))
     tasks: dict[Any, Any] = {}
@@ -186,15 +192,13 @@ def _by_tile(
     return _array(name, tasks, tiling.chunks(shape), dtype, inputs)
 
 
-def _spill(
-    temporary: TemporaryFolder, regrouping: Regrouping, file: str, box: Box, values: NDArray[Any]
-) -> None:
-    write_temporary(temporary, file, regrouping.pack(box, values))
+def _spill(temporary: LazyFolder, regrouping: Regrouping, file: str, box: Box, values: NDArray[Any]) -> None:
+    write_temporary(temporary.open(), file, regrouping.pack(box, values))
 
 
-def _after(temporary: TemporaryFolder, _: object) -> TemporaryFolder:
+def _after(temporary: LazyFolder, _: object) -> LazyFolder:
     return temporary
 
 
-def _read(regrouping: Regrouping, temporary: TemporaryFolder, box: Box) -> NDArray[Any]:
-    return regrouping.read(temporary.folder, box)
+def _read(regrouping: Regrouping, temporary: LazyFolder, box: Box) -> NDArray[Any]:
+    return regrouping.read(temporary.open().folder, box)

@@ -15,6 +15,8 @@ from ...errors import InputError
 
 # Plain powers of a higher degree are too nearly collinear to be told apart.
 MOST_DEGREE = 6
+# A pixel's record grows with the square of the terms, and takes a megabyte with this many.
+MOST_TERMS = 500
 # So are the powers of numbers that lie this many times their span from 0, as years do.
 FAR_FROM_ZERO = 4
 
@@ -33,6 +35,11 @@ class Terms:
         if isinstance(degree, bool) or not (isinstance(degree, Integral) and 0 <= int(degree) <= MOST_DEGREE):
             raise InputError(f"degree must be a whole number from 0 to {MOST_DEGREE}, not {degree!r}.")
         terms = cls(int(degree), _periods(periods), tuple(features))
+        if len(terms.names) > MOST_TERMS:
+            raise InputError(
+                f"A series takes up to {MOST_TERMS} terms, and these make {len(terms.names):,}, with two for "
+                "each period. Give fewer periods or features."
+            )
         if twice := [name for name in features if terms.names.count(name) > 1]:
             raise InputError(f"There is already a term named {twice[0]!r}. Give the feature another name.")
         return terms

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from distributed import Client
 from scipy import optimize, stats
 
 from itrim_dask import clean, fit_along, fit_groups
@@ -66,6 +67,25 @@ def test_chunks_and_jobs_give_the_same(tmp_path, frames):
     for memory in ("1GB", "10kB"):
         groups = fit_groups(rows, "pixel", features=["level"], memory=memory)
         assert np.allclose(groups.scale, expected.scale.values.ravel(), rtol=1e-9)
+
+
+def test_a_long_cube_reads_no_lenders_unless_a_pixel_is_short():
+    reads = []
+    cube = xr.DataArray(stack(30, 400)[0]).chunk(dim_1=10)
+    cube.data = cube.data.map_blocks(lambda block: reads.append(1) or block, meta=np.empty((0, 0)))
+    assert fit_along(cube, 0, memory="30kB").scale[0].compute() > 0 and len(reads) == 1
+
+
+def test_a_cluster_gives_the_same_for_stored_and_persisted_chunks():
+    values = stack(30, 100)[0]
+    values[4:, ::5] = np.nan
+    with Client(
+        processes=False, n_workers=2, protocol="tcp", host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    ):
+        for frames in (values[:4], values):
+            cube = xr.DataArray(frames).chunk(dim_1=25)
+            results = [fit_along(one, 0, memory=frames.nbytes - 1).scale for one in (cube, cube.persist())]
+            assert all(one.equals(fit_along(frames, 0).scale) for one in results)
 
 
 @pytest.mark.parametrize("others", [2, 20])

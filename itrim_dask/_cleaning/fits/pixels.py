@@ -107,7 +107,7 @@ class CubeFits:
             return {at: dict(np.load(io.BytesIO(one))) for at, one in zip(tiles, results, strict=True)}
 
         by_tile = run("fit", None, range(len(entries)))
-        lenders = Lenders(self.tiles.fitter, np.hstack([one["lenders"] for one in by_tile.values()]))
+        lenders = Lenders(self.tiles.fitter, partial(np.hstack, [one["lenders"] for one in by_tile.values()]))
         if (short := [at for at, one in by_tile.items() if one["has_short"]]) and lenders.prior:
             by_tile |= run("refit", lenders.prior, short)
         found = list(by_tile.values())

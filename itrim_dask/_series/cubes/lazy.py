@@ -32,9 +32,8 @@ class LazyFit:
         self.is_lazy = any(isinstance(operand.data, da.Array) for operand in operands)
         shapes = [operand.shape for operand in operands]
         self._tiling = plan_tiles(shapes, fitter.axis, _edges(cube.data), fitter.width, memory)
-        lattice = fitter.lattice(cube.shape)
         self._tiled, samples = zip(
-            *(_tiled(one, self._tiling, lattice, memory) for one in operands), strict=True
+            *(_tiled(one, self._tiling, fitter, memory) for one in operands), strict=True
         )
         lenders = _lenders(fitter, samples)
         chunks = list(self._tiled[0].chunks)
@@ -73,9 +72,13 @@ def _lenders(fitter: TileFitter, samples: Sequence[da.Array]) -> da.Array:
     return _array(name, {(name,): Task((name,), partial(_gather, fitter), *parts)}, (), object, whole)
 
 
-def _gather(fitter: TileFitter, *samples: NDArray[Any]) -> Lenders:
-    tile = fitter.tile((0,) * len(fitter.dims), *samples)
-    return Lenders(fitter, fitter.lenders(tile, (slice(0, None, 1),) * len(fitter.dims)))
+def _gather(fitter: TileFitter, *samples: Any) -> Lenders:
+    return Lenders(fitter, partial(_read_lenders, fitter, samples))
+
+
+def _read_lenders(fitter: TileFitter, samples: Sequence[Any]) -> NDArray[Any]:
+    tile = fitter.tile((0,) * len(fitter.dims), *(one() if callable(one) else one for one in samples))
+    return fitter.lenders(tile, (slice(0, None, 1),) * len(fitter.dims))
 
 
 def _fit(fitter: TileFitter, lenders: Lenders, *parts: Any) -> Floats:
@@ -104,8 +107,10 @@ def _edges(data: Any) -> Edges | None:
     return edges_of(data.shape, data.chunks) if isinstance(data, da.Array) else None
 
 
-def _tiled(operand: xr.Variable, tiling: Tiling, lattice: Box, memory: int) -> tuple[da.Array, da.Array]:
-    """Return the operand as real numbers: in the chunks of the tiles, and on the lattice."""
+def _tiled(
+    operand: xr.Variable, tiling: Tiling, fitter: TileFitter, memory: int
+) -> tuple[da.Array, da.Array]:
+    """Return the operand as real numbers: in the chunks of the tiles, and on the lattice of lenders."""
     data, decoder = operand.data, Decoder.of("the data", operand.dtype, operand.attrs)
     dtype = (
         np.result_type(data.dtype, np.float32)
@@ -113,7 +118,7 @@ def _tiled(operand: xr.Variable, tiling: Tiling, lattice: Box, memory: int) -> t
         else np.dtype(float)
     )
     decode, edges = partial(_decode, decoder, dtype), _edges(data)
-    lattice = within(lattice, data.shape)
+    lattice = within(fitter.lattice(tiling.shape), data.shape)
     if edges is None:
         if data.nbytes <= memory or not _is_mapped(data):
             data = data.copy(order="K")  # results are computed later, when the caller may have changed it
@@ -128,7 +133,7 @@ def _tiled(operand: xr.Variable, tiling: Tiling, lattice: Box, memory: int) -> t
     if is_large and is_regrouped and active_client() is None:
         tiled, slabs = _through_files(data, edges, tiling, memory)
         return tiled, slabs[lattice]
-    sample = _apart(data[lattice]) if is_large and not is_regrouped else data[lattice]
+    sample = _apart(data[lattice], fitter.is_long) if is_large and not is_regrouped else data[lattice]
     return data.rechunk(tiling.chunks(data.shape)), sample
 
 
@@ -136,17 +141,27 @@ def _is_mapped(data: Any) -> bool:
     return _is_mapped(data.base) if isinstance(data, np.ndarray) else isinstance(data, mmap.mmap)
 
 
-def _apart(array: da.Array) -> da.Array:
-    """Return the array with tasks of its own. Chunks that it shared with tiles would wait in memory."""
+def _apart(array: da.Array, is_seldom_needed: bool) -> da.Array:
+    """Return the array with tasks of its own. Chunks that it shared with tiles would wait in memory.
+
+    If it is seldom needed, its one chunk is a function that computes it, so that nothing is read in vain.
+    """
     (array,) = dask.optimize(array)
     graph, token = as_task_objects(array.__dask_graph__()), uuid.uuid4().hex
-    if not {Task, Alias, DataNode}.issuperset(map(type, graph.values())):
-        return array  # a shuffle on a cluster finds its tasks by their names
+    name = f"{array.name}-{token}"
+    if any(
+        type(one) not in (Task, Alias, DataNode) or not one.dependencies <= graph.keys()
+        for one in graph.values()
+    ):
+        return array  # a shuffle or a persisted chunk belongs to its cluster
+    if is_seldom_needed:
+        only, later = (name, *[0] * array.ndim), partial(array.compute, scheduler="sync")
+        return da.Array({only: DataNode(only, later)}, name, array.shape, meta=array, shape=array.shape)
     moved = {
         key: (f"{key[0]}-{token}", *key[1:]) if isinstance(key, tuple) else f"{key}-{token}" for key in graph
     }
     tasks = {moved[key]: task.substitute(moved, key=moved[key]) for key, task in graph.items()}
-    return da.Array(tasks, f"{array.name}-{token}", array.chunks, meta=array)
+    return da.Array(tasks, name, array.chunks, meta=array)
 
 
 def _decode(decoder: Decoder, dtype: np.dtype[Any], values: NDArray[Any]) -> NDArray[Any]:

@@ -1,7 +1,7 @@
 """Fit and judge one tile of a cube: some of its pixels, at all their steps."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
@@ -15,14 +15,14 @@ from ..._sources.arrays.times import Time
 from ...errors import InputError
 from .. import record
 from ..fitter import NO_SIGMA, Fitter, Series, gap_refusal
-from ..prior import Prior, is_short, learn_prior
+from ..prior import SHORT, Prior, is_short, learn_prior
 from .terms import Terms
 
 # Pixels go to the kernel in batches of this many values, which stay in the cache while they are transposed.
 BATCH_VALUES = 2**16
-# The prior is learned from pixels with this many values in all. Long series have precise scales, so few
-# of them will do, but those must not take more than the most values.
-LENDER_VALUES, LEAST_LENDERS, MOST_LENDER_VALUES = 2**17, 256, 2**20
+# The prior is learned from this many pixels of a short cube. Longer series have precise scales, so fewer
+# of them will do. They take at most this many values.
+SHORT_LENDERS, LONG_LENDERS, LENDER_VALUES = 20_000, 400, 2**20
 
 
 class Tile(NamedTuple):
@@ -100,6 +100,11 @@ class TileFitter:
             records[pixels] = fits
         return records.reshape(*space, self.width)
 
+    @property
+    def is_long(self) -> bool:
+        """Whether only gaps can make a series short."""
+        return len(self.times) > len(self.terms.names) + SHORT
+
     def is_short(self, records: Floats) -> Mask:
         return is_short(records, len(self.terms.names))
 
@@ -114,7 +119,7 @@ class TileFitter:
     def lattice(self, shape: Sequence[int]) -> Box:
         """Choose the pixels from which the prior is learned, by the cube's shape alone."""
         steps, space = len(self.times), np.delete(shape, self.axis)
-        most = max(LENDER_VALUES // steps, min(LEAST_LENDERS, MOST_LENDER_VALUES // steps), 1)
+        most = max(min(LONG_LENDERS if self.is_long else SHORT_LENDERS, LENDER_VALUES // steps), 1)
         stride = max(1, int((space.prod() / most) ** (1 / max(int((space > 1).sum()), 1)))) | 1
         while np.ceil(space / stride).prod() > most:
             stride += 2  # an even one would see a single colour of a sensor's mosaic
@@ -207,13 +212,13 @@ class Lenders:
     """The pixels from which a cube's prior is learned, once a short series needs it."""
 
     fitter: TileFitter
-    operands: NDArray[Any]
-    """As `TileFitter.lenders` gives them."""
+    read: Callable[[], NDArray[Any]]
+    """Returns their operands, as `TileFitter.lenders` does."""
 
     @cached_property
     def prior(self) -> Prior | None:
         fitter = self.fitter.of_pixels()
-        tile = fitter.tile((0, 0), *self.operands)
+        tile = fitter.tile((0, 0), *self.read())
         if tile.sigma is not None:  # a wrong one is reported by its own tile, with its position
             tile = tile._replace(sigma=np.where(tile.sigma > 0, tile.sigma, np.nan))
         records = fitter.fit(tile)

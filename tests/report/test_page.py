@@ -78,6 +78,19 @@ def test_names_paths_and_levels_stay_text(report, tmp_path):
 
 
 @quick
+def test_more_unseen_levels_than_are_listed_get_no_false_count(readings, report, tmp_path):
+    frame = readings[0][2000:2900].assign(device=["a", "b"] * 450)
+    model = clean(frame, tmp_path / "first.zarr", target="y", features=["a", "device"]).model
+    frame.loc[:2299, "device"] = [f"new{at}" for at in range(300)]
+    with pytest.warns(ItrimWarning, match="unseen"):
+        clean(frame, tmp_path / "out.zarr", model=model)
+    text = report(tmp_path / "out.zarr").text
+    assert (
+        "device has levels that the model has not seen" in text and "Their 300 rows count as missing" in text
+    )
+
+
+@quick
 def test_a_covariance_shows_spreads_and_correlations(readings, report, tmp_path):
     model = clean(readings[0][:900], tmp_path / "out.zarr", method="covariance").model
     page, spread = report(tmp_path / "out.zarr"), np.sqrt(np.diag(model.covariance_))

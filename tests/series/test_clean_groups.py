@@ -155,7 +155,7 @@ def test_an_object_store_and_a_cluster(job, tmp_path):
     with pytest.raises(Stop):
         clean(job[0], out, **FLEET, overwrite=True, progress=stop_at("fit"))
     clean(job[0], out, **FLEET, overwrite=True)
-    clean(job[0], tmp_path / "workers.parquet", **FLEET, workers=2)
+    clean(job[0], tmp_path / "workers.parquet", **FLEET, workers=2, progress=True)
     for found in (object_store.download(out, tmp_path), tmp_path / "workers.parquet"):
         pd.testing.assert_frame_equal(pd.read_parquet(found), pd.read_parquet(job[1]))
         assert (found / "_fit").read_bytes() == (job[1] / "_fit").read_bytes()

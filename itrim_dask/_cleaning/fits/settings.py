@@ -4,6 +4,8 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from ..._estimators.model import FALSE_ALARM_RATE
 from ..._estimators.parameters import memory_bytes
 from ..._series.cubes.terms import Terms
@@ -14,9 +16,18 @@ from ...errors import InputError
 from .description import Description
 from .saved import Saved, open_saved
 
-# The estimators' other parameters tune the streaming engine, which these fits do not use.
 _FITTING = ("alpha", "random_state", "fit_intercept", "nan_policy")
-_KNOWN = ("along", "degree", "periods", "by", "memory", *_FITTING)
+# The estimators' other parameters tune the streaming engine, which these fits do not use. Each may still be
+# given the value that says what these fits do.
+_ALWAYS = {"init": "robust", "threshold": "exact", "reweight": True}
+_WHY_NOT = {
+    "init": "Each has its own robust start, so leave out --init",
+    "threshold": "Each is held whole and trimmed exactly, so leave out --threshold",
+    "rank_error": "Each is held whole and trimmed exactly, so leave out --rank-error",
+    "max_iter": "Each is held whole and iterated to its end, so leave out --max-iter",
+    "reweight": "Each is always reweighted, so leave out --no-reweight",
+    "checkpoint": "`clean` resumes these fits from its work folder, so leave out --checkpoint",
+}
 # A description holds these only if they differ from the defaults here.
 _USUAL = {"fit_intercept": True, "nan_policy": "omit"}
 
@@ -68,11 +79,10 @@ def series_settings(
 
 
 def _checked(keywords: Mapping[str, Any]) -> dict[str, Any]:
-    given = dict(keywords)
-    if foreign := sorted(given.keys() - _KNOWN):
-        raise InputError(
-            f"A fit for each pixel or group has no parameter {' or '.join(foreign)}. Leave it out."
-        )
+    given = {name: value for name, value in keywords.items() if name not in _WHY_NOT}
+    for name in sorted(keywords.keys() & _WHY_NOT):
+        if not np.array_equal(keywords[name], _ALWAYS.get(name, ())):
+            raise InputError(f"A fit for each pixel or group has no parameter {name}. {_WHY_NOT[name]}.")
     if "along" in given and "by" in given:
         raise InputError("--along fits each pixel of an array, and --by each group of rows. Give one.")
     if "by" in given and given.keys() & {"degree", "periods"}:

@@ -91,7 +91,9 @@ def _warn_of_gaps(metadata: Mapping[str, Any]) -> None:
         if metadata.get("saved_model") and (empty := [name for name in gaps if gaps[name] == n_rows]):
             warn(f"The source has no value at all for {listed(empty)}. Check what fills it.")
         return
-    # Rows that are missing for a level that the model has not seen have a warning of their own.
+    # A level that the model has not seen counts as a gap, unless it is a key, but has a warning of its own.
+    unseen, keys = metadata["unseen_levels"], metadata.get("by") or ()
+    gaps = {name: n - (name not in keys) * sum(unseen.get(name, {}).values()) for name, n in gaps.items()}
     n_vacant = metadata.get("n_vacant", 0)
     n_absent = min(metadata["n_missing"], sum(gaps.values())) - n_vacant
     many = MANY_CLOUDS if metadata.get("along") else MANY_GAPS

@@ -346,6 +346,9 @@ def unseen_levels_are_missing_and_hide_no_gaps(job):
     assert result.json["unseen_levels"] == {"shift": {"7": 1}}
     assert "95% of the rows are not judged" in result.stderr
 
+    job.store(table.assign(shift=table["shift"].mask(ROWS < 300, 7)))
+    assert "absent" not in job.run(f"--model {name} --overwrite", fit="").stderr
+
     job.store(table.assign(shift=7))
     told = job.run(f"--model {name} --overwrite", fit="", status=2).stderr
     assert "no valid rows" in told and "'shift'" in told
@@ -459,7 +462,7 @@ def progress_is_a_bar_on_a_terminal_and_lines_elsewhere(job):
 
 @case("--workers --worker-memory", on=["threads"])
 def a_local_cluster_on_a_terminal(job):
-    """Its worker is a thread here, since a process takes seconds to start. `test_cluster.py` has real ones."""
+    """Its worker is a thread, since a process takes seconds to start. `test_cluster.py` has real ones."""
     start, asked = distributed.LocalCluster.__init__, {}
 
     def in_process(cluster, **settings):

@@ -149,6 +149,40 @@ def numba_caches(
     return [cache_in(first), cache_in(caching.UserWideCacheLocator)]
 
 
+def compile_with_callers(function: Any, options: Mapping[str, Any]) -> Any:
+    """Return `numba.njit(function)` for a function that is optimised only as a part of its callers.
+
+    Numba would optimise it and make machine code for it, with all that it calls, at every depth of the calls.
+    It would also compile it anew for each constant among its arguments.
+    """
+    import numba
+    from numba.core import codegen, compiler
+
+    class Unfinished(codegen.JITCodeLibrary):
+        def _optimize_final_module(self) -> None:
+            pass
+
+        def _finalize_final_module(self) -> None:
+            self._finalized = True
+
+    class Pipeline(compiler.Compiler):
+        def compile_extra(self, func: Any) -> Any:
+            context, self.state.flags.no_compile = self.state.targetctx, True
+            self.state.library = Unfinished(context.codegen(), func.__qualname__)
+            # Numba knows a compiled function by a built-in method, which nobody calls here.
+            result = super().compile_extra(func)._replace(entry_point=object().__sizeof__)
+            context.insert_user_function(result.entry_point, result.fndesc, [result.library])
+            return result
+
+    options = {**options, "pipeline_class": Pipeline, "no_cpython_wrapper": True}
+    dispatcher: Any = numba.njit(**options)(function)
+    if template := getattr(dispatcher, "get_call_template", None):  # else NUMBA_DISABLE_JIT is set
+        dispatcher.get_call_template = lambda kinds, named: template(
+            [*map(numba.types.unliteral, kinds)], named
+        )
+    return dispatcher
+
+
 def set_numba_cache(dispatcher: Any, cache: Any) -> None:
     dispatcher._cache = cache
 

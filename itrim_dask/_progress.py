@@ -1,7 +1,8 @@
 """Progress events, and the bar that shows them."""
 
+import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 
@@ -22,6 +23,17 @@ class ProgressEvent:
 
 
 Listener = Callable[[ProgressEvent], None]
+
+
+def say(line: str) -> None:
+    """Write a line to stderr. On a Dask worker, write it to the stderr of the cluster's clients."""
+    if "distributed" in sys.modules:
+        with suppress(ValueError):  # this is no worker
+            worker = sys.modules["distributed"].get_worker()
+            return worker.log_event("print", {"args": (f"{line} (worker {worker.name})",), "file": 2})
+    if sys.stderr:
+        with suppress(OSError, ValueError):  # it is closed
+            print(line, file=sys.stderr, flush=True)
 
 
 @contextmanager

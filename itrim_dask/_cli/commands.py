@@ -121,3 +121,11 @@ def report(
     with explained(redactor(flags, out, file)):
         write_report(out, file, **flags)
     print_result(f"Wrote {shown(file)}")
+
+
+@command(app, examples=["itrim compile"])
+def compile() -> None:
+    """Compile all kernels now, as when an image is built, so that no job waits for the compiler."""
+    from .compiling import compile_all
+
+    print_result("\n".join(["The compiled code is in:", *compile_all()]))

@@ -1,16 +1,19 @@
 """The one way to compile: Numba's options, and its cache on disk. Importing this loads the compiler."""
 
+import gc
 import hashlib
 import inspect
 import pickle
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 
-from .._internals import numba_caches, set_numba_cache
+from .._internals import compile_with_callers, numba_caches, set_numba_cache
+from .._progress import say
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -25,21 +28,18 @@ _OPTIONS: dict[str, Any] = {
 }
 # The files outside a folder whose constants or functions are compiled into that folder's entry points.
 _ALSO_COMPILED = {"kernel": ["../record.py"]}
+CACHES: list["_Cache"] = []
+"""One for each entry point that has been imported."""
 
 
 def compiled(function: F) -> F:
     """Mark a function that only other compiled functions call."""
-    options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
-    return cast(F, numba.njit(**options)(function))
+    return cast(F, compile_with_callers(function, _OPTIONS))
 
 
 def inlined(function: F) -> F:
-    """Mark a `compiled` function that would round differently in the process that compiles it and in others.
-
-    Numba optimises a callee on its own and again with its caller, and only the latter reaches the cache.
-    """
-    options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "forceinline": True}
-    return cast(F, numba.njit(**options)(function))
+    """Mark a function that becomes part of its caller, and so rounds by the caller's rules."""
+    return cast(F, numba.njit(inline="always")(function))
 
 
 def entry_point(*arguments: Any, reorder: bool = True) -> Callable[[F], F]:
@@ -52,12 +52,31 @@ def entry_point(*arguments: Any, reorder: bool = True) -> Callable[[F], F]:
         options: dict[str, Any] = _OPTIONS if reorder else {**_OPTIONS, "fastmath": False}
         dispatcher = numba.njit(**options)(function)
         if dispatcher is not function:  # else NUMBA_DISABLE_JIT is set
-            set_numba_cache(dispatcher, _Cache(function))
-            dispatcher.compile(arguments)
+            CACHES.append(own := _Cache(function))
+            set_numba_cache(dispatcher, own)
+            with _without_collecting():
+                dispatcher.compile(arguments)
             dispatcher.disable_compile()
         return cast(F, dispatcher)
 
     return decorate
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Pause the garbage collector, which would take a tenth of the time and free little."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@cache
+def _say_why_it_waits() -> None:
+    say("itrim: compiling with Numba, which takes a while on first use. `itrim compile` does it in advance.")
 
 
 def array(dimensions: int, kind: Any = numba.float64, *, readonly: bool = False) -> Any:
@@ -71,23 +90,28 @@ class _Cache:
     def __init__(self, function: Callable[..., Any]) -> None:
         self._digest = _sources_digest(Path(inspect.getfile(function)).parent)
         self._folders = numba_caches(function, self._digest, self._sealed, self._unsealed)
-        self.cache_path = self._folders[0].cache_path
+        self.cache_path: str | None = None
+        """The folder that holds the code, if any does."""
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         for folder in self._folders:
             with suppress(Exception):  # a damaged pickle can raise any error
                 if found := folder.load_overload(signature, context):
+                    self.cache_path = folder.cache_path
                     return found
+        _say_why_it_waits()
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
         for folder in self._folders:
             with suppress(OSError):
                 try:
-                    return folder.save_overload(signature, result)
+                    folder.save_overload(signature, result)
                 except Exception:
                     folder.flush()  # replaces a damaged index
-                    return folder.save_overload(signature, result)
+                    folder.save_overload(signature, result)
+                self.cache_path = folder.cache_path
+                return
 
     def _sealed(self, code: bytes) -> tuple[bytes, bytes]:
         return hashlib.sha256(self._digest + code).digest(), code

@@ -2,14 +2,13 @@
 
 import sys
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
-import numba
 import numpy as np
 from numba import boolean, int64, uint8, uint64
 
 from ..block import Floats, Ints, Mask
-from ..compiling import F, array, compiled, entry_point
+from ..compiling import array, compiled, entry_point, inlined
 from .instructions import LANES, load, splat, store, total, without_first
 
 Bits = Any
@@ -25,11 +24,6 @@ _LINES = 4
 exact = partial(entry_point, reorder=False)
 given = partial(array, readonly=True)
 FLOATS, MATRIX, INTS, WORDS = given(1), given(2), given(1, int64), given(1, uint64)
-
-
-def inlined(function: F) -> F:
-    """Mark a function that becomes part of its caller, and so rounds by the caller's rules."""
-    return cast(F, numba.njit(inline="always")(function))
 
 
 @compiled

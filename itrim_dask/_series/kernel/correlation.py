@@ -7,11 +7,11 @@ The kept residuals are taken as an autoregression of order 1. A coefficient is a
 from numba import boolean, float64, int64
 
 from ..._kernels.block import Floats, Ints
-from ..._kernels.compiling import array, entry_point, inlined
+from ..._kernels.compiling import array, compiled, entry_point
 from ..record import COEF, CORRELATION, SCALE, SPREAD
 
 
-@inlined
+@compiled
 def _dot(first: Floats, second: Floats, n: int) -> float:
     total = 0.0
     for i in range(n):
@@ -19,13 +19,13 @@ def _dot(first: Floats, second: Floats, n: int) -> float:
     return total
 
 
-@inlined
+@compiled
 def _add(target: Floats, factor: float, source: Floats, n: int) -> None:
     for i in range(n):
         target[i] += factor * source[i]
 
 
-@inlined
+@compiled
 def _to_weights(design: Floats, n: int, centre: Floats, root: Floats, whitened: Floats) -> float:
     """Turn the centred design into each coefficient's weights, RᵀR x. `whitened` is scratch.
 
@@ -48,7 +48,7 @@ def _to_weights(design: Floats, n: int, centre: Floats, root: Floats, whitened: 
     return max(smooth, 0.0)
 
 
-@inlined
+@compiled
 def _inflation(weights: Floats, n: int, correlation: float) -> float:
     earlier = total = 0.0
     for i in range(n):
@@ -57,7 +57,7 @@ def _inflation(weights: Floats, n: int, correlation: float) -> float:
     return 1 + 2 * total / _dot(weights, weights, n)
 
 
-@inlined
+@compiled
 def _of_mean(n: int, r: float) -> float:
     """Return `_inflation` for equal weights, in closed form."""
     return (1 + r) / (1 - r) - 2 * r * (1 - r**n) / (n * (1 - r) ** 2)

@@ -2,7 +2,7 @@
 
 import math
 from functools import cache
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -20,7 +20,7 @@ def _consistency(cutoff: Any) -> Any:
 
 # In standard deviations. The narrow cutoff is the estimators'. The wide one loses 1% of the precision
 # on clean data where that loses 5%, and alpha="auto" moves on to it if it can.
-NARROW, WIDE = cast(list[int], list(np.arange(2)))  # Numba would compile a callee anew for each literal
+NARROW, WIDE = range(2)
 CUTOFFS = (2.5, 3.0)
 REACH = tuple(cutoff**2 * _consistency(cutoff) for cutoff in CUTOFFS)
 """The largest plausible loss, over the variance of the rows within it."""

@@ -21,7 +21,9 @@ class Ledger(Shelf):
 
     def __init__(self, run: Run, listener: Listener | None = None, checkpoint: str | None = None) -> None:
         super().__init__(listener)
-        self.own, self.checkpoint = run, checkpoint
+        self.own = run
+        """The job's own folder in the workspace."""
+        self.checkpoint = checkpoint
 
     @property
     def folder(self) -> Folder:

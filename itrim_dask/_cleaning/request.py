@@ -331,10 +331,10 @@ def _check_agreement(
     regression = method_of(model) == "regression"
     if regression and target is None and schema.target is None:
         raise InputError("The model's target had no name. Say which column it is with --target.")
-    for flag, given, own, free in (
+    for option, given, own, free in (
         ("--method", method, method_of(model), False),
         ("--features", features and sorted(features), sorted(schema.columns), not schema.columns),
         ("--target", target, schema.target, regression and not (schema.columns and schema.target)),
     ):
         if given is not None and not free and given != own:
-            raise InputError(f"{flag} is {given!r}, but the model has {own!r}. Leave out {flag}.")
+            raise InputError(f"{option} is {given!r}, but the model has {own!r}. Leave out {option}.")

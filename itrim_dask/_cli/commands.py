@@ -1,4 +1,4 @@
-"""The commands. Each hands its flags to the library and prints what comes back."""
+"""The commands. Each hands its options to the library and prints what comes back."""
 
 from typing import Annotated, Any
 
@@ -60,13 +60,13 @@ def demo() -> None:
         "itrim fit readings.zarr --method covariance --save model.json",
     ],
 )
-def fit(source: Source, **flags: Any) -> None:
+def fit(source: Source, **options: Any) -> None:
     """Fit a robust mean, regression or covariance to SOURCE."""
     from .._cleaning import fitting
     from .._estimators.access import results_of
 
-    as_json, progress = flags.pop("json", False), display.progress(flags.pop("progress", None))
-    model = fitting.fit(source, progress=progress, **flags)
+    as_json, progress = options.pop("json", False), display.progress(options.pop("progress", None))
+    model = fitting.fit(source, progress=progress, **options)
     print_result(display.strict_json(results_of(model)) if as_json else model.summary())
 
 
@@ -91,7 +91,7 @@ def clean(
     out: Annotated[
         str, typer.Argument(metavar="OUT", help="The Zarr group to write, or NAME.parquet for a table.")
     ],
-    **flags: Any,
+    **options: Any,
 ) -> None:
     """Flag, drop or mask the outliers of SOURCE, say why, and write the result to OUT.
 
@@ -99,8 +99,8 @@ def clean(
     """
     from .._cleaning import entry
 
-    as_json, progress = flags.pop("json", False), display.progress(flags.pop("progress", None))
-    summary = entry.clean(source, out, progress=progress, **flags)
+    as_json, progress = options.pop("json", False), display.progress(options.pop("progress", None))
+    summary = entry.clean(source, out, progress=progress, **options)
     print_result(display.strict_json(summary) if as_json else display.clean_text(summary))
     if not summary.passed:
         stop(OVER_LIMIT, f"{display.failed_gates(summary)} The output was written.")
@@ -110,7 +110,7 @@ def clean(
 def report(
     out: Annotated[str, typer.Argument(metavar="OUT", help="An output of `itrim clean`.")],
     file: Annotated[str, typer.Argument(metavar="FILE.html", help="The page to write.")],
-    **flags: Any,
+    **options: Any,
 ) -> None:
     """Write a self-contained HTML page about an output."""
     from .._cleaning.failures import explained
@@ -118,8 +118,8 @@ def report(
     from .._report.page import write_report
     from .._stores.locations import shown
 
-    with explained(redactor(flags, out, file)):
-        write_report(out, file, **flags)
+    with explained(redactor(options, out, file)):
+        write_report(out, file, **options)
     print_result(f"Wrote {shown(file)}")
 
 

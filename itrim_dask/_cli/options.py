@@ -1,4 +1,4 @@
-"""The flags, each defined once. A flag that is not given is None, and the library's default applies."""
+"""The options, each defined once. An option that is not given is None, and the library's default applies."""
 
 import csv
 import functools
@@ -14,97 +14,101 @@ from typer.core import TyperCommand
 from ..errors import InputError
 from .running import STORAGE_VARIABLE, reporting
 
-Flags = Mapping[str, Any]
+Options = Mapping[str, Any]
 
 
-def _flag(kind: Any, metavar: str | None, text: str, *names: str, **more: Any) -> Any:
+def _option(kind: Any, metavar: str | None, text: str, *names: str, **more: Any) -> Any:
     return Annotated[kind | None, Option(*names, metavar=metavar, help=text, show_default=False, **more)]
 
 
-_CHOICE: Flags = {
-    "target": _flag(str, "NAME", "The array or column to predict.", "--target"),
-    "features": _flag(str, "A,B", "The arrays or columns to use. Default: all other numeric ones."),
-    "exclude": _flag(str, "A,B", "Leave these out of the default features."),
-    "method": _flag(
+_CHOICE: Options = {
+    "target": _option(str, "NAME", "The array or column to predict.", "--target"),
+    "features": _option(str, "A,B", "The arrays or columns to use. Default: all other numeric ones."),
+    "exclude": _option(str, "A,B", "Leave these out of the default features."),
+    "method": _option(
         str, "NAME", "mean, regression or covariance. Default: regression with a target, else mean."
     ),
-    "sigma": _flag(str, "NAME", "The array or column of each value's known uncertainty.", "--sigma"),
-    "noise": _flag(
+    "sigma": _option(str, "NAME", "The array or column of each value's known uncertainty.", "--sigma"),
+    "noise": _option(
         str, "KIND", "Judge rows by laws learned from the data, or by the gaussian law. Default: auto."
     ),
 }
-_MANY: Flags = {
-    "along": _flag(str, "DIM", "Fit each pixel of an array along this dimension, given by name or axis."),
-    "degree": _flag(int, "N", "With --along: the degree of a trend in time. Default: 0."),
-    "periods": _flag(str, "A,B", "With --along: the periods of seasons. Dates count in days: 365.25."),
-    "by": _flag(str, "A,B", "Fit each group of rows that share these keys."),
+_SERIES: Options = {
+    "along": _option(str, "DIM", "Fit each pixel of an array along this dimension, given by name or axis."),
+    "degree": _option(int, "N", "With --along: the degree of a trend in time. Default: 0."),
+    "periods": _option(str, "A,B", "With --along: the periods of seasons. Dates count in days: 365.25."),
+    "by": _option(str, "A,B", "Fit each group of rows that share these keys."),
 }
-_RESULT: Flags = {
-    "save": _flag(str, "FILE", "Write the model to this JSON file; with --along or --by, Zarr or Parquet."),
-    "json": _flag(bool, None, "Print the result as one JSON object.", "--json"),
-    "progress": _flag(bool, None, "Report progress on stderr. Default: only on a terminal."),
+_RESULT: Options = {
+    "save": _option(str, "FILE", "Write the model to this JSON file; with --along or --by, Zarr or Parquet."),
+    "json": _option(bool, None, "Print the result as one JSON object.", "--json"),
+    "progress": _option(bool, None, "Report progress on stderr. Default: only on a terminal."),
 }
-WHAT: Flags = {**_CHOICE, **_MANY, **_RESULT}
-CLEANING: Flags = {
-    "drop": _flag(bool, None, "Write the data without outliers and missing rows.", "--drop"),
-    "mask": _flag(bool, None, "Write the data with all rows, and nulls for the faulty cells.", "--mask"),
-    "keep_missing": _flag(bool, None, "Judge a row with gaps on the cells that it has.", "--keep-missing"),
-    "false_alarm_rate": _flag(float, "P", "Share of sound rows that may be flagged. Default: 0.001."),
-    "max_outlier_fraction": _flag(
+WHAT: Options = {**_CHOICE, **_SERIES, **_RESULT}
+CLEANING: Options = {
+    "drop": _option(bool, None, "Write the data without outliers and missing rows.", "--drop"),
+    "mask": _option(bool, None, "Write the data with all rows, and nulls for the faulty cells.", "--mask"),
+    "keep_missing": _option(bool, None, "Judge a row with gaps on the cells that it has.", "--keep-missing"),
+    "false_alarm_rate": _option(float, "P", "Share of sound rows that may be flagged. Default: 0.001."),
+    "max_outlier_fraction": _option(
         float, "F", "Exit with 3 if more than this share of valid rows are outliers."
     ),
-    "max_missing_fraction": _flag(float, "F", "Exit with 3 if more than this share of rows are missing."),
-    "model": _flag(str, "FILE", "Apply this saved model in one pass, and fit nothing."),
-    "overwrite": _flag(bool, None, "Replace an earlier complete output.", "--overwrite"),
+    "max_missing_fraction": _option(float, "F", "Exit with 3 if more than this share of rows are missing."),
+    "model": _option(str, "FILE", "Apply this saved model in one pass, and fit nothing."),
+    "overwrite": _option(bool, None, "Replace an earlier complete output.", "--overwrite"),
 }
-ESTIMATOR: Flags = {
-    "alpha": _flag(str, "SHARE", "Share of rows kept, or auto. Default: 0.8, then auto if that breaks down."),
-    "init": _flag(str, "START", "robust (default), classical, or numbers with commas between them."),
-    "max_iter": _flag(int, "N", "Most rounds. Default: 1000."),
-    "threshold": _flag(str, "KIND", "exact (default) or approx."),
-    "rank_error": _flag(float, "SHARE", "With approx, the error allowed in the kept share. Default: 1e-4."),
-    "memory": _flag(str, "SIZE", "Budget for the rows held between passes. Default: 256MB."),
-    "nan_policy": _flag(str, "POLICY", "omit (default) missing rows, or raise an error."),
-    "random_state": _flag(int, "SEED", "Seeds the sample and the starts. Default: 0."),
-    "checkpoint": _flag(str, "FOLDER", "Where finished passes are kept, so that an interrupted fit resumes."),
-    "fit_intercept": _flag(
+ESTIMATOR: Options = {
+    "alpha": _option(
+        str, "SHARE", "Share of rows kept, or auto. Default: 0.8, then auto if that breaks down."
+    ),
+    "init": _option(str, "START", "robust (default), classical, or numbers with commas between them."),
+    "max_iter": _option(int, "N", "Most rounds. Default: 1000."),
+    "threshold": _option(str, "KIND", "exact (default) or approx."),
+    "rank_error": _option(float, "SHARE", "With approx, the error allowed in the kept share. Default: 1e-4."),
+    "memory": _option(str, "SIZE", "Budget for the rows held between passes. Default: 256MB."),
+    "nan_policy": _option(str, "POLICY", "omit (default) missing rows, or raise an error."),
+    "random_state": _option(int, "SEED", "Seeds the sample and the starts. Default: 0."),
+    "checkpoint": _option(
+        str, "FOLDER", "Where finished passes are kept, so that an interrupted fit resumes."
+    ),
+    "fit_intercept": _option(
         bool, None, "Fit an intercept (regression). Default: yes.", "--intercept/--no-intercept"
     ),
-    "reweight": _flag(bool, None, "Refit on all plausible rows (regression, covariance). Default: yes."),
+    "reweight": _option(bool, None, "Refit on all plausible rows (regression, covariance). Default: yes."),
 }
-STORAGE: Flags = {
-    "storage_options": _flag(str, "JSON", "fsspec options for every URL.", envvar=STORAGE_VARIABLE),
+STORAGE: Options = {
+    "storage_options": _option(str, "JSON", "fsspec options for every URL.", envvar=STORAGE_VARIABLE),
 }
-READING: Flags = {
-    "categories": _flag(str, "A,B", "Features that are categories whatever they hold, such as zip codes."),
-    "na_values": _flag(list[str], "A,B", "More values that mean missing, such as -999. May be repeated."),
-    "sample_dim": _flag(str, "NAME", "Zarr: the dimension that holds the rows."),
-    "absent_chunks": _flag(
+READING: Options = {
+    "categories": _option(str, "A,B", "Features that are categories whatever they hold, such as zip codes."),
+    "na_values": _option(list[str], "A,B", "More values that mean missing, such as -999. May be repeated."),
+    "sample_dim": _option(str, "NAME", "Zarr: the dimension that holds the rows."),
+    "absent_chunks": _option(
         str, "HOW", "Zarr: chunks absent from the store are fill (default), missing or error."
     ),
-    "delimiter": _flag(str, "CHAR", "CSV: what separates fields. Default: detected."),
-    "decimal": _flag(str, "CHAR", "CSV: the decimal mark. Default: detected."),
-    "thousands": _flag(str, "CHAR", "CSV: the mark that groups digits."),
-    "encoding": _flag(str, "NAME", "CSV: the text encoding. Default: detected."),
-    "header": _flag(bool, None, "CSV: whether the first row holds names. Default: detected."),
-    "skip_rows": _flag(int, "N", "CSV: lines above the header. Default: detected."),
-    "date_format": _flag(str, "FORMAT", "CSV: how dates are written, such as %d/%m/%Y. Default: detected."),
-    "spill_dir": _flag(str, "FOLDER", "CSV: where parsed rows are kept. Workers must see it."),
+    "delimiter": _option(str, "CHAR", "CSV: what separates fields. Default: detected."),
+    "decimal": _option(str, "CHAR", "CSV: the decimal mark. Default: detected."),
+    "thousands": _option(str, "CHAR", "CSV: the mark that groups digits."),
+    "encoding": _option(str, "NAME", "CSV: the text encoding. Default: detected."),
+    "header": _option(bool, None, "CSV: whether the first row holds names. Default: detected."),
+    "skip_rows": _option(int, "N", "CSV: lines above the header. Default: detected."),
+    "date_format": _option(str, "FORMAT", "CSV: how dates are written, such as %d/%m/%Y. Default: detected."),
+    "spill_dir": _option(str, "FOLDER", "CSV: where parsed rows are kept. Workers must see it."),
 }
-CLUSTER: Flags = {
-    "scheduler": _flag(str, "ADDRESS", "Join the cluster of this Dask scheduler."),
-    "scheduler_file": _flag(str, "FILE", "Join the cluster whose scheduler wrote this file."),
-    "connect_timeout": _flag(
+CLUSTER: Options = {
+    "scheduler": _option(str, "ADDRESS", "Join the cluster of this Dask scheduler."),
+    "scheduler_file": _option(str, "FILE", "Join the cluster whose scheduler wrote this file."),
+    "connect_timeout": _option(
         float, "SECONDS", "Wait this long for the scheduler, and for a worker. Default: 30."
     ),
-    "workers": _flag(int, "N", "Start a local cluster of N processes. Default: threads."),
-    "worker_memory": _flag(str, "SIZE", "Memory limit of each of the --workers."),
+    "workers": _option(int, "N", "Start a local cluster of N processes. Default: threads."),
+    "worker_memory": _option(str, "SIZE", "Memory limit of each of the --workers."),
 }
 
 
-PANELS: Mapping[str, Flags] = {
+PANELS: Mapping[str, Options] = {
     "What to fit": _CHOICE,
-    "A fit for each pixel or group": _MANY,
+    "A fit for each pixel or group": _SERIES,
     "Cleaning": CLEANING,
     "Result": _RESULT,
     "Reading the source": {**READING, **STORAGE},
@@ -114,13 +118,13 @@ PANELS: Mapping[str, Flags] = {
 
 
 class _Panelled(TyperCommand):
-    """Lists the flags by group, in plain text: boxes would cut long names short in a narrow terminal."""
+    """Lists the options by group, in plain text: boxes would cut long names short in a narrow terminal."""
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
         panels: dict[str, list[Any]] = {title: [] for title in ("Arguments", *PANELS, "Other")}
         for one in self.get_params(ctx):
             otherwise = "Arguments" if one.param_type_name == "argument" else "Other"
-            title = next((title for title, flags in PANELS.items() if one.name in flags), otherwise)
+            title = next((title for title, options in PANELS.items() if one.name in options), otherwise)
             panels[title].append(one.get_help_record(ctx))
         for title, records in panels.items():
             if records:
@@ -133,9 +137,9 @@ class _Panelled(TyperCommand):
 
 
 def command(
-    app: typer.Typer, *groups: Flags, examples: Sequence[str]
+    app: typer.Typer, *groups: Options, examples: Sequence[str]
 ) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Register a command. Its `**flags` receive those of the groups' flags that were given."""
+    """Register a command. Its `**options` receive those of the groups' options that were given."""
 
     def register(function: Callable[..., None]) -> Callable[..., None]:
         @functools.wraps(function)

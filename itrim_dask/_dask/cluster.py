@@ -20,7 +20,7 @@ _checked: "weakref.WeakKeyDictionary[Any, frozenset[str]]" = weakref.WeakKeyDict
 
 @dataclass(frozen=True)
 class ClusterOptions:
-    """Where tasks run. Each field is a keyword of `clean` and a flag of the command."""
+    """Where tasks run. Each field is a keyword of `clean` and an option of the command."""
 
     scheduler: str | None = None
     scheduler_file: str | os.PathLike[str] | None = None

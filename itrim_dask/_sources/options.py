@@ -9,7 +9,7 @@ from ..errors import InputError
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """Each field is a keyword of `clean` and a flag of the command."""
+    """Each field is a keyword of `clean` and an option of the command."""
 
     storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
     categories: Sequence[str] = ()

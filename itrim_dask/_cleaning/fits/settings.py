@@ -19,7 +19,7 @@ from .saved import Saved, open_saved
 _FITTING = ("alpha", "random_state", "fit_intercept", "nan_policy")
 # The estimators' other parameters tune the streaming engine, which these fits do not use. Each may still be
 # given the value that says what these fits do.
-_ALWAYS = {"init": "robust", "threshold": "exact", "reweight": True}
+_ALWAYS: dict[str, Any] = {"init": "robust", "threshold": "exact", "reweight": True}
 _WHY_NOT = {
     "init": "Each has its own robust start, so leave out --init",
     "threshold": "Each is held whole and trimmed exactly, so leave out --threshold",

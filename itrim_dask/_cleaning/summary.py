@@ -99,8 +99,13 @@ def _warn_of_gaps(metadata: Mapping[str, Any]) -> None:
     many = MANY_CLOUDS if metadata.get("along") else MANY_GAPS
     if n_absent > many * (n_rows - n_vacant):
         fate = "dropped" if metadata["drop"] else "not judged"
+        remedy = (
+            "To judge such rows on the cells that they have, add --keep-missing, or leave those columns out "
+            "with --exclude."
+        )
+        if metadata.get("along") and len(gaps) == 1 and not metadata["model"]["features"]:
+            remedy = "If such gaps are usual, as clouds are, --na-values nan ends this warning."
         warn(
             f"{n_absent / (n_rows - n_vacant):.0%} of the rows are {fate} because a value is absent. "
-            f"The gaps are in {by_column(gaps)}. To judge such rows on the cells that they have, add "
-            "--keep-missing, or leave those columns out with --exclude."
+            f"The gaps are in {by_column(gaps)}. {remedy}"
         )

@@ -288,6 +288,13 @@ def rows_with_gaps_are_told_refused_or_judged(job):
     job.assert_flagged()
 
 
+@case(only=["along"])
+def the_gaps_of_a_lone_cube_can_be_declared_usual(job):
+    job.store(sound().assign(y=lambda rows: rows.y.mask(ROWS // SITES % 2 == 0)))
+    assert "--na-values nan" in job.run(fit="--target y").stderr
+    assert job.run("--na-values nan --overwrite", fit="--target y").stderr == ""
+
+
 @case()
 def a_source_without_a_valid_row_is_an_error(job):
     job.store(sound().assign(y=np.nan))

@@ -47,6 +47,7 @@ def flags_of(out):
         ("stack-fits.zarr", "stack.zarr"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:24% of the rows are not judged")
 def test_as_models_they_flag_the_rows_that_they_flagged(tmp_path, model, output):
     out = shutil.copytree(STORED / output, tmp_path / output)
     summary = clean(STORED / SOURCES[output], out, model=STORED / model, overwrite=True)

@@ -149,6 +149,7 @@ class Job:
             "noise_reason": reference.noise.why,
             "keep_missing": request.keep_missing,
             "unseen_levels": tally.unseen,
+            "partitions": scope.dataset.partitions() if isinstance(scope.dataset, TableDataset) else [],
             "drop": request.contents.drop,
             "mask": request.contents.mask,
             **vars(request.gate),

@@ -6,7 +6,6 @@ from importlib import resources
 from typing import TYPE_CHECKING, Any
 
 import jinja2
-import numpy as np
 
 from .._cleaning.gate import Gate
 from .._dask.cluster import check_workers
@@ -22,10 +21,13 @@ from ..errors import InputError
 from . import charts, formats
 from .destination import checked_destination
 from .estimates import Model, estimates
+from .places import places_of
 from .profile import Profile, choose_bins, find_bursts, read_profile
 
 if TYPE_CHECKING:
     from .fits import Many
+
+MOST_BURSTS = 5
 
 
 def write_report(out: Location, file: Location, storage_options: Mapping[str, Any] | None = None) -> None:
@@ -37,9 +39,10 @@ def write_report(out: Location, file: Location, storage_options: Mapping[str, An
         from .fits import many_content
 
         many = many_content(out, storage_options)
-    page = _template().render(
-        _content(output, shown(out), _dimensions(Folder.at(out, storage_options)), many)
-    )
+    content = _content(output, shown(out), _dimensions(Folder.at(out, storage_options)), many)
+    ends = (row for burst in content["bursts"][:MOST_BURSTS] for row in (burst.first_row, burst.last_row))
+    rows = [*content["profile"].worst_rows.tolist(), *ends]
+    page = _template().render(content, places=places_of(out, storage_options, output.metadata, rows))
     # A path that is not valid Unicode holds surrogates, which UTF-8 cannot encode.
     write_whole(place.fs, place.path, page.encode(errors="backslashreplace"))
 
@@ -101,19 +104,15 @@ def _content(
         "unit": unit,
         "stretch_rows": bins.stretch_rows,
         "bursts": find_bursts(profile, bins, job["false_alarm_rate"]),
-        "worst": _worst(profile, [length for _, length in dimensions]),
+        "most_bursts": MOST_BURSTS,
+        "worst": list(zip(profile.worst_rows.tolist(), profile.worst_scores.tolist(), strict=True)),
+        "reasons": {line["row"]: line for line in job.get("worst_rows", ())},
         "dimensions": [dimension for dimension, _ in dimensions],
         "rate_chart": charts.rate_chart(charts.WIDE, profile, bins, unit),
         "narrow_rate_chart": charts.rate_chart(charts.NARROW, profile, bins, unit),
         "score_chart": charts.score_chart(charts.NARROW, profile, bins, cutoff),
         "convergence_chart": _convergence_chart(model),
     }
-
-
-def _worst(profile: Profile, shape: list[int]) -> list[tuple[int, float, tuple[Any, ...]]]:
-    """Each row with its score, and its cell if rows are the cells of several dimensions."""
-    rows = zip(profile.worst_rows.tolist(), profile.worst_scores.tolist(), strict=True)
-    return [(row, score, np.unravel_index(row, shape) if shape else ()) for row, score in rows]
 
 
 def _check_counts(profile: Profile, job: Mapping[str, Any], name: str) -> None:

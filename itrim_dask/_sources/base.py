@@ -173,6 +173,10 @@ class ArrayDataset(Dataset):
 class TableDataset(Dataset):
     """Parquet, CSV or a data frame."""
 
+    def partitions(self) -> list[tuple[int, str]]:
+        """Return the first row and the name of each `key=value` folder, once columns have been selected."""
+        return []
+
     @abstractmethod
     def tables(self, source: Source) -> "tuple[pa.Schema, Sequence[Task], Mapping[Key, Any]]":
         """All original columns of a source that `select` or `select_like` returned.

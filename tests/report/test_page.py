@@ -123,7 +123,11 @@ def test_an_exact_fit_has_scores_of_zero_and_infinity(report, tmp_path):
     with pytest.warns(ItrimWarning, match="constant"):
         clean(frame, tmp_path / "out.zarr", target="y")
     page = report(tmp_path / "out.zarr")
-    assert page.tables["worst"][:3] == [["7", "∞", "yes"], ["50", "∞", "yes"], ["0", "0.00", "no"]]
+    assert page.tables["worst"][:3] == [
+        ["7", "∞", "yes", "y", "0", "14"],
+        ["50", "∞", "yes", "y", "0", "100"],
+        ["0", "0.00", "no"],
+    ]
     assert dict(page.tables["scores"])["Infinite scores"] == "2"
     assert page.tables["estimates"][2][2:] == ["–", "–"]
 
@@ -145,6 +149,47 @@ def test_cells_of_a_grid_are_named_by_their_positions(report, tmp_path):
     data = xr.Dataset({name: (("time", "station"), one) for name, one in zip("xy", values, strict=True)})
     clean(data, tmp_path / "out.zarr", target="y", init="classical")
     assert report(tmp_path / "out.zarr").tables["worst"][0][:3] == [str(31 * 7 + 5), "31", "5"]
+
+
+@quick
+@pytest.mark.parametrize("options", [{}, {"along": "time"}])
+def test_cells_of_a_grid_are_named_by_their_coordinates(report, tmp_path, options):
+    values = np.random.default_rng(0).standard_normal((400, 3))
+    values[100:120] += 30
+    values[31, 2] = 99
+    coords = {
+        "time": pd.date_range("2020-01-01", periods=400, freq="6h"),
+        "station": ["Ames", "Boone", "Cary"],
+    }
+    data = xr.Dataset({"y": (("time", "station"), values)}, coords)
+    clean(data, tmp_path / "out.zarr", **options or {"sample_dim": "time,station"})
+    page = report(tmp_path / "out.zarr")
+    assert page.tables["worst"][0][:3] == [str(31 * 3 + 2), "2020-01-08 18:00", "Cary"]
+    assert "(2020-01-26 to 2020-0" in page.tables["bursts"][0][0]
+
+
+@quick
+@pytest.mark.parametrize(
+    ("suffix", "name", "options", "dates"),
+    [
+        ("parquet", "out.parquet", {"memory": "64kB"}, ["2020-01-01 23:54"]),
+        ("csv", "out.parquet", {"mask": True}, ["2020-01-01 23:54"]),
+        ("parquet", "out.parquet", {"drop": True}, []),
+        ("csv", "out.zarr", {}, []),
+    ],
+)
+def test_rows_of_a_lake_are_named_by_partition_and_date(report, tmp_path, suffix, name, options, dates):
+    table = pd.DataFrame({"y": np.random.default_rng(0).standard_normal(2000)})
+    table["when"] = pd.date_range("2020-01-01", periods=2000, freq="min")
+    table.loc[1200:1299, "y"] += 30
+    table.loc[1434, "y"] = 99
+    for day in range(10):
+        (folder := tmp_path / f"lake/month=7/day={day + 5}").mkdir(parents=True)
+        getattr(table[200 * day : 200 * (day + 1)], f"to_{suffix}")(folder / f"rows.{suffix}", index=False)
+    clean(tmp_path / "lake", tmp_path / name, **options)
+    page = report(tmp_path / name)
+    assert page.tables["worst"][0][: 2 + len(dates)] == ["1,434", "month=7/day=12", *dates]
+    assert page.tables["bursts"][0][0] == "1,200 to 1,299 (month=7/day=11)"
 
 
 @quick

@@ -22,7 +22,17 @@ from .dataset import ArrowDataset, Column, Parts
 from .listing import Listing
 from .parquet_metadata import common_metadata
 from .partitions import merge_as_numbers, partition_values
-from .row_groups import File, RowGroup, Shape, explained, opened, row_group_parts, shape_of, shown_file
+from .row_groups import (
+    File,
+    RowGroup,
+    Shape,
+    explained,
+    opened,
+    partition_starts,
+    row_group_parts,
+    shape_of,
+    shown_file,
+)
 from .schemas import column_kinds, common_field, row_labels, with_pandas_types
 
 
@@ -144,6 +154,9 @@ class ParquetDataset(ArrowDataset):
 
     def identity_proves_rows(self) -> bool:
         return all(map(is_stamped, self._listing.files.values()))
+
+    def partitions(self) -> list[tuple[int, str]]:
+        return partition_starts(self._groups)
 
     def identity(self) -> str:
         return self._listing.digest()

@@ -75,6 +75,15 @@ class RowGroup:
     n_rows: int
 
 
+def partition_starts(groups: Sequence[RowGroup], prefix: str = "") -> list[tuple[int, str]]:
+    """Return the first row and the name of each run of groups in one partition. Keys lose their `prefix`."""
+    starts, row = [], 0
+    for partition, own in groupby(groups, lambda group: group.file.partition):
+        starts.append((row, "/".join(f"{key.removeprefix(prefix)}={at}" for key, at in partition.items())))
+        row += sum(group.n_rows for group in own)
+    return starts if len(starts) > 1 else []
+
+
 def row_group_parts(groups: Sequence[RowGroup], keys: Sequence[str] | None, int96_unit: str = "us") -> Parts:
     def read(spans: Sequence[Span]) -> Task:
         return Task(None, partial(_read, [(groups[span.part], span) for span in spans], keys, int96_unit))

@@ -23,7 +23,7 @@ from ..dataset import ArrowDataset, Column, Parts, Span, model_columns
 from ..encoder import Encoder, Field
 from ..listing import Listing
 from ..partitions import merge_as_numbers, partition_values
-from ..row_groups import RowGroup, row_group_parts, shown_file
+from ..row_groups import RowGroup, partition_starts, row_group_parts, shown_file
 from .cells import (
     NOT_A_LEVEL,
     OTHER_MARK,
@@ -93,6 +93,9 @@ class CsvDataset(ArrowDataset):
 
     def identity_proves_rows(self) -> bool:
         return all(map(is_stamped, self._listing.files.values()))
+
+    def partitions(self) -> list[tuple[int, str]]:
+        return partition_starts(self._groups, _partition_key(""))
 
     def identity(self) -> str:
         return self._listing.digest(replace(self.options, spill_dir=None))

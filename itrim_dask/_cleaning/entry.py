@@ -88,10 +88,15 @@ def clean(
         keywords |= {"false_alarm_rate": false_alarm_rate, "keep_missing": keep_missing}
         keywords |= {"max_outlier_fraction": max_outlier_fraction, "drop": drop}
         keywords |= {"max_missing_fraction": max_missing_fraction, "mask": mask}
-        request = make_request(keywords, parquet=_is_parquet(name))
+        suffix = os.path.splitext(name.rstrip("/"))[1].lower()
+        request = make_request(keywords, parquet=suffix == ".parquet")
         storage_options = request.read.storage_options
         stored = footprint(source, storage_options)
         folder = _check_places(stored, out, request, save, model)
+        if suffix in _OTHER_FORMATS:
+            warn(
+                f"{name} will be a Zarr group, whatever its name says. For Parquet, end the name in .parquet."
+            )
         with (
             open_workspace(
                 folder, name, stored, overwrite=overwrite, storage_options=storage_options
@@ -101,13 +106,6 @@ def clean(
         ):
             result = Job(source, out, stored, request, workspace, listener).run(save)
     return summarise(name, result.metadata, result.fitted.model, result.n_passes, request.gate)
-
-
-def _is_parquet(name: str) -> bool:
-    suffix = os.path.splitext(name.rstrip("/"))[1].lower()
-    if suffix in _OTHER_FORMATS:
-        warn(f"{name} will be a Zarr group, whatever its name says. For Parquet, end the name in .parquet.")
-    return suffix == ".parquet"
 
 
 def _check_places(

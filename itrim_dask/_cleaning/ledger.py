@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from .._progress import Listener
-from .._series.spilling import Entry, Shelf
+from .._series.spilling import Calls, Entry, Shelf
 from .._stores.folder import Folder
 from .workspace import Run
 
@@ -32,7 +32,7 @@ class Ledger(Shelf):
     def write(self, name: str, content: Any) -> None:
         self.own.write(f"{PIECES}/{name}", content if self.folder.is_local else bytes(content))
 
-    def _calls(self, stage: str, work: Callable[..., bytes], entries: Sequence[Entry]) -> list[Entry]:
+    def _calls(self, stage: str, work: Callable[..., bytes], entries: Sequence[Entry]) -> Calls:
         is_untouched = self.own.is_new and stage not in self.ran
         done, calls = set(() if is_untouched else self.folder.names()), list[Entry]()
         for index, entry in enumerate(entries):
@@ -41,7 +41,7 @@ class Ledger(Shelf):
             else:
                 calls.append((_with_receipt, self, name, work, *entry))
                 self.ran.add(stage)
-        return calls
+        return calls, sum(call[0] is not _with_receipt for call in calls)
 
 
 def _with_receipt(ledger: Ledger, name: str, work: Callable[..., bytes], *arguments: Any) -> bytes:

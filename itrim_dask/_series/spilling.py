@@ -24,6 +24,8 @@ from ..errors import InputError, RunError
 Entry = Sequence[Any]
 Graph = Mapping[Any, Any]
 T = TypeVar("T")
+Calls = tuple[list[Entry], int]
+"""A function and its arguments for each entry, and how many of them only recall finished work."""
 _REMEDY = (
     "Choose a folder with room that every worker sees: spill_dir, or Dask's setting temporary-directory."
 )
@@ -111,8 +113,8 @@ class Shelf(ABC):
         """Write bytes, or a buffer of them."""
 
     @abstractmethod
-    def _calls(self, stage: str, work: Callable[..., bytes], entries: Sequence[Entry]) -> list[Entry]:
-        """Return a function and its arguments for each entry, and note the stage if it has work to do."""
+    def _calls(self, stage: str, work: Callable[..., bytes], entries: Sequence[Entry]) -> Calls:
+        """Return the calls for these entries, and note the stage if it has work to do."""
 
     def count_passes(self, count: int) -> None:
         self.n_passes += count
@@ -134,12 +136,12 @@ class Shelf(ABC):
     ) -> T:
         """Do as `run` does, but `parse` and `merge` the results on the workers."""
         listener, number = self.listener, self.n_passes + (stage != "assemble")
+        calls, finished = self._calls(stage, work, entries)
 
         def tick(done: int) -> None:
             if listener:
-                listener(ProgressEvent(stage, number, done, len(entries)))
+                listener(ProgressEvent(stage, number, max(done, finished), len(entries)))
 
-        calls = self._calls(stage, work, entries)
         tick(0)
         return reduce_tasks(
             partial(_call, parse), calls, merge, graph=graph, on_done=tick if listener else None
@@ -167,10 +169,10 @@ class TemporaryShelf(Shelf):
     def write(self, name: str, content: Any) -> None:
         write_temporary(self._open(), name, content)
 
-    def _calls(self, stage: str, work: Callable[..., bytes], entries: Sequence[Entry]) -> list[Entry]:
+    def _calls(self, stage: str, work: Callable[..., bytes], entries: Sequence[Entry]) -> Calls:
         self._open()
         self.ran.add(stage)
-        return [(work, *entry) for entry in entries]
+        return [(work, *entry) for entry in entries], 0
 
     def close(self) -> None:
         if self._temporary:

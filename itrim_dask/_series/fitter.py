@@ -1,5 +1,6 @@
 """The kernel's Python side: its settings, and series of NumPy arrays in and fits out."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from numbers import Integral, Real
@@ -89,13 +90,13 @@ class Fitter:
         *,
         is_ordered: bool = False,
         packing: float = 0.0,
-        loan: tuple[Prior, Floats] | None = None,
+        loan: tuple[Sequence[Prior], Floats] | None = None,
     ) -> Floats:
         """Return a `record` for each series, without its number of outliers.
 
         Rows are sorted first, unless `is_ordered`: by time, or for a mean by value.
         `packing` is the step between the values that the target can take, if that is known.
-        For short series, `loan` is a prior and the records of their own fits.
+        For short series, `loan` holds the priors and the records of their own fits.
         """
         from .kernel import algebra, reweighting, trimming
         from .kernel.series import AUTO, fit_series
@@ -107,24 +108,25 @@ class Fitter:
         # Without an intercept, the kernel knows only the other terms.
         free = terms - (not self.fit_intercept)
         own = records if self.fit_intercept else records.compress(record.without_intercept(terms), axis=1)
-        fit_series(
-            *series,
-            is_ordered,
-            AUTO if self.alpha == "auto" else float(self.alpha),
-            packing,
-            _uniform(self.seed),
-            reweighting.make_tables(),
-            (loan[0] if loan else Prior(0.0, 0))[:],
-            loan[0].bounds() if loan else np.empty((0, 0)),
-            _aligned(terms + 1, rows),
-            _aligned(free + 1, trimming.largest_sample(free)),
-            _aligned(algebra.VECTORS, rows),
-            np.empty((free + 1, free)),
-            np.empty((3, free)),
-            np.empty(terms + 1),
-            np.empty((2, rows), np.int64),
-            own,
-        )
+        for prior in loan[0] if loan else [Prior(0.0, 0)]:
+            fit_series(
+                *series,
+                is_ordered,
+                AUTO if self.alpha == "auto" else float(self.alpha),
+                packing,
+                _uniform(self.seed),
+                reweighting.make_tables(),
+                prior[:],
+                prior.bounds() if loan else np.empty((0, 0)),
+                _aligned(terms + 1, rows),
+                _aligned(free + 1, trimming.largest_sample(free)),
+                _aligned(algebra.VECTORS, rows),
+                np.empty((free + 1, free)),
+                np.empty((3, free)),
+                np.empty(terms + 1),
+                np.empty((2, rows), np.int64),
+                own,
+            )
         if not self.fit_intercept:
             records[own[:, record.FREEDOM] > 0] = 0.0
             records[:, record.without_intercept(terms)] = own

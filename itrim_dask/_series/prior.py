@@ -4,7 +4,7 @@ The variances are taken to follow a scaled inverse chi-square law. A series' own
 scale then follows Fisher's F, with the series' and the law's degrees of freedom.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +33,9 @@ ROUNDS = 4
 # If this share of the series fit exactly, equal values are no accident. It is also the quantile of
 # the variances that stands in for an accidental 0 where the scales differ widely.
 MOST = 0.9
+# Series whose level is this many interquartile ranges beyond the quartiles, as stars are above the sky,
+# often have other noise. They get a prior of their own if there are this many on a side.
+FAR_OUT, LEAST_APART = 3.0, 30
 
 
 class Prior(NamedTuple):
@@ -40,6 +43,9 @@ class Prior(NamedTuple):
     freedom: int
     is_trial: bool = False
     """In a trial the prior chooses the kept rows, and records get the variance of those rows alone."""
+    low: float = -np.inf
+    high: float = np.inf
+    """The prior is for the series whose median is from `low` up to `high`."""
 
     def bounds(self) -> Floats:
         """Return the least and the greatest variance that agree with this, by degrees of freedom."""
@@ -54,12 +60,30 @@ def is_short(records: Floats, terms: int) -> Mask:
     return (records[..., record.N_SAMPLES] <= terms + SHORT) & (records[..., record.FREEDOM] > 0)
 
 
-def learn_prior(records: Floats, refit: Callable[[Prior], Floats]) -> Prior | None:
-    """Learn from the series' own fits, in any order. Return None if there is no noise to learn.
+def learn_priors(records: Floats, terms: int, refit: Callable[[Sequence[Prior]], Floats]) -> list[Prior]:
+    """Learn from the series' own fits, in any order. `refit` gives the same series' records under priors."""
+    if not (common := _learn(records, lambda prior: refit([prior]))) or not common.freedom:
+        return [common] if common else []
+    levels = record.levels(refit([common]), terms)
+    lower, upper = np.nanquantile(levels, [0.25, 0.75])
+    reach = FAR_OUT * (upper - lower)
+    low, high = float(lower - reach), float(upper + reach)
+    low = low if (levels < low).sum() >= LEAST_APART else -np.inf
+    high = high if (levels >= high).sum() >= LEAST_APART else np.inf
+
+    def apart(low: float, high: float) -> Prior | None:
+        own = (levels >= low) & (levels < high)
+        found = _learn(records[own], lambda prior: refit([prior])[own]) if own.any() else None
+        return found and found._replace(low=low, high=high)
+
+    return list(filter(None, [apart(-np.inf, low), common._replace(low=low, high=high), apart(high, np.inf)]))
+
+
+def _learn(records: Floats, refit: Callable[[Prior], Floats]) -> Prior | None:
+    """Return one prior for these series, or None if there is no noise to learn.
 
     A fault hides in the scale of a short series, and would pass for a difference between series. So the
     first trial takes all scales as equal, and each leaves out what the prior so far finds faulty.
-    `refit` gives the same series' records under a prior.
     """
     variances, freedoms = _variances(records)
     n_fitted = np.count_nonzero(records[:, record.FREEDOM] > 0)

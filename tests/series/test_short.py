@@ -50,6 +50,16 @@ def test_the_prior_has_little_weight_where_scales_differ_widely(frames, spread):
     assert fit_along(values, 0).n_outliers.sum() < 0.002 * values.size
 
 
+@pytest.mark.parametrize("frames", [3, 5])
+def test_stars_are_not_judged_by_the_noise_of_the_sky(frames):
+    rng, hits = np.random.default_rng(4), stack(frames)[1]
+    is_star = rng.random(3000) < 0.05
+    outlier = fit_along(
+        rng.poisson(100 + is_star * rng.lognormal(7, 1.5, 3000), hits.shape) + 300 * hits, 0
+    ).outlier.values
+    assert outlier[hits & ~is_star].mean() > 0.95 and outlier[~hits & is_star].mean() < 0.01
+
+
 @pytest.mark.parametrize("frames", [4, 30])
 def test_chunks_and_jobs_give_the_same(tmp_path, frames):
     values = stack(frames, 120)[0]

@@ -101,15 +101,15 @@ class CubeFits:
             for index, (box, read) in enumerate(zip(self.tiling.boxes(), reads, strict=True))
         ]
 
-        def run(stage: str, prior: Prior | None, tiles: Sequence[int]) -> dict[int, dict[str, Any]]:
-            work = partial(_fit, shelf, self.tiles, prior)
+        def run(stage: str, priors: Sequence[Prior], tiles: Sequence[int]) -> dict[int, dict[str, Any]]:
+            work = partial(_fit, shelf, self.tiles, priors)
             results = shelf.run(stage, work, [entries[at] for at in tiles], graph)
             return {at: dict(np.load(io.BytesIO(one))) for at, one in zip(tiles, results, strict=True)}
 
-        by_tile = run("fit", None, range(len(entries)))
+        by_tile = run("fit", [], range(len(entries)))
         lenders = Lenders(self.tiles.fitter, partial(np.hstack, [one["lenders"] for one in by_tile.values()]))
-        if (short := [at for at, one in by_tile.items() if one["has_short"]]) and lenders.prior:
-            by_tile |= run("refit", lenders.prior, short)
+        if (short := [at for at, one in by_tile.items() if one["has_short"]]) and lenders.priors:
+            by_tile |= run("refit", lenders.priors, short)
         found = list(by_tile.values())
         records, deviates = (np.concatenate([one[name] for one in found]) for name in ("records", "deviates"))
         scoring = Scoring.learned([deviates], request.noise, request.fitter.false_alarm_rate)
@@ -201,11 +201,11 @@ def _rows(labels: Sequence[str], start: int, stop: int) -> NDArray[Any]:
 
 
 def _fit(
-    shelf: Shelf, tiles: Tiles, prior: Prior | None, index: int, box: Box, *stored: NDArray[Any]
+    shelf: Shelf, tiles: Tiles, priors: Sequence[Prior], index: int, box: Box, *stored: NDArray[Any]
 ) -> bytes:
     """Shelve a tile's records. Return its counts, its checksum, and its share of the samples."""
     tile = tiles.of(box, stored)
-    records = tiles.fitter.borrow(tile, tiles.fitter.fit(tile), prior).reshape(-1, tiles.fitter.width)
+    records = tiles.fitter.borrow(tile, tiles.fitter.fit(tile), priors).reshape(-1, tiles.fitter.width)
     shelf.write(f"records-{index}.spill", records.reshape(-1).view(np.uint8))
 
     # The sample goes by positions in the whole cube, so that tiles do not matter.

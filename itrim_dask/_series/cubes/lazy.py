@@ -84,7 +84,7 @@ def _read_lenders(fitter: TileFitter, samples: Sequence[Any]) -> NDArray[Any]:
 def _fit(fitter: TileFitter, lenders: Lenders, *parts: Any) -> Floats:
     tile = fitter.tile(*parts)
     records = fitter.fit(tile)
-    return fitter.borrow(tile, records, lenders.prior) if fitter.is_short(records).any() else records
+    return fitter.borrow(tile, records, lenders.priors) if fitter.is_short(records).any() else records
 
 
 def _judge(fitter: TileFitter, name: str, records: Floats, *parts: Any) -> NDArray[Any]:

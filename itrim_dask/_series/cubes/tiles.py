@@ -15,7 +15,7 @@ from ..._sources.arrays.times import Time
 from ...errors import InputError
 from .. import record
 from ..fitter import NO_SIGMA, Fitter, Series, gap_refusal
-from ..prior import SHORT, Prior, is_short, learn_prior
+from ..prior import SHORT, Prior, is_short, learn_priors
 from .terms import Terms
 
 # Pixels go to the kernel in batches of this many values, which stay in the cache while they are transposed.
@@ -79,7 +79,7 @@ class TileFitter:
         """From the cube's operands: the values, the sigmas if there are any, and the features."""
         return Tile(corner, values, others[0] if self.has_sigma else None, others[self.has_sigma :])
 
-    def fit(self, tile: Tile, loan: tuple[Prior, Floats] | None = None) -> Floats:
+    def fit(self, tile: Tile, loan: tuple[Sequence[Prior], Floats] | None = None) -> Floats:
         """Return the records, along a last axis that follows the tile's other dimensions."""
         self._check_sigma(tile)
         self._check_gaps(tile)
@@ -108,12 +108,12 @@ class TileFitter:
     def is_short(self, records: Floats) -> Mask:
         return is_short(records, len(self.terms.names))
 
-    def borrow(self, tile: Tile, records: Floats, prior: Prior | None) -> Floats:
-        """Return the tile's `records` with the short series fitted again under the prior."""
+    def borrow(self, tile: Tile, records: Floats, priors: Sequence[Prior]) -> Floats:
+        """Return the tile's `records` with the short series fitted again under the priors."""
         flat = records.reshape(-1, self.width).copy()
-        if prior and len(short := np.flatnonzero(self.is_short(flat))):
+        if priors and len(short := np.flatnonzero(self.is_short(flat))):
             fitter, pixels = self.pixels(tile, short)
-            flat[short] = fitter.fit(pixels, (prior, flat[short]))
+            flat[short] = fitter.fit(pixels, (priors, flat[short]))
         return flat.reshape(records.shape)
 
     def lattice(self, shape: Sequence[int]) -> Box:
@@ -216,13 +216,13 @@ class Lenders:
     """Returns their operands, as `TileFitter.lenders` does."""
 
     @cached_property
-    def prior(self) -> Prior | None:
+    def priors(self) -> list[Prior]:
         fitter = self.fitter.of_pixels()
         tile = fitter.tile((0, 0), *self.read())
         if tile.sigma is not None:  # a wrong one is reported by its own tile, with its position
             tile = tile._replace(sigma=np.where(tile.sigma > 0, tile.sigma, np.nan))
         records = fitter.fit(tile)
-        return learn_prior(records, partial(fitter.borrow, tile, records))
+        return learn_priors(records, len(fitter.terms.names), partial(fitter.borrow, tile, records))
 
 
 def packing_step(dtype: Any, attrs: Mapping[str, Any]) -> float:

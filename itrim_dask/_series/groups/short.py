@@ -1,5 +1,6 @@
 """Short groups borrow strength from all others. Their few rows travel with their fits, to be fitted again."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -8,7 +9,7 @@ import pyarrow.compute as pc
 
 from ..._kernels.block import Floats, Ints
 from .. import record
-from ..prior import SHORT, Prior, learn_prior
+from ..prior import SHORT, Prior, learn_priors
 from .rows import GroupFitter
 
 SHORT_ROWS = "short_rows"
@@ -41,15 +42,15 @@ def borrowed(fitter: GroupFitter, records: Floats, lists: pa.ChunkedArray, large
     tried, their_values, their_borders = _unpacked(fitter, lists.take(lenders))
     lending = list(fitter.series(their_values, their_borders))
 
-    def refit(target: int, prior: Prior) -> Floats:
+    def refit(target: int, priors: Sequence[Prior]) -> Floats:
         trial = records[lenders, target]
-        trial[tried] = fitter.fitter.fit(lending[target], loan=(prior, trial[tried]))
+        trial[tried] = fitter.fitter.fit(lending[target], loan=(priors, trial[tried]))
         return trial
 
     own = records[short]
     for target, series in enumerate(fitter.series(values, borders)):
-        if prior := learn_prior(records[lenders, target], partial(refit, target)):
-            own[:, target] = fitter.fitter.fit(series, loan=(prior, own[:, target]))
+        priors = learn_priors(records[lenders, target], fitter.terms, partial(refit, target))
+        own[:, target] = fitter.fitter.fit(series, loan=(priors, own[:, target]))
     records[short] = fitter.completed(values, borders, own)
     return records
 

@@ -23,7 +23,7 @@ def borrow(
     tables: Floats,
     floor: float,
     rounding: float,
-    prior: tuple[float, int, bool],
+    prior: tuple[float, int, bool, float, float],
     bounds: Floats,
     record: Floats,
 ) -> None:
@@ -31,7 +31,7 @@ def borrow(
 
     A series keeps its own fit if its variance lies outside `bounds`, since the prior is then not about it.
     """
-    typical, borrowed, is_trial = prior
+    typical, borrowed, is_trial, _, _ = prior
     terms, own = len(coef), int(record[FREEDOM])
     is_tied = record[SCALE] == 0 and own < LEAST_TELLING
     is_quiet = own >= LEAST_TELLING and max(record[SCALE] ** 2, floor) < look_up(bounds, 0, own)

@@ -154,7 +154,7 @@ def _final_fit(
     *[array(2, readonly=True), array(1, readonly=True), array(1, readonly=True)],
     *[array(1, int64, readonly=True), boolean, boolean, float64, float64],
     *[array(1, readonly=True), array(2, readonly=True)],
-    *[types.Tuple([float64, int64, boolean]), array(2, readonly=True)],
+    *[types.Tuple([float64, int64, boolean, float64, float64]), array(2, readonly=True)],
     *[array(2), array(2), array(2), array(2), array(2), array(1), array(2, int64), array(2)],
 )
 def fit_series(
@@ -168,7 +168,7 @@ def fit_series(
     packing: float,
     uniform: Floats,
     tables: Floats,
-    prior: tuple[float, int, bool],
+    prior: tuple[float, int, bool, float, float],
     bounds: Floats,
     rows: Floats,
     sample: Floats,
@@ -185,7 +185,8 @@ def fit_series(
     of packed values, or 0. The arrays from `rows` to `orders` are scratch. There is an intercept if
     `estimates` has room for one.
 
-    If the `bounds` of a `prior` are given, `records` holds the series' own fits, and they borrow from it.
+    If the `bounds` of a `prior` are given, `records` holds the series' own fits, and those whose
+    median is in its range borrow from it.
     """
     terms, coef, borrows = estimates.shape[1], estimates[0], len(bounds) > 0
     has_intercept = terms > len(x)
@@ -200,6 +201,8 @@ def fit_series(
         if not is_ordered:
             sort_rows(rows, n, orders, work)
         medians(rows, n, centres, work)
+        if not prior[3] <= centres[len(x) + 1] < prior[4]:
+            continue
         step = max(packing, rounding_step(data[terms], n, centres[len(x) + 1]))
         epsilon = SINGLE_EPSILON / 2 if is_single(data[terms], n) else EPSILON
         has_runs = has_intercept and terms > 1 and (is_ordered or has_order(data[1], n))

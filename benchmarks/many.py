@@ -1,7 +1,7 @@
 """Measure `fit_along`, `fit_groups` and `clean --along` beside other tools, in one process on the same cores.
 
     pip install ".[bench]"
-    python benchmarks/many.py [trend stacks alarms groups large] [--gigabytes 10] [--folder DIR]
+    python benchmarks/many.py [trend stacks alarms short p_values groups large] [--gigabytes 10]
 
 Times are the best of three runs, after one that compiles. Errors are root mean squares over those of the
 oracle: least squares on the sound values. `large` needs 3.5 times `--gigabytes` of free disk.
@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from larger_than_memory import watched
+from scipy.signal import lfilter
 
 from itrim_dask import fit_along, fit_groups
 
@@ -111,6 +112,36 @@ def alarms(rng, options):
             print(f"  {steps} values, {terms} terms: {', '.join(ratios)}", flush=True)
 
 
+def short(rng, options):
+    pixels = 40_000
+    print("5% of the pixels have a hit of 20 deviations: found, and sound values flagged")
+    for frames in (3, 5, 9):
+        noise, hits = rng.normal(size=(frames, pixels)), np.zeros((frames, pixels), bool)
+        hits[0] = rng.random(pixels) < 0.05
+        scales = {
+            "one scale": 1,
+            "log-normal scales": rng.lognormal(size=pixels),
+            "7% five times as noisy": np.where(rng.random(pixels) < 0.07, 5, 1),
+        }
+        for name, scale in scales.items():
+            outlier = fit_along(scale * (noise + 20 * hits), 0).outlier.values
+            print(f"  {frames} frames, {name}: {outlier[hits].mean():.1%}, {outlier[~hits].mean():.2%}")
+
+
+def p_values(rng, options):
+    correlations = (0, 0.6, 0.9)
+    print(f"No trend: the share of p-values under 0.05, at the correlations {correlations}")
+    for steps, is_spoiled in ((15, False), (30, False), (200, False), (200, True)):
+        shares = []
+        for correlation in correlations:
+            noise = lfilter([1], [1, -correlation], rng.normal(size=(steps + 100, 10_000)), axis=0)[100:]
+            if is_spoiled:
+                noise += 15 * noise.std() * (rng.random(noise.shape) < 0.1)
+                noise[rng.random(noise.shape) < 0.2] = np.nan
+            shares.append(f"{(fit_along(noise, 0, degree=1).p_value.values[:, 1] < 0.05).mean():.1%}")
+        print(f"  {steps} steps{', 10% spikes, 20% gaps' * is_spoiled}: {', '.join(shares)}")
+
+
 def groups(rng, options):
     import duckdb
     import statsmodels.api as sm
@@ -170,7 +201,7 @@ def large(rng, options):
             print(f"  {result['outlier_fraction']:.2%} of the values are outliers, and 2% were spiked")
 
 
-CASES = {case.__name__: case for case in (trend, stacks, alarms, groups, large)}
+CASES = {case.__name__: case for case in (trend, stacks, alarms, short, p_values, groups, large)}
 
 
 def main():

@@ -4,9 +4,11 @@
 Imports are inside the functions: such a release then breaks only the feature that needs the name.
 """
 
+import pickle
 import threading
 from collections.abc import Callable, Coroutine, Mapping
 from functools import partial
+from hashlib import sha256
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -110,9 +112,7 @@ def stop_loop(client_or_cluster: Any) -> None:
 # Numba
 
 
-def numba_caches(
-    function: Any, stamp: bytes, seal: Callable[[bytes], Any], unseal: Callable[[Any], Any]
-) -> list[Any]:
+def numba_caches(function: Any, stamp: bytes) -> list[Any]:
     """Return Numba's caches for `function`: in NUMBA_CACHE_DIR or else beside it, and the user's own.
 
     `cache=True` would not read a folder that it cannot write to. An entry holds while `stamp` is the same.
@@ -131,10 +131,13 @@ def numba_caches(
             _locator_classes = [Locator]  # noqa: RUF012
 
             def reduce(self, result: Any) -> Any:
-                return seal(serialize.dumps(super().reduce(result)))
+                code = serialize.dumps(super().reduce(result))
+                return sha256(stamp + code).digest(), code
 
             def rebuild(self, context: Any, stored: Any) -> Any:
-                return super().rebuild(context, unseal(stored))
+                digest, code = stored
+                is_sound = digest == sha256(stamp + code).digest()  # damaged code would crash the process
+                return super().rebuild(context, pickle.loads(code)) if is_sound else None
 
         class Cache(caching.Cache):
             _impl_class: Any = Entry

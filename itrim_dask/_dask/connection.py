@@ -13,7 +13,7 @@ import signal
 import ssl
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent import futures
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from typing import Any
@@ -26,6 +26,7 @@ from .._credentials import without_url_secrets
 from .._internals import make_current, stop_loop
 from ..errors import InputError, ItrimError, RunError
 from .cluster import ClusterOptions, active_client, check_workers, is_in_task
+from .tasks import SharedChanges
 
 LOOPBACK = "127.0.0.1"
 CONNECT_SECONDS = 30.0
@@ -40,31 +41,7 @@ _TLS_SETTINGS = (
 )
 
 
-class _SharedChanges:
-    """Changes to the whole process, undone in reverse order once the last job that needs them ends."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._jobs = 0
-        self._changes = ExitStack()
-
-    def hold(self, stack: ExitStack, change: Callable[[], AbstractContextManager[Any] | None]) -> None:
-        """Make a change that lasts until `stack` closes. Another job's may leave it nothing to do."""
-        with self._lock:
-            if made := change():
-                self._changes.enter_context(made)
-            if made or self._jobs:
-                self._jobs += 1
-                stack.callback(self._release)
-
-    def _release(self) -> None:
-        with self._lock:
-            self._jobs -= 1
-            if not self._jobs:
-                self._changes.close()
-
-
-_configuration, _environment = _SharedChanges(), _SharedChanges()
+_configuration, _environment = SharedChanges(), SharedChanges()
 
 
 @contextmanager

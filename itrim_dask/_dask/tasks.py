@@ -5,7 +5,7 @@ import os
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
@@ -32,33 +32,45 @@ if hasattr(os, "register_at_fork"):  # Windows cannot fork
     os.register_at_fork(after_in_child=forget_thread_pools)
 
 
-class _BlasLimit:
-    """Limits BLAS to one thread, and restores it.
+class SharedChanges:
+    """Changes to the whole process, undone in reverse order once the last job that needs them ends."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self.jobs = 0
+        self._changes = ExitStack()
+
+    def hold(self, stack: ExitStack, change: Callable[[], AbstractContextManager[Any] | None]) -> None:
+        """Make a change that lasts until `stack` closes. Another job's may leave it nothing to do."""
+        with self._lock:
+            if made := change():
+                self._changes.enter_context(made)
+            if made or self.jobs:
+                self.jobs += 1
+                stack.callback(self._release)
+
+    def _release(self) -> None:
+        with self._lock:
+            self.jobs -= 1
+            if not self.jobs:
+                self._changes.close()
+
+
+_blas = SharedChanges()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Limit BLAS to one thread, and restore it.
 
     Some libraries count threads per calling thread, so each user sets its own limit. Others count
     per process, and threadpoolctl then obeys only the thread that set the limit first. Tasks end in
     any order, so a thread of its own holds that limit from the first user's start to the last one's end.
     """
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._holder = ExitStack()
-
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self._lock:
-            if not self._users:
-                self._holder.enter_context(_limit_in_another_thread())
-            self._users += 1
-        try:
-            with _limit():
-                yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._holder.close()
+    with ExitStack() as stack:
+        _blas.hold(stack, lambda: None if _blas.jobs else _limit_in_another_thread())
+        with _limit():
+            yield
 
 
 def _limit() -> Any:
@@ -93,9 +105,6 @@ def _controller() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401 (SciPy has a BLAS of its own, which must be loaded to be found)
 
     return ThreadpoolController()
-
-
-one_blas_thread = _BlasLimit()
 
 
 def _limited(function: Callable[..., T], *arguments: Any) -> T:

@@ -7,7 +7,6 @@ import numpy as np
 
 from .._dask.tasks import in_threads
 from .._kernels.block import Floats, Ints, Mask, rows_per_tile
-from .._kernels.coded import Coded
 from .._kernels.rows import Rows, join, stratified
 from .._losses.base import Estimate
 
@@ -53,18 +52,7 @@ class HeldRows:
         """Copy some rows. Positions must ascend."""
         parts = list(self._by_piece(which))
         parts = [(piece, index) for piece, index in parts if len(index)] or parts[:1]
-        if len(parts) == 1 or isinstance(self.pieces[0].x, Coded):
-            return join([piece.take(index) for piece, index in parts])
-        x, at = np.empty((sum(len(index) for _, index in parts), self.width)), 0
-        for piece, index in parts:  # straight to their place, since fresh memory costs more than the copy
-            piece.dense.take(index, axis=0, out=x[at : at + len(index)], mode="clip")
-            at += len(index)
-        y = (
-            None
-            if self.pieces[0].y is None
-            else np.concatenate([piece.target[index] for piece, index in parts])
-        )
-        return Rows(x, y, self.number[which])
+        return join([piece.take(index) for piece, index in parts])
 
     def at_most(self, most: int) -> Rows:
         return join(self.pieces) if len(self) <= most else self.take(stratified(len(self), most))

@@ -59,7 +59,7 @@ class Block:
 
 
 def rows_per_tile(x: Features) -> int:
-    """Coded rows are cheap, so their tile must be long enough to outweigh adding up its Gram matrix."""
+    """Return the rows in a tile of `x`. Coded rows need enough to outweigh adding up their Gram matrix."""
     if not isinstance(x, Coded):
         return tile_rows(x.shape[1])
     least = SPARSE_TILE_ROWS if len(absorbed_columns(x.owner)) else x.shape[1] ** 2 // 8
@@ -67,7 +67,7 @@ def rows_per_tile(x: Features) -> int:
 
 
 def tile_rows(width: int) -> int:
-    """Rows in a tile. Three more columns stand for the per-row temporaries."""
+    """Return the rows in a tile. Three more columns stand for the per-row temporaries."""
     rows = max(1, min(MOST_TILE_ROWS, TILE_BYTES // (8 * (width + 3))))
     return rows if rows < ROW_GROUP else rows - rows % ROW_GROUP
 

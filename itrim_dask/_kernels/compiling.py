@@ -3,7 +3,6 @@
 import gc
 import hashlib
 import inspect
-import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -88,8 +87,7 @@ class _Cache:
     """Numba's cache for one function. A folder that is read-only, full or damaged is never an error."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._digest = _sources_digest(Path(inspect.getfile(function)).parent)
-        self._folders = numba_caches(function, self._digest, self._sealed, self._unsealed)
+        self._folders = numba_caches(function, _sources_digest(Path(inspect.getfile(function)).parent))
         self.cache_path: str | None = None
         """The folder that holds the code, if any does."""
 
@@ -112,15 +110,6 @@ class _Cache:
                     folder.save_overload(signature, result)
                 self.cache_path = folder.cache_path
                 return
-
-    def _sealed(self, code: bytes) -> tuple[bytes, bytes]:
-        return hashlib.sha256(self._digest + code).digest(), code
-
-    def _unsealed(self, stored: tuple[bytes, bytes]) -> Any:
-        """Check the code first, since Numba would run damaged machine code and crash the process."""
-        if stored != self._sealed(stored[1]):
-            raise ValueError("The cached code is damaged.")
-        return pickle.loads(stored[1])
 
 
 def _sources_digest(folder: Path) -> bytes:

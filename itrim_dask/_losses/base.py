@@ -28,22 +28,22 @@ class Estimate(ABC):
 
     @abstractmethod
     def _losses(self, x: Floats, y: Floats | None) -> Floats:
-        """The losses, each the square of a distance. See `losses`."""
+        """Compute the losses, each the square of a distance. See `losses`."""
 
     def _coded_losses(self, x: Coded, y: Floats | None) -> Floats:
-        """The losses of rows with codes. An estimate whose loss `takes_codes` does not expand them."""
+        """Compute the losses of rows with codes. A loss that `takes_codes` overrides this."""
         tiles = Block(x, y).tiles(0)
         return np.concatenate([np.empty(0), *(self._losses(x, y) for _, x, y in tiles)])
 
     def losses(self, x: Features, y: Floats | None) -> Floats:
-        """The loss of each row: infinite if it overflows, and bit for bit the same in any chunk."""
+        """Return each row's loss: infinite if it overflows, and bit for bit the same in any chunk."""
         with np.errstate(all="ignore"):
             losses = self._coded_losses(x, y) if isinstance(x, Coded) else self._losses(x, y)
         losses[np.isnan(losses)] = np.inf
         return losses
 
     def deviations(self, x: Features, y: Floats | None) -> Floats:
-        """Each row's distance. Where a loss has one dimension, alpha="auto" needs its residual's sign too."""
+        """Return each row's distance. For a loss of one dimension, alpha="auto" needs it signed."""
         return np.sqrt(self.losses(x, y))
 
     @property
@@ -52,7 +52,7 @@ class Estimate(ABC):
         return None
 
     def beyond(self, earlier: Self, factor: float) -> Self | None:
-        """This estimate moved on by `factor` times the way from `earlier`, or None for no line search."""
+        """Move this estimate on by `factor` times the way from `earlier`. None means no line search."""
         return None
 
     @property
@@ -108,7 +108,7 @@ class Leverage:
 
 
 def signed_about(location: Floats, x: Features, distances: Floats) -> Floats:
-    """The `distances`, negative below a `location` of one column, which is the last of `x`."""
+    """Make the `distances` negative below a `location` of one column, which is the last of `x`."""
     return (
         distances if len(location) > 1 else np.where(np.asarray(x)[:, -1] < location, -distances, distances)
     )
@@ -148,52 +148,52 @@ class Loss(ABC, Generic[E]):
         """Fewest rows that determine an estimate."""
 
     def freedom(self, moments: Moments, estimate: E) -> tuple[int, int]:
-        """The degrees of freedom of one loss under this fit, and how many unknowns each of them costs."""
+        """Return the degrees of freedom of one loss under this fit, and the unknowns that each costs."""
         return self.dimensions, self.least_rows
 
     def frame(self, kept: Rows, anchor: E | None = None) -> Frame:
-        """A frame for the moments of rows like `kept`."""
+        """Choose a frame for the moments of rows like `kept`."""
         return Frame(centre_of(kept.dense))
 
     @abstractmethod
     def moments(self, rows: Rows, frame: Frame, weights: Floats | None = None) -> Moments:
-        """The sums from which `refit` and `total` follow. `weights` may be negative."""
+        """Return the sums from which `refit` and `total` follow. `weights` may be negative."""
 
     def moments_of(self, rows: Rows, index: Ints, frame: Frame) -> Moments:
-        """The `moments` of some of `rows`. A loss may override it to spare the copy."""
+        """Return the `moments` of some of `rows`. A loss may override this to spare the copy."""
         return self.moments(rows.borrow(index), frame)
 
     @abstractmethod
     def refit(self, moments: Moments) -> E:
-        """The estimate that minimises the objective on the rows behind `moments`."""
+        """Return the estimate that minimises the objective on the rows behind `moments`."""
 
     @abstractmethod
     def total(self, moments: Moments, estimate: E) -> float:
-        """The sum of the losses of the rows behind `moments`."""
+        """Return the sum of the losses of the rows behind `moments`."""
 
     def objective(self, moments: Moments, estimate: E, threshold: float) -> float:
-        """What rounds lower, for the rows behind `moments`, whose losses are at most `threshold`."""
+        """Return what rounds lower, for the rows behind `moments`, whose losses are at most `threshold`."""
         return self.total(moments, estimate)
 
     def newton_step(
         self, anchor: E, refitted: E, moments: Moments, bent: Moments, longest: float
     ) -> E | None:
-        """The weighted refit, moved on as the weights will change with it, or None to do that by one factor.
+        """Move the weighted refit on, as the weights will change with it. None leaves that to one factor.
 
         `bent` are the moments that the weighted `moments` have in excess of the Hessian.
         """
         return None
 
     def leverage(self, kept: Rows, frame: Frame, ranges: Floats) -> Leverage | None:
-        """The leverage that `drift` needs, or None for 1. `ranges` are the columns' over all rows."""
+        """Return the leverage that `drift` needs, or None for 1. `ranges` are the columns' over all rows."""
         return None
 
     @abstractmethod
     def drift(self, anchor: E, estimate: E, leverage: Leverage | None) -> Drift:
-        """How far any row's distance can move from `anchor` to `estimate`. `UNBOUNDED` is always right."""
+        """Bound how far any distance moves from `anchor` to `estimate`. `UNBOUNDED` is always right."""
 
     def sampling_error(self) -> tuple[float, float]:
-        """How far a fit to m rows moves a typical distance, and the bound on all of them.
+        """Return how far a fit to m rows moves a typical distance, and the bound on all of them.
 
         Both are per unit of leverage, in units of the kept rows' typical distance / sqrt(m).
         They size the band, so that an error here costs passes and changes no result.
@@ -201,26 +201,26 @@ class Loss(ABC, Generic[E]):
         return 1.0, self.least_rows**0.5 + SPARE_DEVIATIONS
 
     def for_search(self, rows: Rows, *, thorough: bool = False) -> "tuple[AnyLoss, Rows]":
-        """The loss and the values on which the start looks for good subsets of `rows`.
+        """Return the loss and the values on which the start looks for good subsets of `rows`.
 
         The search is `thorough` if its sample is all the data, and local minima are worth more time.
         """
         return self, rows
 
     def batch(self, rows: Rows) -> Batch:
-        """Fits to many subsets of `rows`, for the start. A loss with its own `objective` needs its own."""
+        """Prepare fits to many subsets of `rows`. A loss with its own `objective` must override this."""
         return _OneByOne(self, rows)
 
     def contrasts(self, estimate: E, threshold: SortKey, draw: Callable[[int], Rows]) -> Contrasts | None:
-        """The directions of the estimate that only a few rows determine. `draw(m)` samples m rows."""
+        """Find the directions of the estimate that only a few rows determine. `draw(m)` samples m rows."""
         return None
 
     def refit_contrasts(self, estimate: E, threshold: SortKey, contrasts: Contrasts, rows: Rows) -> E:
-        """`estimate`, moved along `contrasts` to where most of their `rows` are within the threshold."""
+        """Move `estimate` along `contrasts` to where most of their `rows` are within the threshold."""
         return estimate
 
     def fit(self, rows: Rows, near: E | None = None) -> E | None:
-        """The classical estimate from some rows, or None if their squares overflow."""
+        """Return the classical estimate from some rows, or None if their squares overflow."""
         with np.errstate(all="ignore"):
             moments = self.moments(rows, self.frame(rows, near))
         return self.refit(moments) if moments.finite else None

@@ -37,7 +37,7 @@ class Survey:
 
 
 def sampled_rows(start: int, stop: int, spacing: float, seed: int) -> Ints:
-    """One row, chosen by a hash, of every `spacing` consecutive ones. It does not depend on chunking,
+    """Choose one row, by a hash, of every `spacing` consecutive ones. That does not depend on chunking,
     and in sorted data it has less error than a simple random sample."""
     strata = np.arange(max(0, int(start / spacing) - 1), int(stop / spacing) + 2)
     first = (strata * spacing).astype(np.int64)
@@ -105,5 +105,5 @@ def _ranges(rows: Rows) -> tuple[Floats, Floats]:
 
 
 def _packed(pieces: list[Rows], width: int) -> list[Rows]:
-    """Full tiles stay as they are, so rows that were in memory are not copied."""
+    """Join small pieces. Full tiles stay as they are, so rows that were in memory are not copied."""
     return [join(group) for group in in_tiles(pieces, [len(piece) for piece in pieces], width)]

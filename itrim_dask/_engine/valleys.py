@@ -20,36 +20,27 @@ STEPS = 8
 """The window slides by its own width in this many steps."""
 
 
-def valley(
-    distances: Floats,
-    nearest: float,
-    growth: float = GROWTH,
-    *,
-    weights: Floats | None = None,
-    errors: float = STANDARD_ERRORS,
-) -> float:
-    """Return the distance of the bottom of the first valley past `nearest`, or infinity if there is none.
+def is_valley(floor: Floats, peak: Floats, errors: float = STANDARD_ERRORS) -> Mask:
+    """Tell whether a count is so far below one further out that they belong to two populations."""
+    # The root of twice a count has a variance of 1/2, so the difference of two has a standard error of 1.
+    return (peak > RISE * floor) & (np.sqrt(2 * peak) - np.sqrt(2 * floor) > errors)
 
-    Distances on the other side of the middle are negative, and play no part. Each counts as its weight.
-    """
-    far = (distances > nearest) & (distances < np.inf)
-    if not (nearest > 0 and far.any()):
+
+def valley(distances: Floats, nearest: float, growth: float, errors: float = STANDARD_ERRORS) -> float:
+    """Return the distance of the bottom of the first valley past `nearest`, or infinity if there is none."""
+    far = distances[(distances > nearest) & (distances < np.inf)]
+    if not (nearest > 0 and len(far)):
         return np.inf
     step = np.log(growth) / STEPS
-    bins = ((np.log(distances[far]) - np.log(nearest)) / step).astype(np.intp)
-    histogram = np.bincount(bins, None if weights is None else weights[far])
+    histogram = np.bincount(((np.log(far) - np.log(nearest)) / step).astype(np.intp))
     counts = np.convolve(histogram, np.ones(STEPS))[STEPS - 1 :]
     later = np.append(np.maximum.accumulate(counts[::-1])[::-1], np.zeros(STEPS))[STEPS:]
-    found = _rises(counts, later, errors)
+    found = is_valley(counts, later, errors)
     if not found.any():
         return np.inf
+    # The first valley ends where the counts have risen from their lowest.
     first = int(found.argmax())
-    risen = _rises(np.minimum.accumulate(counts[first:]), counts[first:], STANDARD_ERRORS)
+    risen = is_valley(np.minimum.accumulate(counts[first:]), counts[first:])
     floor = first + np.flatnonzero(found[first : first + np.append(risen, True).argmax()])
     lowest = floor[counts[floor] == counts[floor].min()]
     return float(np.exp(np.log(nearest) + step * (lowest[len(lowest) // 2] + STEPS / 2)))
-
-
-def _rises(before: Floats, after: Floats, errors: float) -> Mask:
-    # The root of twice a count has a variance of 1/2, so the difference of two has a standard error of 1.
-    return (after > RISE * before) & (np.sqrt(2 * after) - np.sqrt(2 * before) > errors)

@@ -114,11 +114,15 @@ def _moments(z: Floats | Deviates) -> tuple[Floats, Floats]:
 
 def _related_columns(z: Deviates) -> Ints:
     """The columns that correlate with another, and of too many those that do so most."""
-    covariance = _moments(z)[1]
-    usable = np.flatnonzero((np.diag(covariance) > 1e-6) & ((~np.isnan(z)).sum(axis=1) > LEAST_ROWS))
-    spread = np.sqrt(np.diag(covariance)[usable])
-    correlation = np.abs(covariance[np.ix_(usable, usable)]) / np.outer(spread, spread)
-    strongest = (correlation - np.eye(len(usable))).max(axis=1, initial=0)
+    usable = np.flatnonzero((~np.isnan(z)).sum(axis=1) > LEAST_ROWS)
+    usable = usable[np.nanvar(z[usable], axis=1) > 1e-6]
+    scores = z[usable] - np.nanmean(z[usable], axis=1, dtype=np.float64, keepdims=True)
+    scores = np.nan_to_num(scores / np.nanstd(scores, axis=1, keepdims=True))
+    strongest = np.zeros(len(usable))
+    for at in range(0, len(usable), MOST_COLUMNS):  # all pairs at once would not fit in memory
+        correlation = np.abs(scores[at : at + MOST_COLUMNS] @ scores.T) / z.shape[1]
+        np.fill_diagonal(correlation[:, at:], 0)
+        strongest[at : at + MOST_COLUMNS] = correlation.max(axis=1)
     order = np.argsort(-strongest, kind="stable")[: min(MOST_COLUMNS, z.shape[1] // ROWS_PER_COLUMN)]
     return np.sort(usable[order[strongest[order] > LEAST_CORRELATION]])
 

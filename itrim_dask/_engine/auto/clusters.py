@@ -13,11 +13,10 @@ from ..._kernels.block import Floats, Mask
 from ..._kernels.linalg import square_norms
 from ..._kernels.records import stored_as
 from ..._kernels.rows import stratified
+from ..valleys import is_valley
 
-# The groups' middles lie this many of the larger one's deviations apart, and between them are this few rows
-# for each one in as wide a stretch of the smaller.
-APART, VALLEY = 5.0, 0.2
-LEAST_SHARE, LEAST_ROWS = 0.02, 5
+# The groups' middles lie this many of the larger one's deviations apart, with a valley between them.
+APART, LEAST_SHARE = 5.0, 0.02
 ROUNDS, ICA_STARTS = 12, 16
 # So many values place the split between two groups, even if one has only the least share.
 SPLIT_VALUES = 4000
@@ -102,9 +101,7 @@ def _gap(values: Floats, kept: Mask, upper: Mask, least_width: float) -> tuple[f
     middle = (low + high) / 2
     side = 1 if 2 * np.count_nonzero(values > middle) <= len(values) else -1
     large, small = groups[::side]
-    between, within = (np.abs(values[:, None] - [middle, high if side > 0 else low]) < (high - low) / 8).sum(
-        0
-    )
-    is_cluster = len(small) >= max(LEAST_ROWS, LEAST_SHARE * len(upper)) and between < VALLEY * within
+    is_near = np.abs(values[:, None] - [middle, high if side > 0 else low]) < (high - low) / 8
+    is_cluster = len(small) >= LEAST_SHARE * len(upper) and is_valley(*is_near.sum(axis=0))
     is_wide = high - low >= least_width and large.std() > 0
     return (high - low) / large.std() if is_cluster and is_wide else 0.0, middle, side

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._kernels.block import Floats
+from ..valleys import is_valley
 from .mixture import Mixture
 
 MOST_COMPONENTS = 8
@@ -16,8 +17,6 @@ SETTLED, MOST_CYCLES = 0.01, 60
 # A cluster's centre lies this many deviations of the main noise beyond that noise's middle, and as many of
 # its own. So the shoulder of a skewed law is no cluster.
 APART, OWN_APART = 3.0, 2.0
-# On the way to it, the density falls under this share of that at its centre.
-VALLEY = 0.5
 # A narrower one would gain much likelihood from a few rows that chance put side by side.
 NARROWEST_CLUSTER = 0.5
 # A cluster can be tried in many places, so it must gain this much more than Schwarz's criterion asks.
@@ -180,7 +179,7 @@ def _clusters_stand_apart(law: Mixture) -> bool:
     middle = _main_noise(law)[0]
     for centre in law.centres[~law.is_noise]:
         logs = law.memberships(middle + (centre - middle) * np.geomspace(0.01, 1, 60))[1]
-        if logs.min() > logs[-1] + np.log(VALLEY):
+        if not is_valley(np.exp(logs.min() - logs[-1]), np.ones(1), errors=0):
             return False
     return True
 

@@ -20,13 +20,15 @@ STEPS = 8
 """The window slides by its own width in this many steps."""
 
 
-def is_valley(floor: Floats, peak: Floats, errors: float = STANDARD_ERRORS) -> Mask:
+def is_valley(floor: Floats, peak: Floats, rise: float = RISE, errors: float = STANDARD_ERRORS) -> Mask:
     """Tell whether a count is so far below one further out that they belong to two populations."""
     # The root of twice a count has a variance of 1/2, so the difference of two has a standard error of 1.
-    return (peak > RISE * floor) & (np.sqrt(2 * peak) - np.sqrt(2 * floor) > errors)
+    return (peak > rise * floor) & (np.sqrt(2 * peak) - np.sqrt(2 * floor) > errors)
 
 
-def valley(distances: Floats, nearest: float, growth: float, errors: float = STANDARD_ERRORS) -> float:
+def valley(
+    distances: Floats, nearest: float, growth: float, rise: float = RISE, errors: float = STANDARD_ERRORS
+) -> float:
     """Return the distance of the bottom of the first valley past `nearest`, or infinity if there is none."""
     far = distances[(distances > nearest) & (distances < np.inf)]
     if not (nearest > 0 and len(far)):
@@ -35,7 +37,7 @@ def valley(distances: Floats, nearest: float, growth: float, errors: float = STA
     histogram = np.bincount(((np.log(far) - np.log(nearest)) / step).astype(np.intp))
     counts = np.convolve(histogram, np.ones(STEPS))[STEPS - 1 :]
     later = np.append(np.maximum.accumulate(counts[::-1])[::-1], np.zeros(STEPS))[STEPS:]
-    found = is_valley(counts, later, errors)
+    found = is_valley(counts, later, rise, errors)
     if not found.any():
         return np.inf
     # The first valley ends where the counts have risen from their lowest.

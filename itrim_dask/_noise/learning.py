@@ -12,7 +12,7 @@ from .law import Law, count_tests, learn_law
 from .relations import MOST_COLUMNS, learn_relations
 from .residuals import learn_target_law
 from .screen import Cells, Screen, TargetLaw
-from .strays import ATOM_SHARE, FEW_VALUES, count_distinct, resolution, without_strays
+from .strays import ATOM_SHARE, FEW_VALUES, count_distinct, without_strays
 
 USUAL_RATE = 0.001
 """The false alarm rate for decisions that are taken once, when the laws are learned."""
@@ -74,8 +74,8 @@ def with_regression(screen: Screen, cells: Cells, fitted: Floats) -> Screen:
         places = learn_law(np.sort(fitted[rows]))
         rounding = max(1e-7 * float(np.ptp(np.quantile(fitted[rows], [0.1, 0.9]))), 1e-300)
         rounding = max(rounding, 1e-13 * float(np.median(np.abs(fitted[rows]))))
-        step = resolution(np.sort(cells[-1, rows]))
-        law = learn_target_law(residuals[rows], places(fitted[rows]).astype(float), rounding, step)
+        target = np.sort(cells[-1, rows])
+        law = learn_target_law(residuals[rows], places(fitted[rows]).astype(float), rounding, target)
     return replace(screen, target=TargetLaw(places, law))
 
 

@@ -43,15 +43,19 @@ def departure(z: Floats, *, alone: bool = False) -> str | None:
 
     A variable that is tested `alone` needs less allowance for chance than one of many.
     """
+    return core_departure(z) or ("has heavy tails" if has_heavy_tails(z, alone) else None)
+
+
+def core_departure(z: Floats) -> str | None:
     core = np.sort(z[np.abs(z) < CORE])
     if len(core) < len(z) / 2 or count_distinct(core) < min(FEW_VALUES, len(core) / 3):
         return "has few distinct values"
     ranks = (np.searchsorted(core, core) + np.searchsorted(core, core, side="right")) / (2 * len(core))
     outside = special.ndtr(-CORE)
     distance = np.abs(ranks - (special.ndtr(core) - outside) / (1 - 2 * outside)).max()
-    if distance > HARMLESS_DISTANCE + CHANCE_DISTANCE / np.sqrt(len(core)):
-        return "is not bell-shaped"
-    return "has heavy tails" if has_heavy_tails(z, alone) else None
+    return (
+        "is not bell-shaped" if distance > HARMLESS_DISTANCE + CHANCE_DISTANCE / np.sqrt(len(core)) else None
+    )
 
 
 def has_heavy_tails(z: Floats, alone: bool = False) -> bool:

@@ -22,6 +22,9 @@ MINORITY = 0.25
 # How many times the distance grows across a wide valley, by the largest share that may lie beyond it. Two
 # honest populations are more often of like size, so a large share needs a wider one.
 WIDE_VALLEYS = ((MINORITY, 8.0), (1 - MAJORITY, 100.0))
+# A wide valley needs no other evidence, so it must be nearly empty.
+WIDE_RISE = 4.0
+# Across this growth a group is split from the rest, even by a scale that is wrong for some of the rows.
 SPLIT_GROWTH = 3.0
 # A smaller share beyond it is left to the fit of the tail.
 LEAST_SHARE = 0.015
@@ -118,7 +121,7 @@ def _before_valley(ordered: Floats, share: float, growth: float, any_origin: boo
     few = count_distinct(values[: int(0.9 * n)]) < FEW_VALUES
     least = 1.0 if few or last == origin else 0.0 if any_origin else MAGNITUDE / growth
     nearest = max(last - origin, least * abs(last))
-    edge = origin + valley(values - origin, nearest, growth, errors=0)
+    edge = origin + valley(values - origin, nearest, growth, WIDE_RISE, errors=0)
     stop = int(np.searchsorted(ordered, edge, side="right"))
     return stop if few or len(ordered) - stop > LEAST_SHARE * n else len(ordered)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._kernels.block import Floats
 from .._noise.law import Law, learn_law
-from .._noise.shape import has_heavy_tails
+from .._noise.shape import BANDS, CORE, MANY_ALARMS, core_departure, has_heavy_tails, standardised
 from .._noise.strays import far_bounds
 from ..errors import InputError
 from .fitter import Fitter
@@ -36,8 +36,8 @@ class Scoring:
         samples = [np.sort(one[np.isfinite(one) & (one != 0)]) for one in samples]  # without exact fits
         if min(map(len, samples)) < LEAST_VALUES:
             return cls(rate, "gaussian", "there are too few values to learn from")._as_asked(asked)
-        laws = [_law(sample) for sample in samples]
-        if any(has_heavy_tails(_before_valleys(sample)[0]) for sample in samples):
+        laws, are_heavy = zip(*map(_learn, samples), strict=True)
+        if any(are_heavy):
             return cls(rate, "learned", "the residuals have heavy tails", laws)._as_asked(asked)
         return cls(
             rate, "gaussian", "the sound residuals have no heavier tails than that law", laws
@@ -78,12 +78,12 @@ class Scoring:
         return np.where(np.isfinite(flat) & (flat != 0), learned, np.abs(flat)).reshape(deviates.shape)
 
 
-def _law(ordered: Floats) -> Law:
-    sound, low, high = _before_valleys(ordered)
-    return learn_law(sound).with_strays(low, high)
-
-
-def _before_valleys(ordered: Floats) -> tuple[Floats, float, float]:
+def _learn(ordered: Floats) -> tuple[Law, bool]:
+    """Return the law of the deviates before any valley, and whether their tails are heavy."""
     ordered = np.clip(ordered, -LARGEST, LARGEST)
-    low, high = far_bounds(ordered)
-    return ordered[(ordered > low) & (ordered < high)], low, high
+    # Around a Gaussian core, faults may lie anywhere. Other noise may be counts, with a valley at each step.
+    is_gaussian = not core_departure(standardised(ordered)[0])
+    low, high = far_bounds(ordered, step=0.0 if is_gaussian else CORE / 2)
+    sound = ordered[(ordered > low) & (ordered < high)]
+    is_wide = not is_gaussian and np.mean(np.abs(sound) > BANDS[0]) > MANY_ALARMS
+    return learn_law(sound).with_strays(low, high), bool(is_wide or has_heavy_tails(sound))

@@ -2,7 +2,7 @@
 
     python benchmarks/real_tables.py [PART ...] [--each] [--seeds N] [--only NAME ...]
 
-It needs the extras `test` and `bench`, and takes about ten minutes. All flags are the defaults, but
+It needs the extras `test` and `bench`, and takes about a quarter of an hour. All flags are the defaults, but
 that `clean` without a target gets --keep-missing: some tables have no complete row.
 """
 
@@ -21,7 +21,18 @@ import numpy as np
 import pandas as pd
 import psutil
 from data import Data
-from public_tables import HELD_OUT, TABLES, in_one_column, load, out_of_place, scattered
+from public_tables import (
+    HELD_OUT,
+    MIXTURES,
+    TABLES,
+    in_one_column,
+    load,
+    out_of_place,
+    scattered,
+    shifted,
+    tenfold,
+    varied,
+)
 
 from itrim_dask import OutlierScreen, clean
 
@@ -118,15 +129,66 @@ def tables(options, names=TABLES):
     show(results, options.each)
 
 
+def regression_tables():
+    for name, (target, features) in ((name, model) for name, model in TABLES.items() if model):
+        yield name, load(name)[[*features, target]].dropna().reset_index(drop=True), target
+
+
 def regressions(options):
     results = {"auto": {}, "gaussian": {}}
-    for name, (target, features) in ((name, model) for name, model in TABLES.items() if model):
-        table = load(name)[[*features, target]].dropna().reset_index(drop=True)
+    for name, table, target in regression_tables():
         faults = [partial(scattered, columns=[target], gross_share=0)]
         for noise, by_table in results.items():
             flag = partial(cleaned, target=f"_{target}", noise=noise)
             by_table[name] = measure(flag, table, faults, options.seeds)
     show(results, options.each)
+
+
+def gated(table, bad, **options):
+    """Percentages: of the `bad` rows and of the others that are flagged, and 100 if a gate of 2% fails."""
+    with tempfile.TemporaryDirectory() as folder:
+        out = Path(folder, "out.parquet")
+        passed = clean(table.add_prefix("_"), out, max_outlier_fraction=0.02, **options).passed
+        flags = 100 * pd.read_parquet(out, columns=["outlier"])["outlier"].to_numpy()
+    return {"found": flags[bad].mean(), "others": flags[~bad].mean(), "gate fails": 100 * (not passed)}
+
+
+def bulk_targets(options):
+    lines = []
+    for (name, table, target), spoil, share, seed in product(
+        regression_tables(), (tenfold, shifted), (0.03, 0.08, 0.15, 0.2), range(options.seeds)
+    ):
+        spoilt, bad = spoil(table, target, share, np.random.default_rng([seed, len(table)]))
+        figures = gated(spoilt, bad, target=f"_{target}")
+        lines.append({"table": name, "fault": spoil.__name__, "share": share, **figures})
+    frame = pd.DataFrame(lines).set_index(["table", "fault", "share"])
+    print(
+        frame.groupby(["table", "fault", "share"] if options.each else ["fault", "share"])
+        .mean()
+        .round(2)
+        .to_string()
+    )
+    print(f"all\n{frame.mean().round(2).to_string()}\nothers, at worst {frame['others'].max():.2f}")
+
+
+def bulk_columns(options):
+    """A tenfold error in 8% of one column, for two columns of each table and seed."""
+    for title, names in (("tuned on", TABLES), ("held out", HELD_OUT)):
+        by_table = {}
+        for name in names:
+            table, rng = load(name), np.random.default_rng(0)
+            columns = rng.permutation(varied(table))[: 2 * options.seeds].tolist()
+            figures = [gated(*tenfold(table, column, 0.08, rng), keep_missing=True) for column in columns]
+            by_table[name] = pd.DataFrame(figures).mean()
+        frame = pd.DataFrame(by_table).T
+        print(f"{title}\n{(frame if options.each else frame.mean()).round(2).to_string()}")
+
+
+def mixtures(options):
+    """The percentage of untouched rows that is flagged."""
+    for name, columns in MIXTURES.items():
+        table = load(name)[columns].dropna().reset_index(drop=True)
+        print(f"{name:<28}{100 * len(cleaned(table)) / len(table):5.2f}")
 
 
 def simulated(options):
@@ -170,6 +232,9 @@ PARTS = {
     "tables": tables,
     "held-out": partial(tables, names=HELD_OUT),
     "regressions": regressions,
+    "bulk-targets": bulk_targets,
+    "bulk-columns": bulk_columns,
+    "mixtures": mixtures,
     "simulated": simulated,
     "cost": cost,
 }

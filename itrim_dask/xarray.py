@@ -31,7 +31,7 @@ class DataArrayAccessor:
         return self._described(fit["location"])
 
     def mask(self, dim: str, **options: Any) -> xr.DataArray:
-        """The array, with NaN in place of its outliers."""
+        """The array, with NaN in place of its outliers. `checks` chooses the checks, as in `clean`."""
         return self._described(mask_along(self._array, dim, **options))
 
     def _described(self, result: xr.DataArray) -> xr.DataArray:

@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from .._kernels.block import Floats, Ints, Mask
 from .._noise.law import Deviates
 from .._noise.screen import Cells, Screen
+from .neighbours.timeline import Found, Timeline
 
 
 @dataclass(frozen=True)
@@ -106,6 +107,13 @@ class Rows(ABC):
     """A row is an outlier if any check scores it above this. Scores count in standard deviations."""
     columns: Ints
     """The column that each line of `cells` holds, as `Faults` count columns."""
+    timeline: Timeline | None = None
+    """For rows that form series: their order, their times, and the borders between the series."""
+
+    @property
+    def neighbours(self) -> Found | None:
+        """What the compiled checks find in the `timeline`."""
+        return None
 
     @property
     @abstractmethod
@@ -180,3 +188,5 @@ class Check:
     find: Callable[[Rows], Findings]
     order: int = 50
     """Checks blame cells in this order, and the first to blame one gives the row its reason."""
+    reach: int = 0
+    """How many values of a series it looks at before and after the one that it judges."""

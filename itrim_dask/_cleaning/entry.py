@@ -6,6 +6,7 @@ from typing import Any
 
 from .._dask.connection import connected
 from .._progress import Listener, listening
+from .._sources.opening import index_as_columns
 from .._stores.folder import Folder
 from .._stores.locations import Location, shown
 from .._stores.overlap import Footprint, footprint, innermost, relation
@@ -76,7 +77,7 @@ def clean(
     progress : bool or callable
         True for a bar, or a callable that receives progress events.
     **keywords
-        For a fit per pixel, `along` with `degree` and `periods`; for one per group, `by`.
+        For series in time, `along` with `degree`, `periods` and `checks`. For a fit per group, `by`.
         `sigma` names the column of known uncertainties.
         The estimator's parameters (`alpha`, `memory`, `checkpoint`, ...), how to read the source
         (`storage_options`, `exclude`, `na_values`, `delimiter`, ...), and where to run (`scheduler`,
@@ -91,6 +92,7 @@ def clean(
         suffix = os.path.splitext(name.rstrip("/"))[1].lower()
         request = make_request(keywords, parquet=suffix == ".parquet")
         storage_options = request.read.storage_options
+        source = index_as_columns(source, [*request.by, request.along])
         stored = footprint(source, storage_options)
         folder = _check_places(stored, out, request, save, model)
         if suffix in _OTHER_FORMATS:

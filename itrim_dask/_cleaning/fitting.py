@@ -29,7 +29,7 @@ def fit(
                 listening(progress) as listener,
                 temporary_shelf(request.read, listener) as shelf,
             ):
-                scope = open_scope(request, dataset)
+                scope = open_scope(request, dataset, save)
                 fitted = scope.fit(shelf)
                 if save is not None:
                     scope.save(fitted, save, stored)

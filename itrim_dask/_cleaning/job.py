@@ -66,7 +66,7 @@ class Job:
             identity = dataset.identity()
             key = {**request.key(), "source": digest(identity), VERSION: WORK_VERSION}
             published = workspace.finish_commit(key)
-            scope, run = open_scope(request, dataset), None
+            scope, run = open_scope(request, dataset, save), None
             if published and dataset.identity_proves_rows():
                 result = Result(scope.recall(published["model"], self.out), published, 0)
             else:

@@ -32,10 +32,12 @@ from .gate import Gate
 from .outputs.base import Contents
 
 if TYPE_CHECKING:
+    import pyarrow as pa
+
     from .._series.groups.fits import Grouping
     from .fits.saved import Saved
 
-SERIES_KEYWORDS = ("along", "degree", "periods", "by")
+SERIES_KEYWORDS = ("along", "degree", "periods", "by", "checks")
 METHODS = {"mean": "TrimmedMean", "regression": "TrimmedRegression", "covariance": "TrimmedCovariance"}
 # Where and how a fit runs, as opposed to what it computes.
 _NO_EFFECT_ON_RESULT = ("progress", "checkpoint", "storage_options")
@@ -77,6 +79,15 @@ class Request:
     fitter: Fitter = field(default_factory=Fitter)
     memory: int = 0
     saved: "Saved | None" = None
+    checks: tuple[str, ...] | None = None
+    """The names of the checks for series in time. None stands for "auto"."""
+    context: "pa.Table | None" = None
+    """Earlier rows of a table's series, for saved fits. The checks see them as neighbours, and no more."""
+
+    @property
+    def has_habits(self) -> bool:
+        """Whether the fits hold what the checks learn of each series, or will."""
+        return bool(self.along and self.model.has_habits)
 
     @property
     def by(self) -> tuple[str, ...]:
@@ -100,7 +111,7 @@ class Request:
             elif self.has_series:
                 from .fits.saved import check_replaceable
 
-                check_replaceable(what, place, is_cube=not self.grouping)
+                check_replaceable(what, place, is_cube=False if self.grouping else None)
             else:
                 MODEL.check_writable(what, location, place)
         return places
@@ -138,6 +149,7 @@ class Request:
                 "time": _Spelled(f"Terms({time})"),
                 "memory": self.memory,
                 "model": saved,
+                **({"checks": self.checks} if self.checks and self.has_habits else {}),
             }
         own = {"model": document_of(self.model)} if self.is_fitted else self.model.get_params()
         return own | ({"sigma": self.sigma} if self.sigma else {})
@@ -182,6 +194,8 @@ def make_request(keywords: Mapping[str, Any], *, parquet: bool = False) -> Reque
     method, model, sigma = (rest.pop(name, None) for name in ("method", "model", "sigma"))
     features, target = _names(rest.pop("features", None)), rest.pop("target", None)
     noise, rate = rest.pop("noise", "auto"), rest.pop("false_alarm_rate", None)
+    if isinstance(rest.get("checks"), str) and rest["checks"] == "auto":
+        del rest["checks"]
 
     if rate is not None and not (isinstance(rate, numbers.Real) and 0 < float(rate) < 1):
         raise InputError(f"false_alarm_rate must be above 0 and below 1, not {rate!r}.")
@@ -223,8 +237,8 @@ def _asks_for_series(keywords: Mapping[str, Any], model: Any, options: Mapping[s
         return True
     if hasattr(model, DESCRIPTION):
         raise InputError("This model only describes its fits. As model, give the path of that job's output.")
-    for name in keywords.keys() & {"degree", "periods"}:
-        raise InputError(f"--{name} is for a fit of each pixel. Add --along with the dimension of time.")
+    for name in keywords.keys() & {"degree", "periods", "checks"}:
+        raise InputError(f"--{name} is for series in time. Add --along with the dimension or column of time.")
     return False
 
 

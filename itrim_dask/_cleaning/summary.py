@@ -60,6 +60,8 @@ class CleanSummary(Mapping[str, Any]):
     """Valid rows of a pixel or a group that has too few values for a fit. They are not flagged."""
     outliers_by_check: dict[str, int] = field(default_factory=dict)
     """Outliers by the check that flagged them, the highest count first."""
+    judged_by: dict[str, int] = field(default_factory=dict)
+    """With `along`: how many series their `fit` judges, and how many only their `neighbours` in time."""
 
     @cached_property
     def _items(self) -> dict[str, Any]:

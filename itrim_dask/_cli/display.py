@@ -31,6 +31,7 @@ def clean_text(summary: "CleanSummary") -> str:
     lines = [
         f"{summary.model.summary()}\n",
         f"Cleaned {summary.n_rows:,} rows in {summary.n_passes} pass{'es' * (summary.n_passes != 1)}",
+        *_judged_by(**summary.judged_by),
         f"  noise     {summary.noise} ({printable(summary.noise_reason)})",
         f"  outliers  {summary.n_outliers:,} ({share})",
         *_by_column("by column", summary.outliers_by_column),
@@ -47,6 +48,11 @@ def clean_text(summary: "CleanSummary") -> str:
     if how := miscalibration(summary, getattr(summary.model, "alpha", 1)):
         lines += ["", f"The flags look miscalibrated. {_MISCALIBRATED[how]} Try --noise learned."]
     return "\n".join(lines)
+
+
+def _judged_by(fit: int = 0, neighbours: int = 0) -> list[str]:
+    line = f"  series    {fit:,} judged by their fit, {neighbours:,} by their neighbours in time"
+    return [line] if fit or neighbours else []
 
 
 def _by_column(what: str, counts: Mapping[str, int]) -> list[str]:

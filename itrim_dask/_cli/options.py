@@ -34,10 +34,11 @@ _CHOICE: Options = {
     ),
 }
 _SERIES: Options = {
-    "along": _option(str, "DIM", "Fit each pixel of an array along this dimension, given by name or axis."),
+    "along": _option(str, "TIME", "Clean series along a table's column, or a cube's dimension or axis."),
     "degree": _option(int, "N", "With --along: the degree of a trend in time. Default: 0."),
     "periods": _option(str, "A,B", "With --along: the periods of seasons. Dates count in days: 365.25."),
     "by": _option(str, "A,B", "Fit each group of rows that share these keys."),
+    "checks": _option(str, "A,B", "With --along: some of fit, cell, spike, stuck and shift. Default: auto."),
 }
 _RESULT: Options = {
     "save": _option(str, "FILE", "Write the model to this JSON file; with --along or --by, Zarr or Parquet."),

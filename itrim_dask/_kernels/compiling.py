@@ -26,7 +26,7 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
 }
 # The files outside a folder whose constants or functions are compiled into that folder's entry points.
-_ALSO_COMPILED = {"kernel": ["../record.py"]}
+_ALSO_COMPILED = {"kernel": ["../record.py"], "neighbours": ["../../_noise/strays.py"]}
 CACHES: list["_Cache"] = []
 """One for each entry point that has been imported."""
 

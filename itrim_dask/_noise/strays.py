@@ -33,6 +33,7 @@ MAGNITUDE = 0.9
 SPIKE_SHARE, SPIKE_ROWS = 0.005, 5
 _NINES = [99, 999, 9999, 99999, 999999, 9999999, 99999999, 99.9, 999.9, 9999.9, 99.99, 999.99]
 _INTEGER_LIMITS = [2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1]
+CODES = (*_NINES, *_INTEGER_LIMITS)
 # Fill values of floats, such as 1e20 and 9.97e36, are at least this large.
 LEAST_FILL = 9.9e19
 

@@ -39,7 +39,7 @@ class Many:
 
 def many_content(out: Location, storage_options: Mapping[str, Any] | None) -> Many:
     saved = open_saved(out, storage_options)
-    return _pixels(saved) if saved.description["along"] else _groups(saved)
+    return _pixels(saved) if saved.description.is_cube else _groups(saved)
 
 
 def _estimates(description: Description, unit: str) -> Estimates:
@@ -117,7 +117,7 @@ def _groups(saved: Saved) -> Many:
         f"{count((outliers > 0).sum())} of {count((valid > 0).sum())} groups have outliers. "
         "These have the highest rates, allowing for chance in small groups."
     )
-    worst = Table((", ".join(description["by"]), "Valid", "Outliers", "Rate", *shown, "scale"), lines)
+    worst = Table((", ".join(description.keys), "Valid", "Outliers", "Rate", *shown, "scale"), lines)
     return Many(_estimates(description, "group"), "Worst groups", about, worst)
 
 

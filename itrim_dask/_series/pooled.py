@@ -78,6 +78,12 @@ class Scoring:
         return np.where(np.isfinite(flat) & (flat != 0), learned, np.abs(flat)).reshape(deviates.shape)
 
 
+def of_fitted(deviates: Floats, is_fitted: Any) -> Floats:
+    """Return the deviates of the series that their fits judge, unless those are too few to learn from."""
+    own: Floats = deviates[is_fitted]
+    return own if np.count_nonzero(np.isfinite(own) & (own != 0)) >= LEAST_VALUES else deviates
+
+
 def _learn(ordered: Floats) -> tuple[Law, bool]:
     """Return the law of the deviates before any valley, and whether their tails are heavy."""
     ordered = np.clip(ordered, -LARGEST, LARGEST)

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from .._checks.base import Faults, Laws, Rows
 from .._checks.fit import feature_faults
+from .._checks.neighbours.habits import HAS_FIT
+from .._checks.neighbours.timeline import NAMES, Found, Timeline
 from .._kernels.block import Floats, Ints, Mask
 from .._noise.columns import Columns
 from .._noise.limits import gross_limits
@@ -41,6 +43,9 @@ class Residuals(NamedTuple):
     """Returns the records of these rows' regressions."""
     first_feature: int = 1
     """The number of terms that come before the features: the intercept, and those of time."""
+    timeline: Timeline | None = None
+    habits: Floats | None = None
+    """Those of the timeline's series. Without them, the fits alone judge."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,8 @@ class SeriesReference:
     """Laws that all series share. With a target they are the cells', and without one the deviates'."""
     columns: Columns
     keep_missing: bool
+    checks: tuple[str, ...] | None = None
+    """The checks that were asked for. None lets each fit judge only if it describes its series."""
 
     @property
     def rate(self) -> float:
@@ -71,7 +78,20 @@ class SeriesRows(Rows):
         self.cutoff, self.columns = model.cutoff, model.columns.numeric
         self._fitted_columns = np.arange(len(data.values))[-len(data.fitted) :]
         self._scores = np.array([model.noise.scores(own, at) for at, own in enumerate(data.deviates)])
+        self.timeline = data.timeline
+        if data.timeline and data.habits is not None and model.checks is None:
+            data.timeline.blank(self._scores, data.habits[..., HAS_FIT] == 0)
         self._score = np.fmax.reduce(self._scores, axis=0)
+
+    @cached_property
+    def neighbours(self) -> Found | None:
+        timeline, habits, names = self.timeline, self._data.habits, self._model.checks
+        if timeline is None or habits is None:
+            return None
+        found = timeline.judge(habits, self.cutoff, names or NAMES, None if names else self._scores)
+        # A series that is too short for its fit has shown no habits either.
+        found.score[np.isnan(timeline.deviates).all(axis=0) & ~(found.score > self.cutoff)] = np.nan
+        return found
 
     @cached_property
     def cells(self) -> Floats:
@@ -206,7 +226,7 @@ class SeriesRows(Rows):
             return fitted + np.nan_to_num(predicted[column, row] * unit)
 
     def kept(self, score: Floats) -> Mask:
-        return (self._score <= KEPT_SCORE) & ~self.missing
+        return ((self._score if self.timeline is None else score) <= KEPT_SCORE) & ~self.missing
 
     def gaps(self) -> tuple[Ints, Ints]:
         rows = [np.flatnonzero(line) for line in self._data.gaps]

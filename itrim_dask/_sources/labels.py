@@ -9,11 +9,16 @@ import pyarrow.compute as pc
 from .._kernels.block import Block, Floats
 from .arrow_values import as_arrow, without_extension
 
+LONE_KEY = "series"
+"""The key of a table that is all one group. Its value is 0."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class LabelledBlock(Block):
     keys: pa.Table
     """Of the same types in every block of a source. A null key means that the row has no group."""
+    time: Floats | None = None
+    """Dates are seconds since 1970."""
 
 
 def labelled(

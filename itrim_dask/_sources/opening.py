@@ -91,8 +91,22 @@ def _netcdf(location: str, options: ReadOptions) -> Dataset | None:
     return open_netcdf(fs, chosen, location, options) if chosen else None
 
 
+def index_as_columns(source: Any, names: Sequence[str | None]) -> Any:
+    """Return a pandas frame with those of these names that are levels of its index as columns."""
+    if not is_instance(source, "pandas", "DataFrame"):
+        return source
+    levels = [name for name in names if name and name in source.index.names and name not in source]
+    return source.reset_index(levels) if levels else source
+
+
 def with_labels(
-    dataset: Any, source: Any, by: Sequence[str], sigma: str | None, as_text: Sequence[str], known: Any = None
+    dataset: Any,
+    source: Any,
+    by: Sequence[str],
+    sigma: str | None,
+    as_text: Sequence[str],
+    known: Any = None,
+    time: str | None = None,
 ) -> Source:
     """A selection of `dataset`, as `LabelledBlock`s with these keys and sigmas.
 
@@ -105,5 +119,11 @@ def with_labels(
 
     table: Any = dataset
     return labelled.with_labels(
-        table, source, table.find(by), sigma and table.find([sigma])[0], table.find(as_text), known
+        table,
+        source,
+        table.find(by),
+        sigma and table.find([sigma])[0],
+        table.find(as_text),
+        known,
+        time and table.find([time])[0],
     )

@@ -55,7 +55,7 @@ def optional_findings(metadata: Mapping[str, Any]) -> dict[str, Any]:
     """Return the findings that earlier releases did not store, with empty ones for those that are absent."""
     absent: dict[str, Any] = {"noise": "gaussian", "noise_reason": "the only kind when it was written"}
     absent |= {"outliers_by_column": {}, "missing_by_column": {}, "worst_rows": []}
-    absent |= {"n_unjudged": 0, "outliers_by_check": {}}
+    absent |= {"n_unjudged": 0, "outliers_by_check": {}, "judged_by": {}}
     return {key: metadata.get(key, value) for key, value in absent.items()}
 
 

@@ -254,6 +254,13 @@ def a_trend_and_seasons_are_followed(job):
     job.assert_flagged()
 
 
+@case("--checks", only=["along"])
+def the_checks_can_be_chosen(job):
+    job.store(spoiled())
+    assert job.run("--checks spike").json["outliers_by_check"].keys() == {"spike"}
+    job.assert_flagged()
+
+
 # Gaps, and what the output holds
 
 

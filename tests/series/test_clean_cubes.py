@@ -74,7 +74,7 @@ def test_objects_plain_arrays_features_and_sigma(tmp_path):
     xr.testing.assert_equal(xr.open_zarr(tmp_path / "a", group="fit").coef, expected.coef)
     assert summary.missing_by_column == {"sst": CUBE.isnull().sum(), "error": 42 * (error >= 1.9).sum()}
     np.save(tmp_path / "frames.npy", CUBE.values.T)
-    clean(tmp_path / "frames.npy", tmp_path / "b", along=2, mask=True)
+    clean(tmp_path / "frames.npy", tmp_path / "b", along=2, mask=True, checks="fit")
     assert (fit_along(CUBE, "time").outlier == zarr.open(tmp_path / "b/outlier")[:].T).all()
 
 
@@ -167,7 +167,7 @@ def test_a_source_that_changes_between_two_reads_gives_no_output(tmp_path):
 def test_series_of_mostly_equal_values_get_one_warning(tmp_path):
     rain = np.random.default_rng(0).exponential(size=(90, 20)) * (np.arange(90)[:, None] % 3 == 0)
     with pytest.warns(ItrimWarning, match="In 20 pixels, most values fit exactly"):
-        clean(rain, tmp_path / "a", along=0)
+        clean(rain, tmp_path / "a", along=0, checks="fit")
     assert clean(rain, tmp_path / "b", along=0, na_values=0).outlier_fraction < 0.1
 
 
@@ -205,7 +205,7 @@ def test_the_command_fits_saves_and_prints(job, itrim, tmp_path):
         (CUBE, {"save": "cube.zarr"}, "not saved fits alone"),
         (CUBE[:1], {}, "Nothing can be fitted"),
         (xr.Dataset({"a": CUBE, "b": CUBE}), {}, "--target: 'a', 'b'"),
-        (CUBE.to_dataframe(), {}, "Use --by"),
+        (CUBE.to_dataframe(), {"along": "day"}, "no column 'day'"),
         (CUBE[:, 1:], {"model": "fits.zarr"}, "has fits for the pixels"),
         (CUBE[:, ::-1], {"model": "fits.zarr"}, "coordinate 'y' differs"),
         (CUBE.drop_vars("time"), {"model": "fits.zarr"}, "need the coordinate"),

@@ -204,7 +204,10 @@ def test_the_accessor(expected):
     assert mean.chunks and (mean.name, mean.attrs) == ("sst", CUBE.attrs) and abs(mean - 13).max() < 1
     dataset = xr.Dataset({"sst": CUBE, "depth": CUBE.y * 2})
     xr.testing.assert_identical(dataset.itrim.mean("time").sst, mean)
-    assert dataset.itrim.mask("time").sst.count() == CUBE.count() - fit_along(CUBE, "time").n_outliers.sum()
+    assert (
+        dataset.itrim.mask("time", checks="fit").sst.count()
+        == CUBE.count() - fit_along(CUBE, "time").n_outliers.sum()
+    )
 
 
 def test_a_cube_without_pixels_gives_empty_maps():

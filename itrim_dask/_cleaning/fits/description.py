@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from ..._estimators import text
-from ..._kernels.block import Floats
+from ..._kernels.block import Floats, Mask
 from ..._noise.screen import Screen
 from ..._noise.stored import screen_from_dict, screen_to_dict
 from ..._series import record
 from ..._series.pooled import Scoring
+from ..._sources.labels import LONE_KEY
 from ..._stores.model_file import plain
 from ..._text import printable
 from ..._version import __version__
@@ -40,12 +41,15 @@ _TOLD = (
 COUNTS = ("n_samples", "n_outliers")
 
 
-def count_records(records: Floats) -> list[int]:
-    """Of these records: how many have each status, their values and outliers, and the doubtful exact fits."""
+def count_records(records: Floats, is_fitted: Mask) -> list[int]:
+    """Count the records with each status, their values and outliers, the doubtful exact fits, and the series
+    that their fits may judge and those that they may not. `is_fitted` marks the first, for each column."""
     status, n, outliers = (records[:, at] for at in (record.STATUS, record.N_SAMPLES, record.N_OUTLIERS))
     doubtful = (records[:, record.SCALE] == 0) & (outliers > np.maximum(MOST_OFF_EXACT * n, 2))
     statuses = np.bincount(status.astype(int), minlength=len(record.STATUSES))
-    return [*statuses.tolist(), int(n.sum()), int(outliers.sum()), int(doubtful.sum())]
+    judged = is_fitted[status != record.TOO_FEW]
+    sums = (n, outliers, doubtful & is_fitted[:, 0], judged, ~judged)
+    return [*statuses.tolist(), *(int(one.sum()) for one in sums)]
 
 
 @dataclass(frozen=True)
@@ -73,8 +77,8 @@ class Description:
         self, facts: Mapping[str, Any], counts: list[int], estimates: Mapping[str, Floats], scoring: Scoring
     ) -> "Description":
         """`counts` are those of `count_records`. `estimates` may be of a sample of the series."""
-        *statuses, n_samples, n_outliers, doubtful = counts
-        unit = "pixels" if self["along"] else "groups"
+        *statuses, n_samples, n_outliers, doubtful, by_fit, by_neighbours = counts
+        unit = "pixels" if self.is_cube else "groups"
         if statuses[record.TOO_FEW] == sum(statuses):
             raise InputError(
                 f"Nothing can be fitted: none of the {sum(statuses):,} {unit} has more values than terms. "
@@ -93,6 +97,7 @@ class Description:
         header = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__}
         found = {"statuses": dict(zip(record.STATUSES, statuses, strict=True)), "estimates": spread}
         found |= {"n_samples": n_samples, "n_outliers": n_outliers, "noise": scoring.document()}
+        found |= {"judged_by": {"fit": by_fit, "neighbours": by_neighbours}} if self.has_habits else {}
         return Description(
             plain({**header, **dict.fromkeys(_TOLD), **self.itrim_fit, **facts, **found}, non_finite=False)
         )
@@ -102,14 +107,30 @@ class Description:
         return Description({**self.itrim_fit, **stored})
 
     @property
+    def is_cube(self) -> bool:
+        return self["by"] is None
+
+    @property
+    def has_habits(self) -> bool:
+        return bool(self["has_habits"])
+
+    @property
+    def keys(self) -> list[str]:
+        """The names of a table's keys. A table that is all one group has a key with one value."""
+        return list(self["by"] or [LONE_KEY])
+
+    @property
     def screen(self) -> Screen | None:
         """The laws for gross cells or for relations that all series share, if any were learned."""
         return self["screen"] and screen_from_dict(self["screen"])
 
     @property
     def title(self) -> str:
-        each = f"pixel, along {self['along']}" if self["along"] else " and ".join(self["by"])
-        return f"Robust {self['method']} of {self['target'] or 'each column'} for each {each}"
+        each = "pixel" if self.is_cube else " and ".join(self["by"])
+        title = f"Robust {self['method']} of {self['target'] or 'each column'}" + f" for each {each}" * bool(
+            each
+        )
+        return f"{title}, along {self['along']}" if self["along"] else title
 
     def summary(self) -> str:
         """The fits as readable text."""

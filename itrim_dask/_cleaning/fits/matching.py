@@ -37,7 +37,7 @@ def matched(saved: Saved, cube: Cube) -> tuple[Terms, Time]:
         if units and fitted and units != fitted:
             warn(f"{name!r} is in {units}, but the model was fitted on {fitted}. Nothing is converted.")
     if not terms.uses_time:
-        return terms, Time.counted(cube.along, cube.shape[cube.axis])
+        return terms, cube.time
     return terms, _continued(saved.description["layout"], terms, cube)
 
 

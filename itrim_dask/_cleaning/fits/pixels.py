@@ -11,15 +11,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._checks.neighbours import habits
 from ..._kernels.block import WORD, Floats
 from ..._kernels.rows import scramble
 from ..._series import record
+from ..._series.cubes.judging import learn_habits
 from ..._series.cubes.maps import TERM, map_attrs, maps_of, p_values
 from ..._series.cubes.terms import Terms
 from ..._series.cubes.tiles import Lenders, Tile, TileFitter, packing_step
 from ..._series.cubes.tiling import plan_tiles
 from ..._series.fitter import Fitter
-from ..._series.pooled import LEARNING_RATE, SAMPLE_VALUES, Scoring
+from ..._series.pooled import LEARNING_RATE, SAMPLE_VALUES, Scoring, of_fitted
 from ..._series.prior import Prior
 from ..._series.shared_laws import cell_laws, count_far, far_fraction, second_opinion
 from ..._series.spilling import Shelf, run_all
@@ -36,11 +38,11 @@ from ..workspace import Run
 from .description import Description, count_records
 from .finding import DESCRIPTION
 from .matching import layout_of_fits, matched
-from .saved import RECORD, Saved
+from .saved import FIELDS, HABITS, RECORD, Saved
 
 SAMPLE_PIXELS = 2000
 Records = Callable[[int, Box], Floats]
-"""Picklable. The records of a tile, given its number and its box in the maps."""
+"""Picklable. The records of a tile, given its number and its box in the maps. Any habits follow each."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +54,11 @@ class Tiles:
     decoders: Sequence[Callable[[NDArray[Any]], NDArray[Any]]]
     is_checked: bool
     """Whether tiles are read from the source twice, which may change in between."""
+    has_habits: bool
+
+    @property
+    def width(self) -> int:
+        return self.fitter.width + self.has_habits * habits.WIDTH
 
     def of(self, box: Box, stored: Sequence[NDArray[Any]]) -> Tile:
         decoded = (decode(values) for decode, values in zip(self.decoders, stored, strict=True))
@@ -86,7 +93,7 @@ class CubeFits:
         self.tiling = plan_tiles(shapes, cube.axis, cube.operands[0].edges, fitter.width, request.memory)
         self.reader = TileReader(cube.operands, self.tiling, request.memory)
         decoders = [operand.decoder(request.read.na_values) for operand in cube.operands]
-        self.tiles = Tiles(fitter, cube.shape, decoders, self.reader.reads_source)
+        self.tiles = Tiles(fitter, cube.shape, decoders, self.reader.reads_source, request.has_habits)
 
     def fit(self, shelf: Shelf) -> tuple[Description, Records, int | None, float | None]:
         """Return the new fits or the saved ones, the checksum of the values, and the share of bad ones if
@@ -112,7 +119,10 @@ class CubeFits:
             by_tile |= run("refit", lenders.priors, short)
         found = list(by_tile.values())
         records, deviates = (np.concatenate([one[name] for one in found]) for name in ("records", "deviates"))
-        scoring = Scoring.learned([deviates], request.noise, request.fitter.false_alarm_rate)
+        is_fitted = np.concatenate([one["is_fitted"] for one in found])
+        scoring = Scoring.learned(
+            [of_fitted(deviates, is_fitted)], request.noise, request.fitter.false_alarm_rate
+        )
         cube, terms = self.cube, self.tiles.fitter.terms
         names = ["location"] if terms.is_mean else terms.names
         estimates = {
@@ -133,14 +143,14 @@ class CubeFits:
         if cube.features and (request.noise != "gaussian" or request.keep_missing):
             description = description.with_screen(cell_laws(np.hstack([one["cells"] for one in found])))
         far = far_fraction(np.sum([one["far"] for one in found], axis=0).tolist(), request.fitter)
-        shelved = partial(_shelved, shelf.folder, self.tiles.fitter.width)
+        shelved = partial(_shelved, shelf.folder, self.tiles.width)
         return description, shelved, sum(int(one["checksum"]) for one in found) % WORD, far
 
     def maps(self, prefix: str, separator: str) -> tuple["Maps", Staged]:
         """Return how to write the fits under `prefix`, and their arrays with the coordinates to copy."""
         cube, fitter, space = self.cube, self.tiles.fitter, self.tiles.space
-        sample = _arrays(np.ones(fitter.width), fitter.terms)
-        if taken := {*sample, TERM, "field"}.intersection(cube.dims):
+        sample = _arrays(np.ones(self.tiles.width), fitter.terms)
+        if taken := {*sample, TERM, *FIELDS.values()}.intersection(cube.dims):
             raise InputError(
                 f"The fits have an array {taken.pop()!r}, and the source such a dimension. Rename it."
             )
@@ -149,7 +159,7 @@ class CubeFits:
         whole = [(whole_spec(coord, prefix + names[coord.name], separator), coord.read) for coord in coords]
         listed, specs = coordinates_attribute([spec for spec, _ in whole]), {}
         for name, values in sample.items():
-            dims = (*space(cube.dims), *["field" if name == RECORD else TERM] * values.ndim)
+            dims = (*space(cube.dims), *[FIELDS.get(name, TERM)] * values.ndim)
             shape, chunks = ((*space(sizes), *values.shape) for sizes in (cube.shape, self.tiling.tile))
             attrs = {**listed, **cube.mapping(coords), **map_attrs(name, fitter.terms, cube.variable.attrs)}
             fill = np.nan if values.dtype.kind == "f" else -1
@@ -189,7 +199,9 @@ class Maps:
 
 
 def _arrays(records: Floats, terms: Terms) -> dict[str, Any]:
-    return {**maps_of(records, terms), "p_value": p_values(records, terms), RECORD: records}
+    records, own = np.split(records, [record.width(len(terms.names))], axis=-1)
+    stored = {RECORD: records, HABITS: own} if own.shape[-1] else {RECORD: records}
+    return {**maps_of(records, terms), "p_value": p_values(records, terms), **stored}
 
 
 def _write_maps(run: Run, maps: Maps, records: Records, index: int, box: Box) -> None:
@@ -206,7 +218,9 @@ def _fit(
     """Shelve a tile's records. Return its counts, its checksum, and its share of the samples."""
     tile = tiles.of(box, stored)
     records = tiles.fitter.borrow(tile, tiles.fitter.fit(tile), priors).reshape(-1, tiles.fitter.width)
-    shelf.write(f"records-{index}.spill", records.reshape(-1).view(np.uint8))
+    own = learn_habits(tiles.fitter, tile, records) if tiles.has_habits else records[:, :0]
+    is_fitted = own[:, habits.HAS_FIT] == 1 if tiles.has_habits else np.ones(len(records), bool)
+    shelf.write(f"records-{index}.spill", np.hstack([records, own]).reshape(-1).view(np.uint8))
 
     # The sample goes by positions in the whole cube, so that tiles do not matter.
     n_pixels, steps = math.prod(tiles.space(tiles.shape)), len(tiles.fitter.times)
@@ -223,10 +237,11 @@ def _fit(
     result = io.BytesIO()
     np.savez(
         result,
-        counts=count_records(records),
+        counts=count_records(records, is_fitted[:, None]),
         checksum=tiles.checksum(stored),
         records=records[chosen],
         deviates=deviates,
+        is_fitted=is_fitted[chosen].repeat(steps)[thinned],
         cells=np.array([one.ravel()[thinned] for one in columns], float),
         far=_count_far(replace(fitter, fitter=tiles.fitter.fitter), sample, records[chosen]),
         lenders=tiles.fitter.lenders(tile, tiles.fitter.lattice(tiles.shape)),
@@ -251,16 +266,15 @@ def _shelved(folder: Folder, width: int, index: int, box: Box) -> Floats:
 
 def saved_records(saved: Saved, dims: Sequence[str]) -> Records:
     """For maps with these dimensions, which the saved ones may have in another order."""
-    variable = saved.variable(RECORD)
-    return partial(
-        _saved,
-        variable.grid.reader(),
-        [dims.index(dim) for dim in variable.dims[:-1]],
-        variable.grid.shape[-1],
-        len(saved.description["terms"]),
-    )
+    variables = [saved.variable(name) for name in (RECORD, HABITS)[: 1 + saved.description.has_habits]]
+    readers = [(one.grid.reader(), one.grid.shape[-1]) for one in variables]
+    axes = [dims.index(dim) for dim in variables[0].dims[:-1]]
+    return partial(_saved, readers, axes, len(saved.description["terms"]))
 
 
-def _saved(read: ReadBox, axes: Sequence[int], width: int, terms: int, index: int, box: Box) -> Floats:
-    records = record.widened(read((*(box[axis] for axis in axes), slice(0, width))), terms)
+def _saved(
+    readers: Sequence[tuple[ReadBox, int]], axes: Sequence[int], terms: int, index: int, box: Box
+) -> Floats:
+    records, *own = (read((*(box[axis] for axis in axes), slice(0, width))) for read, width in readers)
+    records = np.concatenate([record.widened(records, terms), *own], axis=-1)
     return records.transpose(*np.argsort(axes).tolist(), len(axes))

@@ -1,6 +1,6 @@
 """Fits on their own, as `--save` writes them and `--model` reads them: a Zarr group or a Parquet file.
 
-Beside what a user reads, both hold each fit's `record`, which is all that judging needs.
+Beside what a user reads, both hold each fit's `record` and a series' `habits`, which judging needs.
 """
 
 import hashlib
@@ -34,7 +34,9 @@ from ..workspace import Run, open_workspace, work_folder
 from .description import Description
 from .finding import DESCRIPTION, find_fits
 
-RECORD = "record"
+RECORD, HABITS = "record", "habits"
+FIELDS = {RECORD: "field", HABITS: "habit"}
+"""The arrays that judging needs, and the last dimension of each."""
 Stage = Callable[[Run, str], Staged]
 """Writes the chunks of fits under a prefix of the staged output, and tells what they are."""
 
@@ -105,10 +107,10 @@ def is_parquet(place: Folder) -> bool:
     return place.path.lower().endswith((".parquet", ".pq", ".parq"))
 
 
-def check_replaceable(what: str, place: Folder, *, is_cube: bool) -> None:
-    """Raise unless `place` is free, or holds nothing but saved fits."""
+def check_replaceable(what: str, place: Folder, *, is_cube: bool | None) -> None:
+    """Raise unless `place` is free, or holds nothing but saved fits. `is_cube` is None if not yet known."""
     if place.path.lower().endswith((".json", ".csv", ".nc")) or (is_cube and is_parquet(place)):
-        formats = "Zarr, such as fits.zarr" if is_cube else "Parquet or Zarr, such as fits.parquet"
+        formats = "Parquet or Zarr, such as fits.parquet" if is_cube is False else "Zarr, such as fits.zarr"
         raise InputError(f"{what}: these fits are stored as {formats}. Give such a name.")
     place.check_creatable(what)
     refusal = InputError(

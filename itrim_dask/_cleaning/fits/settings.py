@@ -2,10 +2,12 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ..._checks.neighbours.checks import checked_names
 from ..._estimators.model import FALSE_ALARM_RATE
 from ..._estimators.parameters import memory_bytes
 from ..._series.cubes.terms import Terms
@@ -43,12 +45,17 @@ def series_settings(
         given |= {name: own[name] for name in ("along", "by") if own[name] and name not in given}
         features, target, sigma = own["features"], own["target"], sigma or own["sigma"]
     along, memory = given.get("along"), memory_bytes(given.get("memory", "256MB"))
-    if request.contents.drop and along:
-        raise InputError("A cube cannot lose single values. Use --mask in place of --drop.")
+    checks = checked_names(given.get("checks", "auto"))
+    if along and saved and not saved.description.has_habits:
+        if checks not in (None, ("fit",)):
+            raise InputError(f"{saved.name} can judge by its fits alone. Leave out --checks, or fit again.")
+        checks = ("fit",)
     terms = Terms.checked(given.get("degree", 0), given.get("periods", ()), ())
-    grouping = None if along else Grouping.checked(given["by"], sigma, features, target, request.read)
+    grouping = None
+    if "by" in given or (saved and not saved.description.is_cube):
+        grouping = Grouping.checked(given.get("by"), sigma, features, target, request.read, along)
     if grouping and saved:
-        grouping = Grouping(grouping.by, sigma, (*grouping.as_text, *saved.description["layout"]["as_text"]))
+        grouping = replace(grouping, as_text=(*grouping.as_text, *saved.description["layout"]["as_text"]))
 
     is_regression = (terms.uses_time or bool(features and target)) if along else target is not None
     kind = saved.description["method"] if saved else "regression" if is_regression else "mean"
@@ -61,6 +68,7 @@ def series_settings(
     fitter = Fitter.checked(given.get("alpha", "auto"), rate, given.get("random_state", 0), **unusual)
     asked = {"method": kind, "along": along, "by": grouping and grouping.by, "sigma": sigma}
     asked |= {"alpha": fitter.alpha, "random_state": fitter.seed, **unusual}
+    asked |= {"has_habits": True} if along and checks != ("fit",) else {}
     return {
         "model": saved.description if saved else Description(asked),
         "features": features,
@@ -75,7 +83,19 @@ def series_settings(
         "fitter": fitter,
         "memory": memory,
         "saved": saved,
+        "checks": checks,
     }
+
+
+def for_table(request: Any) -> Any:
+    """Return the request for `along` on a source that has turned out to be a table."""
+    if request.saved and request.saved.description.is_cube:
+        raise InputError(f"{request.saved.name} has fits for pixels, and this source is a table. Fit again.")
+    grouping = request.grouping or Grouping.checked(
+        None, request.sigma, request.features, request.target, request.read, request.along
+    )
+    model = request.model if request.saved else Description({**request.model.itrim_fit, "by": grouping.by})
+    return replace(request, grouping=grouping, model=model)
 
 
 def _checked(keywords: Mapping[str, Any]) -> dict[str, Any]:
@@ -83,12 +103,8 @@ def _checked(keywords: Mapping[str, Any]) -> dict[str, Any]:
     for name in sorted(keywords.keys() & _WHY_NOT):
         if not np.array_equal(keywords[name], _ALWAYS.get(name, ())):
             raise InputError(f"A fit for each pixel or group has no parameter {name}. {_WHY_NOT[name]}.")
-    if "along" in given and "by" in given:
-        raise InputError("--along fits each pixel of an array, and --by each group of rows. Give one.")
-    if "by" in given and given.keys() & {"degree", "periods"}:
-        raise InputError(
-            "--degree and --periods go with --along. With --by, name the column of time in --features."
-        )
+    if "by" in given and "along" not in given and given.keys() & {"degree", "periods", "checks"}:
+        raise InputError("--checks, --degree and --periods go with --along. Give it the column of time.")
     if "along" in given:
         given["along"] = str(given["along"])
         if not given["along"]:
@@ -107,7 +123,7 @@ def _saved(model: Any, request: Any, given: Mapping[str, Any]) -> Saved:
     asked = {**given, "features": request.features, "target": request.target}
     if "periods" in given:
         asked["periods"] = list(Terms.checked(0, given["periods"], ()).periods)
-    if own["along"] and "along" in given:
+    if saved.description.is_cube and "along" in given:
         del asked["along"]  # it may be an axis, so the source must be open to tell
     for name in ("along", "by", "features", "target", "degree", "periods", *_FITTING):
         value, settled = asked.get(name), own.get(name)
@@ -115,6 +131,8 @@ def _saved(model: Any, request: Any, given: Mapping[str, Any]) -> Saved:
             raise InputError(
                 f"--{name.replace('_', '-')} is {value!r}, but the model has {settled!r}. Leave it out."
             )
+    if "checks" in given and not own["along"]:
+        raise InputError("The model was fitted without --along, so --checks has no meaning. Leave it out.")
     if request.sigma and not own["sigma"]:
         raise InputError("The model was fitted without --sigma. Leave it out, or fit again.")
     return saved

@@ -15,18 +15,18 @@ from ..outputs.zarr_group import coordinates_attribute, in_chunks
 from ..workspace import Run
 from .description import Description
 from .finding import DESCRIPTION
-from .saved import RECORD, Saved
+from .saved import FIELDS, Saved
 
 
 def stage_table(table: pa.Table, description: Description, run: Run, prefix: str) -> Staged:
     """A `Stage`. The keys come first in `table`, and become coordinates. A single key names the dimension."""
-    names, n_keys = list(map(_array_name, table.column_names)), len(description["by"])
+    names, n_keys = list(map(_array_name, table.column_names)), len(description.keys)
     check_names(names, run.folder, "Rename the column, or write Parquet.")
     dim = names[0] if n_keys == 1 else "group" + "_" * ("group" in names)
     specs: list[ArraySpec] = []
     for at, (name, column) in enumerate(zip(names, table.columns, strict=True)):
         attrs: dict[str, Any] = {} if at < n_keys else coordinates_attribute(specs[:n_keys])
-        if name == RECORD:
+        if name in FIELDS:
             values, fill = as_arrow(column).flatten().to_numpy().reshape(len(table), -1), np.nan
         else:
             plan = plan_column(pa.field(name, column.type), nullable=False)
@@ -35,7 +35,7 @@ def stage_table(table: pa.Table, description: Description, run: Run, prefix: str
                 plan.null,
                 {**attrs, **plan.attrs},
             )
-        dims = (dim, "field")[: values.ndim]
+        dims = (dim, FIELDS.get(name, ""))[: values.ndim]
         spec = in_chunks(
             ArraySpec(
                 prefix + name, dims, values.shape, values.shape, values.dtype, fill, attrs, run.separator
@@ -52,7 +52,7 @@ def read_table(saved: Saved, names: Sequence[str]) -> pa.Table:
     for name in names:
         variable = saved.variable(_array_name(name))
         values = variable.grid.reader()(tuple(slice(0, size) for size in variable.grid.shape))
-        if name == RECORD:
+        if name in FIELDS:
             columns.append(pa.FixedSizeListArray.from_arrays(values.ravel(), values.shape[1]))
         elif variable.kind in ("date", "duration"):
             stored = xr.Dataset({"_": ("group", values, dict(variable.attrs))})

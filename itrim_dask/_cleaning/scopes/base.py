@@ -55,7 +55,10 @@ class Scope(ABC):
 
     def __init__(self, request: Request, dataset: Dataset) -> None:
         self.request, self.dataset = request, dataset
-        self.checks: Sequence[Check] = checks_in()
+        self.checks = self._checks()
+
+    def _checks(self) -> Sequence[Check]:
+        return checks_in()
 
     @property
     def labels(self) -> Labels:
@@ -104,7 +107,8 @@ class RowScope(Scope):
     def __init__(self, request: Request, dataset: Dataset, source: Source, has_target: bool) -> None:
         super().__init__(request, dataset)
         self.source = source
-        self.columns = [*column_names(source.schema, has_target), *request.by, *filter(None, [request.sigma])]
+        self.columns = [*column_names(source.schema, has_target), *request.by]
+        self.columns += filter(None, [request.along, request.sigma])
         self._table_schema, self._graph = None, source.graph
         self._reads: Sequence[Any] = [chunk.read for chunk in source.chunks]
         if isinstance(dataset, TableDataset) and (request.parquet or request.contents.has_data):

@@ -10,7 +10,6 @@ import numpy as np
 from dask.task_spec import Task
 from numpy.typing import NDArray
 
-from ..._kernels.block import Floats
 from ..._series.cubes.tiling import Regrouping, Tiling, within
 from ..._series.spilling import Graph, Shelf
 from ..._sources.arrays.dask_grid import DaskGrid, joint_graph
@@ -142,13 +141,6 @@ class Cube:
             "store. If that store has the times, give its root, and name the array with --target."
         )
         return replace(time, doubt=doubt)
-
-    def times(self) -> Floats:
-        """Return each step's time from the earliest, in days for dates, and NaN where a step has none.
-
-        A source without a usable time has its steps counted, so this neither fails nor warns.
-        """
-        return self.time.since()
 
     def _add_axis(self, time: str | None) -> None:
         """Make a single moment a cube of one step."""

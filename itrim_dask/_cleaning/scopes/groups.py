@@ -1,34 +1,30 @@
 """The scope of `--by`: a fit for each group, and then the usual pass over the rows in their own order."""
 
-import uuid
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from dask.task_spec import Task, TaskRef
+from dask.task_spec import TaskRef
 
-from ..._checks.judge import Judge
-from ..._kernels.block import Floats, Ints
+from ..._checks.judge import Judge, Verdict
+from ..._kernels.block import Ints, Mask
 from ..._kernels.checksum import block_checksum
 from ..._noise.columns import Columns
-from ..._series.groups.buckets import serialized, split_records, with_records
 from ..._series.groups.keys import SEPARATOR, find
 from ..._series.groups.rows import GroupFitter
 from ..._series.reference import Residuals, SeriesReference
-from ..._series.spilling import Shelf
-from ..._sources.arrow_values import as_arrow
+from ..._series.spilling import Graph, Shelf
 from ..._sources.base import Dataset
 from ..._sources.categories import MOST_UNSEEN, OTHER_LEVELS
 from ..._sources.labels import LabelledBlock
-from ..._stores.folder import Folder
 from ..._stores.locations import Location
 from ..._stores.output import FIT, PARQUET_FIT
 from ..._stores.overlap import Footprint
 from ..fits.description import COUNTS
-from ..fits.groups import GroupTable, fitter_of, save_table, select, stored_columns
+from ..fits.groups import GroupTable, Lookup, fitter_of, save_table, select, shared, stored_columns
 from ..fits.saved import open_saved, parquet_content
 from ..fits.zarr_table import stage_table
 from ..ledger import Ledger
@@ -38,14 +34,14 @@ from ..tally import Tally, count_by_group
 from .base import Judged, RowScope, WritePass
 from .series import SeriesFitted, SeriesScope
 
-_FITS = "fits.spill"
-
 
 class Groups(SeriesScope, RowScope):
     def __init__(self, request: Request, dataset: Dataset) -> None:
         source = select(dataset, request)
         super().__init__(request, dataset, source, source.schema.target is not None)
         self.block_columns = Columns.of(source.schema, source.schema.target is not None)
+        assert request.grouping
+        self.time = request.grouping.timing(dataset, source, request.degree, request.periods)
         self._counts: dict[str, Ints] = {}
         """Each group's valid rows and outliers in this source, once the job has flagged it."""
 
@@ -53,17 +49,20 @@ class Groups(SeriesScope, RowScope):
         if saved := self.request.saved:
             table, checksum, far = GroupTable.load(saved), None, None
         else:
-            table, checksum, far = GroupTable.fit(self.source, self.request, shelf)
+            table, checksum, far = GroupTable.fit(self.source, self.request, shelf, self.time)
         shelf.count_passes(self.source.setup_passes + ("regroup" in shelf.ran))
         return SeriesFitted(table.description, checksum, far_fraction=far, fits=table)
 
     def write_pass(self, fitted: Any, ledger: Ledger) -> WritePass:
-        judge, table, key = self.judge(fitted), fitted.fits, f"itrim-fits-{uuid.uuid4().hex}"
-        fitter = fitter_of(fitted.model, judge.reference.noise.fitter, self.request.keep_missing)
-        # Through a file and a task of their own, the fits travel to each worker once.
-        ledger.write(_FITS, serialized(with_records(pa.table({"name": table.names}), table.records)))
+        judge = self.judge(fitted)
+        fitter, key, graph = self._shared(fitted, judge, ledger)
         work = partial(_judge_block, judge, fitter, ", ".join(self.request.by))
-        return self._chunk_pass(work, TaskRef(key), graph={key: Task(key, _load, ledger.folder, fitter)})
+        return self._chunk_pass(work, TaskRef(key), graph=graph)
+
+    def _shared(self, fitted: Any, judge: Judge[SeriesReference], ledger: Ledger) -> tuple[Any, str, Graph]:
+        """Return the fitter whose deviates the judge takes, and the key and the task of the fits."""
+        fitter, table = fitter_of(fitted.model, judge.reference.noise.fitter, self.keep_missing), fitted.fits
+        return fitter, *shared(ledger, "fits", Lookup(table.names, table.records, table.habits))
 
     def stage_fits(self, fitted: Any, tally: Tally, ledger: Ledger) -> Staged:
         groups, *counts = tally.by_group
@@ -86,37 +85,38 @@ class Groups(SeriesScope, RowScope):
         save_table(table, fitted.model, location, self.request.read.storage_options, source)
 
 
-class _Lookup(NamedTuple):
-    names: pa.Array
-    records: Floats
-
-
-def _load(folder: Folder, fitter: GroupFitter) -> _Lookup:
-    names, records = split_records(pa.ipc.open_stream(folder.read(_FITS)).read_all(), fitter)
-    return _Lookup(as_arrow(names.column(0)), records)
-
-
 def _judge_block(
     judge: Judge[SeriesReference],
     fitter: GroupFitter,
     label: str,
     block: LabelledBlock,
     start: int,
-    fits: _Lookup,
+    fits: Lookup,
 ) -> Judged:
     """Judge each row by the fit of its group. A group without a fit counts as an unseen level of `label`."""
-    groups, unknown, rows = find(block.keys, fits.names)
+    found = find(block.keys, fits.names)
+    groups, gaps = found[0], block_gaps(judge.reference.columns, block)
     fitted, deviates = fitter.judge_rows(fitter.values(block, start)[0], groups, fits.records)
-    values, gaps = list(np.asarray(block.x).T), list(judge.reference.columns.absent(block.x).T)
-    if block.y is not None:
-        values, gaps = [*values, block.y], [*gaps, ~np.isfinite(block.y)]
-    gaps += [key.is_null().to_numpy() for key in block.keys.columns]
-    gaps += [] if block.sigma is None else [~np.isfinite(block.sigma)]
+    values = [*np.asarray(block.x).T, *([] if block.y is None else [block.y])]
     residuals = Residuals(
         values, gaps, groups < 0, fitted, deviates, lambda rows: fits.records[groups[rows], 0]
     )
-    verdict = judge.verdict(residuals, start)
-    valid = ~verdict.missing
+    return judged_groups(judge.verdict(residuals, start), label, block, start, found)
+
+
+def block_gaps(columns: Columns, block: LabelledBlock, has_keys: bool = True) -> list[Mask]:
+    """Mark the gaps of each named column."""
+    target = [] if block.y is None else [~np.isfinite(block.y)]
+    keys = [key.is_null().to_numpy() for key in block.keys.columns if has_keys]
+    others = [~np.isfinite(one) for one in (block.time, block.sigma) if one is not None]
+    return [*columns.absent(block.x).T, *target, *keys, *others]
+
+
+def judged_groups(
+    verdict: Verdict, label: str, block: LabelledBlock, start: int, found: tuple[Ints, pa.Array, Ints]
+) -> Judged:
+    """Add the facts for the tally to a verdict. `found` is what `find` gave for the block's keys."""
+    (groups, unknown, rows), valid = found, ~verdict.missing
     facts = {"checksum": block_checksum(block, start), "unseen": {label: _unseen(unknown, rows)}}
     return Judged(
         verdict, None, {**facts, "by_group": count_by_group(groups[valid], None, verdict.outlier[valid])}

@@ -10,19 +10,19 @@ from numpy.typing import NDArray
 
 from ..._checks.judge import Judge
 from ..._estimators.with_noise import Fitted
-from ..._kernels.block import Floats, Ints
-from ..._noise.columns import Columns
-from ..._series.reference import Residuals, SeriesReference
+from ..._series.cubes.judging import residuals_of, tile_columns
+from ..._series.reference import SeriesReference
 from ..._series.spilling import Shelf
 from ..._sources.arrays.layout import layout_of
 from ..._sources.base import Dataset, RowLayout
 from ..._stores.folder import Folder
-from ..._stores.locations import Location
+from ..._stores.locations import Location, shown
 from ..._stores.output import FIT
 from ..._stores.overlap import Footprint
+from ...errors import InputError
 from ..fits.description import Description
 from ..fits.pixels import CubeFits, Maps, Records, Tiles
-from ..fits.saved import copy_fits, save_zarr
+from ..fits.saved import check_replaceable, copy_fits, save_zarr
 from ..ledger import Ledger
 from ..outputs.base import Output, Staged
 from ..outputs.tiles import TileOutput
@@ -34,13 +34,17 @@ from .series import SeriesFitted, SeriesScope
 
 
 class Pixels(SeriesScope):
-    def __init__(self, request: Request, dataset: Dataset) -> None:
+    def __init__(self, request: Request, dataset: Dataset, save: Location | None) -> None:
         super().__init__(request, dataset)
+        if request.contents.drop:
+            raise InputError("A cube cannot lose single values. Use --mask in place of --drop.")
+        if save is not None:
+            place = Folder.at(save, request.read.storage_options)
+            check_replaceable(f"--save {shown(save)}", place, is_cube=True)
         self.fits = CubeFits(dataset, request)
-        cube, count = self.fits.cube, len(self.fits.cube.features) + 1
-        # The cube is the first of the named columns, and as a target the last of a block's.
+        cube = self.fits.cube
         self.columns = [cube.variable.name, *cube.features, *filter(None, [request.sigma])]
-        self.block_columns = Columns(np.roll(np.arange(count), -1), np.arange(count), True)
+        self.block_columns = tile_columns(len(cube.features))
         self._maps: tuple[Maps, Staged] | None = None
         self._written: Folder | None = None
         """The output that holds the maps, with the counts of this source, if there is one."""
@@ -113,18 +117,9 @@ class _TileJudge:
     def __call__(self, unit: Unit, *stored: NDArray[Any]) -> Judged:
         fitter, shape = self.tiles.fitter, unit.sizes
         tile, records = self.tiles.of(unit.box, stored), self.records(unit.number, self.tiles.space(unit.box))
-        fitted, deviates = (own.reshape(1, -1) for own in fitter.judge(tile, records))
-        named = [one for one in (tile.values, *tile.features, tile.sigma) if one is not None]
-        no_time = np.isnan(fitter.times).reshape([-1 if at == fitter.axis else 1 for at in range(len(shape))])
-
-        def records_of(rows: Ints) -> Floats:
-            pixels = self.tiles.space(np.unravel_index(rows, shape))
-            return np.broadcast_to(records[pixels], (len(rows), fitter.width))
-
-        values = [np.broadcast_to(one, shape) for one in (*tile.features, tile.values)]
-        gaps = [np.broadcast_to(~np.isfinite(one), shape) for one in named]
-        first = len(fitter.terms.names) - len(tile.features)
-        verdict = self.judge.verdict(Residuals(values, gaps, no_time, fitted, deviates, records_of, first), 0)
+        fits, habits = np.split(records.reshape(-1, self.tiles.width), [fitter.width], axis=1)
+        residuals = residuals_of(fitter, tile, fits, habits if self.tiles.has_habits else None)
+        verdict, gaps = self.judge.verdict(residuals, 0), residuals.gaps
 
         valid, outliers = (one.reshape(shape).sum(fitter.axis) for one in (~verdict.missing, verdict.outlier))
         self.maps.write(self.run, unit.number, records, n_samples=valid, n_outliers=outliers)

@@ -1,9 +1,12 @@
 """What the scopes of groups and of pixels have in common: each series has a fit of its own."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from ..._checks.base import Check
 from ..._checks.judge import Judge
+from ..._checks.neighbours.checks import series_checks
 from ..._estimators.with_noise import Fitted
 from ..._noise.columns import Columns
 from ..._series.pooled import Scoring
@@ -28,16 +31,24 @@ class SeriesFitted(Fitted):
 class SeriesScope(Scope):
     block_columns: Columns
 
+    @property
+    def keep_missing(self) -> bool:
+        return self.request.keep_missing
+
+    def _checks(self) -> Sequence[Check]:
+        return series_checks(self.request.checks) if self.request.along else super()._checks()
+
     def judge(self, fitted: Fitted) -> Judge[SeriesReference]:
         request = self.request
         description: Description = fitted.model
         scoring = Scoring.from_document(description["noise"], request.noise, request.fitter.false_alarm_rate)
         screen = description.screen if request.noise != "gaussian" or request.keep_missing else None
-        return Judge(SeriesReference(scoring, screen, self.block_columns, request.keep_missing), self.checks)
+        reference = SeriesReference(scoring, screen, self.block_columns, self.keep_missing, request.checks)
+        return Judge(reference, self.checks)
 
     def describe(self, metadata: dict[str, Any]) -> dict[str, Any]:
         model, unjudged = metadata["model"], metadata["n_unjudged"] / metadata["n_samples"]
-        unit = "group" if model["by"] else "pixel"
+        unit = "pixel" if model["by"] is None else "group"
         if unjudged == 1:
             raise InputError(
                 f"No row can be judged: no {unit} with a valid row has a fit. Fit the model again."
@@ -47,4 +58,14 @@ class SeriesScope(Scope):
                 f"{unjudged:.0%} of the valid rows are not judged, and pass for clean, as their {unit} has "
                 "too few values for a fit. Use fewer terms, or more data."
             )
-        return {**metadata, "along": model["along"], "by": model["by"]}
+        told = {"along": model["along"], "by": model["by"], "keep_missing": self.keep_missing}
+        if counts := model.get("judged_by"):
+            if names := self.request.checks:
+                counts = {
+                    **dict.fromkeys(counts, 0),
+                    "fit" if "fit" in names else "neighbours": sum(counts.values()),
+                }
+            told["judged_by"] = counts
+            if not counts["fit"]:
+                told |= {"noise": "learned", "noise_reason": "each series is judged by its own habits"}
+        return {**metadata, **told}

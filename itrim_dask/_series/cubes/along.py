@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+from ..._checks.neighbours.checks import checked_names
 from ..._dask.cluster import check_workers
 from ..._estimators.parameters import memory_bytes
 from ..._sources.arrays.objects import mapping_in
@@ -77,15 +78,15 @@ def fit_along(
     return _dataset(cube, tiles, {**maps, "p_value": p_value}, cubes)
 
 
-def mask_along(data: xr.DataArray, dim: str, **options: Any) -> xr.DataArray:
-    """The data as real numbers, with NaN for the outliers of `fit_along`.
+def mask_along(data: xr.DataArray, dim: str, checks: Any = "auto", **options: Any) -> xr.DataArray:
+    """The data as real numbers, with NaN for the values that these checks flag.
 
     It masks tile by tile. `where` would match the tiles to the data's own chunks, and hold them all to do so.
     """
     arguments = inspect.signature(fit_along).bind(data, dim, **options)
     arguments.apply_defaults()
     cube, _, fit = _prepare(**arguments.arguments)
-    masked = fit.judged("masked", fit.records)
+    masked = fit.masked(checked_names(checks))
     return cube.copy(deep=False, data=masked if fit.is_lazy else masked.compute()).drop_encoding()
 
 

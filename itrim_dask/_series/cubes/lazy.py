@@ -21,6 +21,7 @@ from ..._kernels.block import Floats
 from ..._sources.arrays.grid import Box, Edges, edges_of
 from ..._sources.arrays.values import Decoder
 from ..spilling import LazyFolder, write_temporary
+from .judging import masked_tile
 from .tiles import Lenders, TileFitter
 from .tiling import Regrouping, Tiling, plan_tiles, within
 
@@ -44,9 +45,15 @@ class LazyFit:
         """The maps' dimensions, and then the fields of a record."""
 
     def judged(self, name: str, records: da.Array) -> da.Array:
-        """`fitted`, `score`, `outlier` or `masked`, by these records in the chunks of `self.records`."""
-        dtype = {"outlier": bool, "masked": self._tiled[0].dtype}.get(name, np.float64)
+        """`fitted`, `score` or `outlier`, by these records in the chunks of `self.records`."""
+        dtype = bool if name == "outlier" else np.float64
         return self._map(name, partial(_judge, self._fitter, name), self._tiled[0].chunks, dtype, records)
+
+    def masked(self, checks: tuple[str, ...] | None) -> da.Array:
+        cube = self._tiled[0]
+        return self._map(
+            "masked", partial(masked_tile, self._fitter, checks), cube.chunks, cube.dtype, self.records
+        )
 
     def _map(
         self, label: str, work: Callable[..., Any], chunks: Any, dtype: Any, first: da.Array
@@ -92,10 +99,7 @@ def _judge(fitter: TileFitter, name: str, records: Floats, *parts: Any) -> NDArr
     fitted, deviates = fitter.judge(tile, records)
     if name == "fitted":
         return fitted.copy()  # or the scores' memory would stay with it
-    if name == "score":
-        return np.abs(deviates)
-    outlier = np.abs(deviates) > fitter.fitter.cutoff
-    return outlier if name == "outlier" else np.where(outlier, np.nan, tile.values)
+    return np.abs(deviates) if name == "score" else np.abs(deviates) > fitter.fitter.cutoff
 
 
 def _array(name: str, tasks: dict[Any, Any], chunks: Any, dtype: Any, inputs: Sequence[Any]) -> da.Array:

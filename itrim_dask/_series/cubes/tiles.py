@@ -52,6 +52,8 @@ class TileFitter:
     packing: float
     order: Ints | slice
     """Puts the steps in order of time."""
+    clock: Floats
+    """The time of each step even if no term uses it, or else its number."""
 
     @classmethod
     def of(
@@ -67,9 +69,10 @@ class TileFitter:
         if not len(time.values):
             raise InputError(f"There is nothing to fit: the dimension {time.dim!r} has length 0.")
         times = terms.times(time) if terms.uses_time else np.zeros(len(time.values))
-        steps = np.argsort(times if terms.uses_time else time.since(), kind="stable")
+        clock = time.since()
+        steps = np.argsort(clock, kind="stable")
         order = steps if (np.diff(steps) < 0).any() else slice(None)
-        return cls(dims, dims.index(time.dim), terms, times, fitter, has_sigma, packing, order)
+        return cls(dims, dims.index(time.dim), terms, times, fitter, has_sigma, packing, order, clock)
 
     @property
     def width(self) -> int:

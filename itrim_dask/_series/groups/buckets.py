@@ -24,7 +24,7 @@ from .keys import by_code, factorize, has_key, hashes
 from .rows import GroupFitter
 from .short import NO_ROWS, SHORT_ROWS, short_rows
 
-RECORDS = "records"
+RECORDS, ROWS = "records", "rows"
 # An oversized bucket is read this many batches at a time.
 BATCHES_AT_ONCE = 4
 
@@ -36,11 +36,13 @@ class Dealt(NamedTuple):
     """In its file: the end of the schema, and then of each bucket's batch."""
     rows: list[int]
     """For each bucket."""
-    checksum: int
+    checksum: int = 0
+    span: Sequence[float] = ()
+    """The first and the last time, if the rows have times."""
 
 
-def file_name(chunk: int) -> str:
-    return f"rows-{chunk}.spill"
+def file_name(name: str, index: int) -> str:
+    return f"{name}-{index}.spill"
 
 
 def deal(
@@ -65,19 +67,23 @@ def deal(
         wanted[invalid[np.unique(marks[invalid], return_index=True)[1]]] = True
         rows, marks = rows[wanted], marks[wanted]
     order, borders = by_code((marks % np.uint64(count)).astype(np.int64), count)
-    sampled = rows[_is_sampled(marks, values, rows, stride)] if stride else rows[:0]
+    sampled = rows[_is_sampled(marks, fitter.contents(values), rows, stride)] if stride else rows[:0]
     rows, borders = np.append(rows[order], sampled), np.append(borders, len(rows) + len(sampled))
     columns = [*(key.combine_chunks() for key in keys.take(rows).columns), *values.take(rows, axis=1)]
+    dealt = shelve(shelf, ROWS, index, columns, borders)
+    checksum = block_checksum(block, start) if stride else 0
+    return json.dumps(dealt._replace(checksum=checksum, span=fitter.span(values))).encode()
+
+
+def shelve(shelf: Shelf, name: str, index: int, columns: Sequence[Any], borders: Ints) -> Dealt:
+    """Write one of the files of this name, with a batch for each range of rows between `borders`."""
     batch = pa.record_batch(columns, names=[str(at) for at in range(len(columns))])
     parts = [
         batch.schema.serialize(),
         *(batch[a:b].serialize() if a < b else b"" for a, b in _pairs(borders)),
     ]
-    shelf.write(file_name(index), b"".join(parts))
-    offsets = np.cumsum([len(part) for part in parts]).tolist()
-    return json.dumps(
-        Dealt(offsets, np.diff(borders).tolist(), block_checksum(block, start) if stride else 0)
-    ).encode()
+    shelf.write(file_name(name, index), b"".join(parts))
+    return Dealt(np.cumsum([len(part) for part in parts]).tolist(), np.diff(borders).tolist())
 
 
 def _is_sampled(marks: NDArray[np.uint64], values: Floats, rows: Ints, stride: int) -> NDArray[np.bool_]:
@@ -101,20 +107,28 @@ class Bucket:
     """The keys, then the fitter's values."""
     batches: Ints
     """A row for each: its chunk, its first and last byte, and its number of rows."""
+    name: str = ROWS
+    """That of the files."""
+
+    @property
+    def n_rows(self) -> int:
+        return int(self.batches[:, 3].sum())
 
     @classmethod
-    def all(cls, folder: Folder, fitter: GroupFitter, dealt: Sequence[Dealt]) -> list["Bucket"]:
-        """The last is the sample."""
-        (head,) = read_ranges(folder, [file_name(0)], [0], [dealt[0].offsets[0]])
+    def all(
+        cls, folder: Folder, fitter: GroupFitter, dealt: Sequence[Dealt], name: str = ROWS
+    ) -> list["Bucket"]:
+        """Return one for each batch of these files. Of those that `deal` wrote, the last is the sample."""
+        (head,) = read_ranges(folder, [file_name(name, 0)], [0], [dealt[0].offsets[0]])
         offsets, rows = np.array([one.offsets for one in dealt]), np.array([one.rows for one in dealt])
         chunks = np.broadcast_to(np.arange(len(dealt))[:, None], rows.shape)
         batches = np.stack([chunks, offsets[:, :-1], offsets[:, 1:], rows], axis=-1).swapaxes(0, 1)
         schema = pa.ipc.read_schema(pa.py_buffer(head))
-        return [cls(folder, fitter, schema, own[own[:, 3] > 0]) for own in batches]
+        return [cls(folder, fitter, schema, own[own[:, 3] > 0], name) for own in batches]
 
     def read(self, which: slice = slice(None)) -> pa.Table:
         chunks, starts, stops, _ = self.batches[which].T.tolist()
-        contents = read_ranges(self.folder, list(map(file_name, chunks)), starts, stops)
+        contents = read_ranges(self.folder, [file_name(self.name, at) for at in chunks], starts, stops)
         batches = [pa.ipc.read_record_batch(pa.py_buffer(content), self.schema) for content in contents]
         return pa.Table.from_batches(batches, self.schema)
 
@@ -132,25 +146,35 @@ class Bucket:
         table = self.read(part)
         return table.filter(np.isin(hashes(self.keys(table)), marks))
 
-    def fit(self, most_rows: int) -> bytes:
-        """Return each group's keys, `short_rows` and records. Those of over `most_rows` rows are NaN."""
-        if self.batches[:, 3].sum() <= most_rows:
-            return serialized(self._fit(self.read()))
-        marks, counts, keys = self._census()
-        is_large = counts > most_rows
-        unfitted = np.full((int(is_large.sum()), *self.fitter.record_shape), np.nan)
-        large = keys.filter(is_large).append_column(SHORT_ROWS, pa.repeat(NO_ROWS, len(unfitted)))
-        tables = [with_records(large, unfitted)]
-        # Each round holds at most twice `most_rows`.
-        rounds = np.cumsum(counts[~is_large]) // most_rows
-        for wanted in np.split(marks[~is_large], np.flatnonzero(np.diff(rounds)) + 1) if len(rounds) else ():
-            tables.append(self._fit(pa.concat_tables(map(partial(self.select, wanted), self.parts()))))
-        return serialized(pa.concat_tables(tables))
-
-    def _fit(self, table: pa.Table) -> pa.Table:
+    def grouped(self, marks: NDArray[np.uint64] | None = None) -> tuple[pa.Table, Floats, Ints]:
+        """Return the keys of the groups with these hashes or of all, their values, and their borders."""
+        table = (
+            self.read() if marks is None else pa.concat_tables(map(partial(self.select, marks), self.parts()))
+        )
         codes, keys = factorize(self.keys(table))
         order, borders = by_code(codes, len(keys))
-        values = self.values(table).take(order, axis=1)
+        return keys, self.fitter.arranged(self.values(table).take(order, axis=1), borders), borders
+
+    def rounds(self, most_rows: int) -> tuple[list[NDArray[np.uint64]], pa.Table]:
+        """Return the hashes of the groups for each round of at most twice `most_rows` rows, and the keys
+        of the groups that are larger than that on their own."""
+        marks, counts, keys = self._census()
+        is_large = counts > most_rows
+        rounds = np.cumsum(counts[~is_large]) // most_rows
+        wanted = np.split(marks[~is_large], np.flatnonzero(np.diff(rounds)) + 1) if len(rounds) else []
+        return wanted, keys.filter(is_large)
+
+    def fit(self, most_rows: int) -> bytes:
+        """Return each group's keys, `short_rows` and records. Those of over `most_rows` rows are NaN."""
+        if self.n_rows <= most_rows:
+            return serialized(self._fit(None))
+        rounds, large = self.rounds(most_rows)
+        unfitted = np.full((len(large), *self.fitter.record_shape), np.nan)
+        large = with_records(large.append_column(SHORT_ROWS, pa.repeat(NO_ROWS, len(large))), unfitted)
+        return serialized(pa.concat_tables([large, *map(self._fit, rounds)]))
+
+    def _fit(self, marks: NDArray[np.uint64] | None) -> pa.Table:
+        keys, values, borders = self.grouped(marks)
         keys = keys.append_column(SHORT_ROWS, short_rows(self.fitter, values, borders))
         return with_records(keys, self.fitter.fit(values, borders))
 

@@ -10,8 +10,10 @@ from ..._dask.cluster import check_workers
 from ..._estimators.parameters import memory_bytes
 from ..._progress import Listener, listening
 from ..._sources.base import CHUNK_BYTES
-from ..._sources.opening import open_dataset
+from ..._sources.opening import index_as_columns, open_dataset
 from ..._sources.options import ReadOptions
+from ...errors import InputError
+from ..cubes.terms import Terms
 from ..fitter import Fitter
 from ..spilling import temporary_shelf
 from .fits import Grouping, fit_source, split_names
@@ -19,8 +21,11 @@ from .fits import Grouping, fit_source, split_names
 
 def fit_groups(
     source: Any,
-    by: str | Sequence[str],
+    by: str | Sequence[str] | None = None,
     *,
+    along: str | None = None,
+    degree: int = 0,
+    periods: Sequence[float] | float = (),
     target: str | None = None,
     features: str | Sequence[str] | None = None,
     sigma: str | None = None,
@@ -37,6 +42,9 @@ def fit_groups(
     ----------
     source : any source of `clean`: a path or URL, a data frame, a Zarr group or an xarray dataset.
     by : the key column, or several. Rows may come in any order; one with a null key is in no group.
+    along : the column of time, with which `by` may be left out. Each feature of each group is then a series,
+        or the target is. `p_value` allows for the correlation of neighbouring residuals.
+    degree, periods : with `along`, a polynomial and seasons in time, as in `fit_along`. Dates count in days.
     target : the column to predict. Without one, each feature gets a mean.
     features : by default all numeric columns but the target, the keys and `sigma`.
     sigma : the column of each row's known uncertainty, up to a factor for each group.
@@ -58,10 +66,10 @@ def fit_groups(
         raise TypeError(f"fit_groups() got an unexpected keyword argument {unknown.pop()!r}")
     fitter, budget = Fitter.checked(alpha, false_alarm_rate, random_state), memory_bytes(memory)
     read, names = ReadOptions(**reading), split_names(features) if isinstance(features, str) else features
-    grouping = Grouping.checked(by, sigma, names, target, read)
-    if isinstance(source, pd.DataFrame):
-        levels = [name for name in grouping.by if name in source.index.names and name not in source]
-        source = source.reset_index(levels) if levels else source
+    grouping = Grouping.checked(by, sigma, names, target, read, along)
+    if along is None and Terms.checked(degree, periods, ()).uses_time:
+        raise InputError("degree and periods are for series in time. Give along, the column of time.")
+    source = index_as_columns(source, [*grouping.by, along])
     check_workers()
     with (
         open_dataset(source, grouping.reading(read)) as dataset,
@@ -69,4 +77,5 @@ def fit_groups(
         temporary_shelf(read, listener) as shelf,
     ):
         rows = grouping.select(dataset, names, target, min(CHUNK_BYTES, budget))
-        return fit_source(rows, grouping, fitter, budget, shelf).fits.frame()
+        time = grouping.timing(dataset, rows, degree, periods)
+        return fit_source(rows, grouping, fitter, budget, shelf, time=time).fits.frame()

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,17 +13,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..._kernels.block import WORD, Floats
-from ..._sources.base import Dataset, Schema, Source
+from ..._sources.base import Dataset, Schema, Source, TableDataset
+from ..._sources.labels import LONE_KEY
 from ..._sources.opening import with_labels
 from ..._sources.options import ReadOptions
 from ...errors import InputError
 from .. import record
+from ..cubes.terms import Terms
 from ..fitter import Fitter
 from ..spilling import Shelf
 from .buckets import Bucket, Dealt, deal, split_records
 from .keys import as_pandas, hashes, warn_of_lookalikes
+from .portions import Portion, portions_of
 from .rows import GroupFitter
 from .short import SHORT_ROWS, borrowed
+from .timed import TimedFitter
 
 # The kernel holds about this many floats for each row of a group, and three for each of its values.
 SCRATCH_FLOATS = 10
@@ -36,6 +40,8 @@ MOST_FEATURES = 256
 BUCKET_SHARE = 1 / 3
 # A table gets this many buckets for the threads' sake, if each still has that many rows.
 LEAST_BUCKETS, BUCKET_ROWS = 8, 20_000
+Timing = tuple[Terms, bool]
+"""The terms of time, and whether the times are dates."""
 
 
 def split_names(text: str) -> list[str]:
@@ -44,20 +50,28 @@ def split_names(text: str) -> list[str]:
 
 @dataclass(frozen=True)
 class Grouping:
-    """Which columns say a row's group and its sigma."""
+    """Which columns say a row's group, its sigma and its time."""
 
     by: tuple[str, ...]
     sigma: str | None
     as_text: tuple[str, ...] = ()
     """Keys that were declared categories."""
+    along: str | None = None
+    """The column of time. With one, `by` may be empty."""
 
     @classmethod
     def checked(
-        cls, by: Any, sigma: Any, features: Sequence[str] | None, target: str | None, read: ReadOptions
+        cls,
+        by: Any,
+        sigma: Any,
+        features: Sequence[str] | None,
+        target: str | None,
+        read: ReadOptions,
+        along: Any = None,
     ) -> "Grouping":
         names = tuple(split_names(by) if isinstance(by, str) else by if isinstance(by, list | tuple) else ())
         if (
-            not names
+            (not names and (along is None or by is not None))
             or not all(isinstance(name, str) and name for name in names)
             or len(set(names)) < len(names)
         ):
@@ -66,19 +80,28 @@ class Grouping:
             raise InputError(
                 f"sigma must be the name of a column, not a {type(sigma).__name__}. Add it to the source."
             )
-        for role, name in [*(("a key", name) for name in names), ("sigma", sigma)]:
+        if along is not None and (not isinstance(along, str) or along in ("", *names, sigma)):
+            raise InputError(f"along must name the column of time, which has no other role, not {along!r}.")
+        for role, name in [*(("a key", name) for name in names), ("sigma", sigma), ("the time", along)]:
             if name is not None and (name == target or name in (features or ())):
                 raise InputError(
                     f"Column {name!r} is {role}, so it cannot be fitted too. Leave it out of one."
                 )
-        return cls(names, sigma, tuple(name for name in names if name in read.categories))
+        return cls(names, sigma, tuple(name for name in names if name in read.categories), along)
 
     def select(
         self, dataset: Dataset, features: Sequence[str] | None, target: str | None, chunk_bytes: int
     ) -> Source:
         """The rows to fit, with their labels, from a dataset that was opened with `reading`."""
+        self.check(dataset)
+        if self.along and target and not features:  # as on a cube, the target alone names the series
+            features, target = [target], None
         try:
             source = dataset.select(features, target, chunk_bytes=chunk_bytes)
+            # Without keys, a job learns only from the open source that these are columns of a table.
+            if features is None and {self.along, self.sigma} & {*source.schema.columns}:
+                others = [name for name in source.schema.columns if name not in (self.along, self.sigma)]
+                source = dataset.select(others, target, chunk_bytes=chunk_bytes)
         except InputError as error:
             if features is not None or not re.search("--exclude leaves no|those of --exclude", str(error)):
                 raise
@@ -88,12 +111,38 @@ class Grouping:
             raise InputError(f"No numeric column is left to use as a feature. {remedy}") from None
         return self.labelled(dataset, source)
 
+    def check(self, dataset: Dataset) -> None:
+        if self.along and not isinstance(dataset, TableDataset):
+            raise InputError(
+                "This source holds arrays, whose pixels --along fits, and whose groups of rows --by fits. "
+                "Give one, or store the rows as a table, which takes both."
+            )
+
     def labelled(self, dataset: Dataset, source: Source, known: pa.Table | None = None) -> Source:
-        return with_labels(dataset, source, self.by, self.sigma, self.as_text, known)
+        return with_labels(dataset, source, self.by, self.sigma, self.as_text, known, self.along)
+
+    def fitter(
+        self, settings: Fitter, schema: Schema, keep_missing: bool, time: Timing | None
+    ) -> GroupFitter:
+        shape = len(schema.feature_names), schema.target is not None, self.sigma is not None
+        return (
+            TimedFitter(settings, *shape, True, *time)
+            if time
+            else GroupFitter(settings, *shape, keep_missing)
+        )
+
+    def timing(self, dataset: Any, source: Any, degree: Any, periods: Any) -> Timing | None:
+        if not self.along:
+            return None
+        from ..._sources.tables.labelled import holds_dates
+
+        features = source.schema.feature_names if source.schema.target else ()
+        terms = replace(Terms.checked(degree, periods, features), features=())
+        return terms, holds_dates(dataset, source, self.along)
 
     def reading(self, read: ReadOptions) -> ReadOptions:
         """The options with which the default features leave these columns out."""
-        own = (*self.by, *filter(None, [self.sigma]))
+        own = (*self.by, *filter(None, [self.sigma, self.along]))
         categories = [name for name in read.categories if name not in self.by]
         return replace(read, categories=categories, exclude=tuple(dict.fromkeys([*read.exclude, *own])))
 
@@ -115,7 +164,9 @@ class GroupFits:
             if len(names) > 1
             else pd.Index(levels[0], name=names[0])
         )
-        return pa.table(fit_columns(self.records, self.schema, self.fitter)).to_pandas().set_axis(index)
+        frame = pa.table(fit_columns(self.records, self.schema, self.fitter)).to_pandas().set_axis(index)
+        frame.attrs.update(self.fitter.time.attrs if isinstance(self.fitter, TimedFitter) else {})
+        return frame
 
 
 def fit_columns(records: Floats, schema: Schema, fitter: GroupFitter) -> dict[str, Any]:
@@ -133,14 +184,18 @@ def fit_columns(records: Floats, schema: Schema, fitter: GroupFitter) -> dict[st
         values.reshape(len(first), scales.shape[1] * fitter.terms).T
         for values in (*record.estimates(records, fitter.terms), record.p_values(records, fitter.terms))
     )
-    if fitter.has_target:
-        columns.update(zip(["intercept", *(f"coef_{name}" for name in names)], coef, strict=True))
-        names = ("intercept", *names)
-    else:
+    terms = fitter.term_names(names)
+    if fitter.terms == 1 and not fitter.has_target:
         columns.update(zip((f"location_{name}" for name in names), coef, strict=True))
+    else:
+        # Where each of several columns has a regression on time, a term's name ends in its column's.
+        ends = [f"_{name}" for name in names] if scales.shape[1] > 1 else [""]
+        names = tuple(term + end for end in ends for term in terms)
+        labels = (name if at % len(terms) == 0 else f"coef_{name}" for at, name in enumerate(names))
+        columns.update(zip(labels, coef, strict=True))
     columns.update(zip((f"stderr_{name}" for name in names), errors, strict=True))
     if scales.shape[1] > 1:
-        columns.update(zip((f"scale_{name}" for name in names), scales.T, strict=True))
+        columns.update(zip((f"scale_{name}" for name in schema.feature_names), scales.T, strict=True))
     columns.update(zip((f"p_value_{name}" for name in names), p_values, strict=True))
     return columns
 
@@ -150,6 +205,8 @@ class GroupResult(NamedTuple):
     sample: Bucket
     checksum: int
     smallest_bucket: Bucket
+    portions: Callable[[], list[Portion]]
+    """Cuts rows that have times into portions."""
 
 
 def fit_source(
@@ -160,6 +217,7 @@ def fit_source(
     shelf: Shelf,
     sample_rows: int = 0,
     keep_missing: bool = False,
+    time: Timing | None = None,
 ) -> GroupResult:
     """The fits of a source with labels. `sample_rows` asks for a sample of that size, and a checksum."""
     schema = source.schema
@@ -175,29 +233,16 @@ def fit_source(
         )
     if not source.chunks:
         raise InputError("There are no rows to fit. Check the source.")
-    fitter = GroupFitter(
-        settings,
-        len(schema.feature_names),
-        schema.target is not None,
-        grouping.sigma is not None,
-        keep_missing,
-    )
-    most_rows = _most_rows(memory, fitter.n_columns)
-    count = max(
-        int(source.n_rows / (most_rows * BUCKET_SHARE)) + 1, min(LEAST_BUCKETS, source.n_rows // BUCKET_ROWS)
-    )
-
-    stride = sample_rows and max(1, source.n_rows // sample_rows)
-    entries = [(index, chunk.start, chunk.read) for index, chunk in enumerate(source.chunks)]
-    receipts = shelf.run("regroup", partial(deal, shelf, fitter, count, stride), entries, source.graph)
-    dealt = [Dealt(*json.loads(receipt)) for receipt in receipts]
-    *buckets, sample = Bucket.all(shelf.folder, fitter, dealt)
-    buckets = [bucket for bucket in buckets if len(bucket.batches)]
+    fitter = grouping.fitter(settings, schema, keep_missing, time)
+    buckets, sample, most_rows, dealt = regroup(source, fitter, memory, shelf, sample_rows)
     if not buckets:
         raise InputError(
             f"There are no groups: no row has a value for {' and '.join(map(repr, grouping.by))}. "
             "Check the keys."
         )
+    if isinstance(fitter, TimedFitter):
+        fitter = fitter.anchored([one.span for one in dealt])
+        *buckets, sample = (replace(bucket, fitter=fitter) for bucket in (*buckets, sample))
     results = shelf.run("fit", Bucket.fit, [(bucket, most_rows) for bucket in buckets], {})
     parts = [_completed(bucket, result, memory) for bucket, result in zip(buckets, results, strict=True)]
 
@@ -206,10 +251,44 @@ def fit_source(
     order = pc.sort_indices(keys, [(name, "ascending") for name in keys.column_names]).to_numpy()
     records = np.concatenate([records for _, records in parts])[order]
     records = borrowed(fitter, records, lists.take(order), LEAST_ROWS)
-    fits = GroupFits(grouping, schema, fitter, keys.take(order).rename_columns(list(grouping.by)), records)
+    fits = GroupFits(
+        grouping, schema, fitter, keys.take(order).rename_columns(list(grouping.by or [LONE_KEY])), records
+    )
     warn_of_lookalikes(fits.keys, grouping.as_text)
-    smallest = min(buckets, key=lambda bucket: bucket.batches[:, 3].sum())
-    return GroupResult(fits, sample, sum(one.checksum for one in dealt) % WORD, smallest)
+    smallest = min(buckets, key=lambda bucket: bucket.n_rows)
+    portions = partial(portions_of, buckets, most_rows, shelf)
+    return GroupResult(fits, sample, sum(one.checksum for one in dealt) % WORD, smallest, portions)
+
+
+class Regrouped(NamedTuple):
+    buckets: list[Bucket]
+    sample: Bucket
+    most_rows: int
+    dealt: list[Dealt]
+
+
+def regroup(
+    source: Any,
+    fitter: GroupFitter,
+    memory: int,
+    shelf: Shelf,
+    sample_rows: int = 0,
+    context: pa.Table | None = None,
+) -> Regrouped:
+    """Deal the rows into buckets. Those of `context` get numbers below 0."""
+    of_time = fitter.terms - 1 - fitter.n_features * fitter.has_target
+    most_rows = _most_rows(memory, fitter.n_columns + of_time)
+    count = max(
+        int(source.n_rows / (most_rows * BUCKET_SHARE)) + 1, min(LEAST_BUCKETS, source.n_rows // BUCKET_ROWS)
+    )
+    stride = sample_rows and max(1, source.n_rows // sample_rows)
+    entries = [(index, chunk.start, chunk.read) for index, chunk in enumerate(source.chunks)]
+    if context is not None and len(context):
+        entries.append((len(entries), -len(context), source.encoder.of_copy(context)))
+    receipts = shelf.run("regroup", partial(deal, shelf, fitter, count, stride), entries, source.graph)
+    dealt = [Dealt(*json.loads(receipt)) for receipt in receipts]
+    *buckets, sample = Bucket.all(shelf.folder, fitter, dealt)
+    return Regrouped([bucket for bucket in buckets if bucket.n_rows], sample, most_rows, dealt)
 
 
 def _most_rows(memory: int, columns: int) -> int:

@@ -27,8 +27,9 @@ def fit_large(bucket: Bucket, marks: NDArray[np.uint64], memory: int) -> Floats:
     fitter, parts = bucket.fitter, [(bucket, marks, part) for part in bucket.parts()]
     lengths = run_all([(_length, *part) for part in parts])
     parts = [part for part, length in zip(parts, lengths, strict=True) if length]
+    width = fitter.terms - 1 + fitter.n_columns
     chunks = [
-        da.from_delayed(dask.delayed(partial(_rows, *part), pure=False)(), (length, fitter.n_columns), float)
+        da.from_delayed(dask.delayed(partial(_with_regressors, *part), pure=False)(), (length, width), float)
         for part, length in zip(parts, filter(None, lengths), strict=True)
     ]
     rows = da.concatenate(chunks)
@@ -43,6 +44,11 @@ def _rows(bucket: Bucket, marks: NDArray[np.uint64], part: slice) -> Floats:
     return values[:, np.isfinite(values).any(axis=0)].T
 
 
+def _with_regressors(bucket: Bucket, *part: Any) -> Floats:
+    rows = _rows(bucket, *part)
+    return np.hstack([bucket.fitter.regressors(rows.T).T, rows])
+
+
 def _length(*part: Any) -> int:
     return len(_rows(*part))
 
@@ -55,7 +61,7 @@ def _count_outliers(records: Floats, bucket: Bucket, *part: Any) -> int:
 def _record(fitter: GroupFitter, rows: da.Array, target: int, memory: int) -> Floats:
     """A mean is a regression on a constant, which gives it a scale and a standard error too."""
     terms, settings = fitter.terms, fitter.fitter
-    x, y = rows[:, : terms - 1], rows[:, target]
+    x, y = rows[:, : terms - 1], rows[:, terms - 1 + target]
     has_intercept = settings.fit_intercept and terms > 1 and not fitter.has_sigma
     if settings.fit_intercept and not has_intercept:
         x = da.concatenate([da.ones_like(y)[:, None], x], axis=1) if terms > 1 else da.ones_like(y)[:, None]

@@ -1,7 +1,7 @@
 """Fit and judge groups whose rows are in memory."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -55,7 +55,7 @@ class GroupFitter:
         """Return the values, and which rows are valid. The others are NaN throughout."""
         values = np.empty((self.n_columns, len(block)))
         values[: self.n_features] = np.asarray(block.x).T
-        for at, column in enumerate(one for one in (block.y, block.sigma) if one is not None):
+        for at, column in enumerate(one for one in (block.y, *self.labels(block, start)) if one is not None):
             values[self.n_features + at] = column
         present = np.isfinite(values)
         valid = np.logical_and.reduce(present)
@@ -72,6 +72,29 @@ class GroupFitter:
         if not valid.all():
             values[:, ~valid] = np.nan
         return values, valid
+
+    def term_names(self, features: Sequence[str]) -> list[str]:
+        return ["intercept", *features[: len(features) * self.has_target]]
+
+    def labels(self, block: LabelledBlock, start: int) -> list[Any]:
+        """Return the lines of `values` that follow the target. None stands for one that is absent."""
+        return [block.sigma]
+
+    def contents(self, values: Floats) -> Floats:
+        """Return the lines that do not depend on where a row is stored."""
+        return values
+
+    def span(self, values: Floats) -> list[float]:
+        """Return the first and the last time of rows that have times."""
+        return []
+
+    def regressors(self, values: Floats) -> Floats:
+        """Return a line for each term but the intercept."""
+        return values[: self.n_features * self.has_target]
+
+    def arranged(self, values: Floats, borders: Ints) -> Floats:
+        """Return the groups with their rows in the order that `fit` needs."""
+        return values
 
     def fit(self, values: Floats, borders: Ints) -> Floats:
         """The records of the groups `values[:, borders[g] : borders[g + 1]]`, none of which is empty."""
@@ -110,4 +133,5 @@ class GroupFitter:
 
     def series(self, values: Floats, borders: Ints) -> Iterator[Series]:
         sigma = values[-1] if self.has_sigma else NO_SIGMA
-        return (Series(values[: self.terms - 1], values[at], sigma, borders) for at in self.targets)
+        x = self.regressors(values)
+        return (Series(x, values[at], sigma, borders) for at in self.targets)

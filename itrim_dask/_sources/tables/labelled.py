@@ -9,13 +9,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ..._dask.tasks import reduce_tasks
 from ...errors import DTypeError
-from ..arrow_values import Kind, as_arrow, level_names, matches
+from ..arrow_values import ISO_DATE, Kind, as_arrow, kind_of, level_names, matches
 from ..base import CHUNK_BYTES
 from ..identity import as_numerals
-from ..labels import LabelledBlock, labelled, plain_key
+from ..labels import LONE_KEY, LabelledBlock, labelled, plain_key
 from .dataset import ArrowDataset, TableSource, encoded_chunks
-from .encoder import Encoder, Field, numbers
+from .encoder import Encoder, Field
 from .schemas import conform
 
 
@@ -25,6 +26,7 @@ class LabellingEncoder(Encoder):
     types: pa.Schema
     """Of the keys, which may differ from part to part."""
     sigma: Field | None
+    time: Field | None = None
 
     @property
     def stored_width(self) -> int:
@@ -33,8 +35,13 @@ class LabellingEncoder(Encoder):
 
     @property
     def keys(self) -> list[str]:
-        own = [field.key for field in (*self.by, self.sigma) if field]
+        own = [field.key for field in (*self.by, self.sigma, self.time) if field]
         return list(dict.fromkeys([*super().keys, *own]))
+
+    def of_copy(self, table: pa.Table) -> LabelledBlock:
+        """Return the block of rows that have the source's columns under their own names, as a copy has."""
+        fields = [field for field in (*self.features, self.target, *self.by, self.sigma, self.time) if field]
+        return self([pa.table({field.key: table[field.name] for field in fields})], 0)
 
     def __call__(self, tables: Sequence[pa.Table], start: int) -> LabelledBlock:
         names = self.types.names
@@ -42,12 +49,11 @@ class LabellingEncoder(Encoder):
             pa.table([plain_key(field.cells(table)) for field in self.by], names=names) for table in tables
         ]
         keys = pa.concat_tables(conform(part, self.types) for part in parts)
-        sigma = None
-        if self.sigma:
-            starts = np.cumsum([start, *map(len, tables)]).tolist()
-            cells = zip(map(self.sigma.cells, tables), starts, strict=False)
-            sigma = np.concatenate([numbers(self.sigma.name, *pair) for pair in cells])
-        return labelled(super().__call__(tables, start), names, list(map(as_arrow, keys.columns)), sigma)
+        sigma, time = (Encoder((), one)(tables, start).y if one else None for one in (self.sigma, self.time))
+        block, columns = super().__call__(tables, start), list(map(as_arrow, keys.columns))
+        if not names:
+            names, columns = [LONE_KEY], [pa.array(np.zeros(len(block), np.int8))]
+        return replace(labelled(block, names, columns, sigma), time=time)
 
 
 def with_labels(
@@ -57,9 +63,10 @@ def with_labels(
     sigma: str | None,
     as_text: Sequence[str],
     known: pa.Table | None,
+    time: str | None,
 ) -> TableSource:
     """The same source, whose blocks have these keys and sigmas."""
-    saved = [None] * len(by) if known is None else map(plain_key, known.columns)
+    saved = [None] * len(by) if known is None or not by else map(plain_key, known.columns)
     keys = [
         _key(dataset, name, dtype, name in as_text, own)
         for name, dtype, own in zip(by, dataset._types(by), saved, strict=True)
@@ -70,6 +77,7 @@ def with_labels(
         tuple(field for field, _ in keys),
         pa.schema((field.name, dtype) for field, dtype in keys),
         None if sigma is None else dataset._number(sigma),
+        None if time is None else dataset._number(time),
     )
     parts = dataset._parts(encoder.keys)
     spans = source.spans
@@ -118,3 +126,23 @@ def _bare_integers(cells: pa.Array) -> pa.Array:
     cells = pc.replace_substring(cells, "−", "-")
     bare = pc.replace_substring_regex(cells, r"[^\d-]", "")
     return pc.if_else(matches(cells, r"-?\d+(\W\d\d\d?)*\W\d{3}"), bare, cells)
+
+
+def holds_dates(dataset: ArrowDataset, source: TableSource, name: str) -> bool:
+    """Tell whether a column of time holds dates or durations, and not numbers. Text may spell either."""
+    (name,) = dataset.find([name])
+    if (kind := dataset.columns[name].kind) in (Kind.DATE, Kind.NUMBER):
+        return kind is Kind.DATE
+    field = dataset._number(name)
+    parts = dataset._parts([field.key])
+    return reduce_tasks(
+        partial(_spells_dates, field), [(parts.read(source.spans[0]),)], any, graph=parts.graph
+    )
+
+
+def _spells_dates(field: Field, tables: Sequence[pa.Table]) -> bool:
+    cells = (plain_key(field.cells(table)) for table in tables)
+    return any(
+        kind_of(one.type) is Kind.DATE or pc.any(matches(one.cast(pa.large_string()), ISO_DATE)).as_py()
+        for one in cells
+    )

@@ -28,6 +28,7 @@ from .outputs.base import Store
 from .request import Request
 from .scopes import open_scope
 from .scopes.base import Judged, Scope
+from .spreads import sample_size
 from .tally import Tally, Unit, add_tallies
 from .workspace import VERSION, Run, Workspace, digest
 
@@ -103,7 +104,8 @@ class Job:
         fitted = scope.fit(ledger)
 
         judge_unit, entries, graph, reads_source = scope.write_pass(fitted, ledger)
-        work = partial(_write_unit, judge_unit, output.store)
+        n_sampled = sample_size(len(scope.columns)) * self.request.is_fitted
+        work = partial(_write_unit, judge_unit, output.store, n_sampled)
         tally = ledger.reduce("write", work, entries, graph, Tally.from_bytes, add_tallies)
         ledger.count_passes(reads_source and "write" in ledger.ran)
         if fitted.checksum not in (None, tally.checksum):
@@ -148,6 +150,7 @@ class Job:
             "noise": reference.noise.kind,
             "noise_reason": reference.noise.why,
             "keep_missing": request.keep_missing,
+            "narrow_columns": scope.narrow_columns(fitted, tally) if tally.sample else {},
             "unseen_levels": tally.unseen,
             "partitions": scope.dataset.partitions() if isinstance(scope.dataset, TableDataset) else [],
             "drop": request.contents.drop,
@@ -185,9 +188,13 @@ class Job:
         )
 
 
-def _write_unit(judge_unit: Callable[..., Judged], store: Store, unit: Unit, *reads: Any) -> bytes:
+def _write_unit(
+    judge_unit: Callable[..., Judged], store: Store, n_sampled: int, unit: Unit, *reads: Any
+) -> bytes:
     """Flag and store one unit. Return its receipt."""
-    verdict, data, facts = judge_unit(unit, *reads)
+    verdict, data, facts, sample = judge_unit(unit, *reads)
+    if n_sampled:
+        facts = {**facts, "sample": sample(unit.sampled(n_sampled)).T.tolist()}
     return Tally.of(verdict, unit, nullable=store(unit, verdict, data), **facts).to_bytes()
 
 

@@ -83,6 +83,12 @@ def summarise(name: str, metadata: Mapping[str, Any], model: Any, n_passes: int,
     counts = {**{key: metadata[key] for key in FINDINGS}, **optional_findings(metadata)}
     warn_unseen(metadata["unseen_levels"])
     _warn_of_gaps({**metadata, **counts})
+    for column, found in metadata.get("narrow_columns", {}).items():
+        state = f"has only {found['share']:.2g} times the spread that it had when the model was fitted"
+        if not found["share"]:
+            value = f"at {found['value']:.6g}" if "value" in found else "within each series"
+            state = f"is constant {value}, and it varied when the model was fitted"
+        warn(f"Column {column!r} {state}. It may be stuck, or in another unit. Check what fills it.")
     passed = not gate.failures(counts)
     return CleanSummary(output=name, passed=passed, n_passes=n_passes, model=model, **vars(gate), **counts)
 

@@ -1,6 +1,7 @@
 """The counts of a job. Each unit leaves its own as its receipt, and they add up to those of the job."""
 
 import json
+import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks.judge import Verdict
+from .._engine.passes.survey import sampled_rows
 from .._kernels.block import WORD, Floats, Ints
 from .._sources.categories import merge_unseen
 
@@ -34,6 +36,12 @@ class Unit(NamedTuple):
     @property
     def sizes(self) -> tuple[int, ...]:
         return tuple(side.stop - side.start for side in self.box)
+
+    def sampled(self, count: int) -> Ints:
+        """Return its rows among about `count` of the source's. In a table, they do not depend on chunks."""
+        start, seed = (self.start, 0) if len(self.box) == 1 else (0, self.number)
+        spacing = max(math.prod(self.shape) / count, 1)
+        return sampled_rows(start, start + math.prod(self.sizes), spacing, seed) - start
 
     def source_rows(self, rows: Ints) -> Ints:
         """Return the numbers in the source of these rows of the unit."""
@@ -65,6 +73,8 @@ class Tally:
     """Missing rows that are no news, such as those of the pixels on land in a cube of the sea."""
     checksum: int = 0
     unseen: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
+    sample: Sequence[Sequence[float]] = ()
+    """Under a saved model, a few rows as `Judged.sample` gives them."""
     by_group: Ints = field(default_factory=lambda: np.zeros((3, 0), np.int64))
     """Three lines: the groups that occur, and the valid rows and the outliers of each."""
 
@@ -155,6 +165,7 @@ def add_tallies(parts: list[Tally]) -> Tally:
         unseen=merge_unseen(part.unseen for part in parts),
         nullable=sorted({name for part in parts for name in part.nullable}),
         clean_rows=[count for part in parts for count in part.clean_rows],
+        sample=[row for part in parts for row in part.sample],
         worst=sorted(lines, key=lambda line: (-line[0], line[1]))[:WORST_ROWS],
         by_group=count_by_group(*np.hstack([part.by_group for part in parts])),
     )

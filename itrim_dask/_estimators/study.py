@@ -19,6 +19,7 @@ from .._kernels.block import Block
 from .._noise.columns import Columns, column_names
 from .._noise.equalising import Equalising
 from .._noise.gaussian import Line
+from .._noise.law import learn_law
 from .._noise.learning import with_regression
 from .._noise.limits import Limits, fit_limits, gross_limits
 from .._noise.sample import Sample, merge_samples, sample_block
@@ -144,7 +145,9 @@ class Study:
             even = Equalising(self.model._expectation(), typical).applied(sample.block)
             self.sample = sample = replace(sample, x=even.x, y=even.y, sigma=even.sigma)
             self.screen = self.screen and screen_of(sample, self.columns)
-        return replace(self._choice(), typical_sigma=typical)
+        cells = self.columns.cells(sample.x, sample.y) if sample and not self.screen else ()
+        laws = tuple(learn_law(np.sort(own[np.isfinite(own)])) for own in cells)
+        return replace(self._choice(), typical_sigma=typical, laws=laws)
 
     def _choice(self) -> Noise:
         sample, screen, model = self.sample, self.screen, self.model

@@ -27,6 +27,8 @@ class Noise:
     """Rows with a cell beyond these were kept out of the fit."""
     typical_sigma: float = 1.0
     """Rows with sigmas are equalised to this one before the laws see them."""
+    laws: tuple[Law, ...] = ()
+    """Without a screen, the law of each numeric column. They judge no row, but tell the columns' spreads."""
 
 
 def noise_to_dict(noise: Noise) -> Stored:
@@ -37,6 +39,7 @@ def noise_to_dict(noise: Noise) -> Stored:
         "screen": noise.screen and screen_to_dict(noise.screen),
         "limits": limits,
         **({} if noise.typical_sigma == 1 else {"typical_sigma": noise.typical_sigma}),
+        **({"laws": [_law(law) for law in noise.laws]} if noise.laws else {}),
     }
 
 
@@ -80,6 +83,7 @@ def noise_from_dict(stored: Stored) -> Noise:
         screen and screen_from_dict(screen),
         limits,
         stored.get("typical_sigma", 1.0),
+        tuple(map(_law_from, stored.get("laws", ()))),
     )
 
 

@@ -347,6 +347,14 @@ def gaps_that_a_saved_model_meets_are_told(job):
     assert "The gaps are in 'w' (600)" in job.run(f"{model} --overwrite", fit="", status=2).stderr
 
 
+@case()
+def a_saved_model_tells_of_stuck_and_rescaled_columns(job):
+    model, table = saved(job), sound()
+    job.store(table.assign(w=0.5, x=table.x / 60))
+    told = job.run(f"{model} {SMALL}", fit="").stderr
+    assert "'w' is constant at 0.5" in told and "'x' has only 0.01" in told and "Column 'y'" not in told
+
+
 @case("--categories", only=["plain", "by"])
 def unseen_levels_are_missing_and_hide_no_gaps(job):
     table = sound().assign(shift=ROWS // SITES % 3)

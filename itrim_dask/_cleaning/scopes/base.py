@@ -9,7 +9,7 @@ from ..._checks.base import Check
 from ..._checks.judge import Judge, Verdict, checks_in
 from ..._dask.tasks import reduce_tasks
 from ..._estimators.with_noise import Fitted
-from ..._kernels.block import WORD, Block
+from ..._kernels.block import WORD, Block, Floats, Ints
 from ..._kernels.checksum import block_checksum
 from ..._kernels.compiled import compiled_if, is_large
 from ..._noise.columns import column_names
@@ -34,6 +34,8 @@ class Judged(NamedTuple):
     """What the output needs to copy the unit's data."""
     facts: Mapping[str, Any]
     """The fields of its `Tally` that the verdict does not give."""
+    sample: Callable[[Ints], Floats]
+    """Returns the numeric cells of some of its rows, or their `series_lines`."""
 
 
 class WritePass(NamedTuple):
@@ -77,6 +79,10 @@ class Scope(ABC):
 
     @abstractmethod
     def write_pass(self, fitted: Fitted, ledger: Ledger) -> WritePass: ...
+
+    @abstractmethod
+    def narrow_columns(self, fitted: Fitted, tally: Tally) -> dict[str, dict[str, float]]:
+        """Compare the tally's sample with a saved model."""
 
     def stage_fits(self, fitted: Fitted, tally: Tally, ledger: Ledger) -> Staged:
         """Put the fits of many series into the output. One model needs only the output's metadata."""
@@ -171,5 +177,6 @@ def _judge_chunk(
             "so no output was written. Run the job again when nothing is rewriting the source."
         )
     with compiled_if(large):
-        verdict, _, facts = judge_block(block, unit.start, *shared)
-    return Judged(verdict, table, {**facts, "unseen": merge_unseen([block.unseen, facts.get("unseen", {})])})
+        judged = judge_block(block, unit.start, *shared)
+    unseen = merge_unseen([block.unseen, judged.facts.get("unseen", {})])
+    return judged._replace(data=table, facts={**judged.facts, "unseen": unseen})

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from dask.task_spec import TaskRef
 
 from ..._checks.judge import Judge, Verdict
-from ..._kernels.block import Ints, Mask
+from ..._kernels.block import Floats, Ints, Mask
 from ..._kernels.checksum import block_checksum
 from ..._noise.columns import Columns
 from ..._series.groups.keys import SEPARATOR, find
@@ -30,6 +30,7 @@ from ..fits.zarr_table import stage_table
 from ..ledger import Ledger
 from ..outputs.base import Staged
 from ..request import Request
+from ..spreads import cells_at, series_lines
 from ..tally import Tally, count_by_group
 from .base import Judged, RowScope, WritePass
 from .series import SeriesFitted, SeriesScope
@@ -101,7 +102,9 @@ def _judge_block(
     residuals = Residuals(
         values, gaps, groups < 0, fitted, deviates, lambda rows: fits.records[groups[rows], 0]
     )
-    return judged_groups(judge.verdict(residuals, start), label, block, start, found)
+    return judged_groups(
+        judge.verdict(residuals, start), judge.reference.columns, fits, label, block, start, found
+    )
 
 
 def block_gaps(columns: Columns, block: LabelledBlock, has_keys: bool = True) -> list[Mask]:
@@ -113,14 +116,25 @@ def block_gaps(columns: Columns, block: LabelledBlock, has_keys: bool = True) ->
 
 
 def judged_groups(
-    verdict: Verdict, label: str, block: LabelledBlock, start: int, found: tuple[Ints, pa.Array, Ints]
+    verdict: Verdict,
+    columns: Columns,
+    fits: Lookup,
+    label: str,
+    block: LabelledBlock,
+    start: int,
+    found: tuple[Ints, pa.Array, Ints],
 ) -> Judged:
     """Add the facts for the tally to a verdict. `found` is what `find` gave for the block's keys."""
     (groups, unknown, rows), valid = found, ~verdict.missing
     facts = {"checksum": block_checksum(block, start), "unseen": {label: _unseen(unknown, rows)}}
-    return Judged(
-        verdict, None, {**facts, "by_group": count_by_group(groups[valid], None, verdict.outlier[valid])}
-    )
+    by_group = count_by_group(groups[valid], None, verdict.outlier[valid])
+
+    def sample(rows: Ints) -> Floats:
+        rows = rows[groups[rows] >= 0]
+        cells, sigma = cells_at(columns, block, rows), 1 if block.sigma is None else block.sigma[rows]
+        return series_lines(columns, cells, sigma, groups[rows], fits.records[groups[rows]])
+
+    return Judged(verdict, None, {**facts, "by_group": by_group}, sample)
 
 
 def _unseen(names: pa.Array, rows: Ints) -> dict[str, int]:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ..._checks.judge import Judge
 from ..._estimators.with_noise import Fitted
+from ..._kernels.block import Floats, Ints
 from ..._series.cubes.judging import residuals_of, tile_columns
 from ..._series.reference import SeriesReference
 from ..._series.spilling import Shelf
@@ -27,6 +28,7 @@ from ..ledger import Ledger
 from ..outputs.base import Output, Staged
 from ..outputs.tiles import TileOutput
 from ..request import Request
+from ..spreads import series_lines
 from ..tally import Tally, Unit
 from ..workspace import Run
 from .base import Judged, WritePass
@@ -128,6 +130,14 @@ class _TileJudge:
             if self.expects_gaps
             else gaps[0].all(fitter.axis).sum() * shape[fitter.axis]
         )
-        return Judged(
-            verdict, stored[0], {"checksum": self.tiles.checksum(stored), "n_vacant": int(n_vacant)}
-        )
+
+        def sample(rows: Ints) -> Floats:
+            cells = np.array([own.flat[rows] for own in residuals.values], np.float64)
+            sigma = 1 if tile.sigma is None else np.broadcast_to(tile.sigma, shape).flat[rows]
+            places = list(np.unravel_index(unit.source_rows(rows), unit.shape))
+            places[fitter.axis] *= 0
+            pixels, columns = np.ravel_multi_index(places, unit.shape), self.judge.reference.columns
+            return series_lines(columns, cells, sigma, pixels, residuals.records(rows)[:, None])
+
+        facts = {"checksum": self.tiles.checksum(stored), "n_vacant": int(n_vacant)}
+        return Judged(verdict, stored[0], facts, sample)

@@ -14,6 +14,8 @@ from ..._series.reference import SeriesReference
 from ..._warning import warn
 from ...errors import InputError
 from ..fits.description import Description
+from ..spreads import Usual, narrow_columns, usual_of
+from ..tally import Tally
 from .base import Scope
 
 # Up to this share of the valid rows may go without a fit before a warning is given.
@@ -45,6 +47,12 @@ class SeriesScope(Scope):
         screen = description.screen if request.noise != "gaussian" or request.keep_missing else None
         reference = SeriesReference(scoring, screen, self.block_columns, self.keep_missing, request.checks)
         return Judge(reference, self.checks)
+
+    def narrow_columns(self, fitted: Fitted, tally: Tally) -> dict[str, dict[str, float]]:
+        columns, model = self.block_columns, fitted.model
+        names = [self.columns[at] for at in columns.owner[columns.numeric]]
+        known = usual_of(model.screen) if columns.has_target and model.screen else [Usual()] * len(names)
+        return narrow_columns(names, tally.sample, known, tally.n_rows / sum(model["statuses"].values()))
 
     def describe(self, metadata: dict[str, Any]) -> dict[str, Any]:
         model, unjudged = metadata["model"], metadata["n_unjudged"] / metadata["n_samples"]

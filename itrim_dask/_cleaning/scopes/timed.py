@@ -123,4 +123,4 @@ def _collect(
     gaps = [np.flatnonzero(line) for line in block_gaps(reference.columns, block, bool(label))]
     cells = np.concatenate(gaps), np.repeat(np.arange(len(gaps)), list(map(len, gaps)))
     verdict = Verdict(score > reference.cutoff, missing, kept, score, faults, cells)
-    return judged_groups(verdict, label, block, start, find(block.keys, fits.names))
+    return judged_groups(verdict, reference.columns, fits, label, block, start, find(block.keys, fits.names))

@@ -23,6 +23,8 @@ from ..._stores.overlap import Footprint
 from ...errors import InputError
 from ..ledger import Ledger
 from ..request import Request, warn_of_idle_options
+from ..spreads import cells_at, narrow_columns, usual_in
+from ..tally import Tally
 from .base import Judged, RowScope, WritePass
 
 # The finished model. It outlasts the receipts, since flagging the rows again shows whether it is theirs.
@@ -79,6 +81,11 @@ class WholeTable(RowScope):
     def write_pass(self, fitted: Fitted, ledger: Ledger) -> WritePass:
         return self._chunk_pass(partial(_judge_block, self.judge(fitted), self._checksum(fitted)))
 
+    def narrow_columns(self, fitted: Fitted, tally: Tally) -> dict[str, dict[str, float]]:
+        reference = self.judge(fitted).reference
+        names = [self.columns[at] for at in reference.columns.owner[reference.columns.numeric]]
+        return narrow_columns(names, tally.sample, usual_in(reference), tally.n_rows)
+
     def _checksum(self, fitted: Fitted) -> Callable[[Block, int], int]:
         return partial(_checksum, self.judge(fitted).reference, fitted.checksum_version)
 
@@ -114,4 +121,5 @@ def _checksum(reference: ModelReference, version: int, block: Block, start: int)
 def _judge_block(
     judge: Judge[Any], checksum: Callable[[Block, int], int], block: Block, start: int
 ) -> Judged:
-    return Judged(judge.verdict(block, start), None, {"checksum": checksum(block, start)})
+    sample = partial(cells_at, judge.reference.columns, block)
+    return Judged(judge.verdict(block, start), None, {"checksum": checksum(block, start)}, sample)

@@ -1,10 +1,13 @@
-"""Measure `fit_along`, `fit_groups` and `clean --along` beside other tools, in one process on the same cores.
+"""Measure `fit_along`, `fit_groups` and `clean` beside other tools, in one process on the same cores.
 
     pip install ".[bench]"
     python benchmarks/many.py [trend stacks alarms short p_values groups large] [--gigabytes 10]
+=======
+    python benchmarks/many.py [CASE ...] [--scale 0.1] [--gigabytes 10] [--folder DIR]
 
-Times are the best of three runs, after one that compiles. Errors are root mean squares over those of the
-oracle: least squares on the sound values. `large` needs 3.5 times `--gigabytes` of free disk.
+Times are the best of up to four runs, of which the first compiles. Errors are root mean squares
+over those of the oracle: least squares on the sound values.
+`large` needs 3.5 times `--gigabytes` of free disk.
 """
 
 import argparse
@@ -21,7 +24,7 @@ import xarray as xr
 from larger_than_memory import watched
 from scipy.signal import lfilter
 
-from itrim_dask import fit_along, fit_groups
+from itrim_dask import clean, fit_along, fit_groups
 
 STEPS, YEAR = 365, 365.25
 SEASON = {"degree": 1, "periods": [YEAR]}
@@ -142,18 +145,23 @@ def p_values(rng, options):
         print(f"  {steps} steps{', 10% spikes, 20% gaps' * is_spoiled}: {', '.join(shares)}")
 
 
-def groups(rng, options):
-    import duckdb
-    import statsmodels.api as sm
-
-    count, size, looped = 100_000, 100, 300
+def shuffled_groups(rng, count, size):
+    """Return the table, each group's slope, and the errors of the oracle's."""
     key, x, noise = rng.permutation(count * size) // size, *rng.normal(size=(2, count * size))
     slopes, faults = rng.normal(size=count), rng.random(len(key)) < 0.1
     table = pd.DataFrame(
         {"key": key, "x": x, "y": slopes[key] * x + noise + faults * rng.uniform(*SPIKES, len(x))}
     )
     n, sx, se, sxx, sxe = (np.bincount(key, ~faults * term) for term in (1, x, noise, x * x, x * noise))
-    oracle = (n * sxe - sx * se) / (n * sxx - sx * sx)
+    return table, slopes, (n * sxe - sx * se) / (n * sxx - sx * sx)
+
+
+def groups(rng, options):
+    import duckdb
+    import statsmodels.api as sm
+
+    count, looped = 100_000, 300
+    table, slopes, oracle = shuffled_groups(rng, count, 100)
 
     def loop():
         part = table[table.key < looped].groupby("key")
@@ -183,30 +191,76 @@ def frame(side, block_id=None):
     return values
 
 
+def store_cube(path, side, **encoding):
+    values = da.map_blocks(
+        frame, side, chunks=((1,) * STEPS, (side,), (side,)), meta=np.empty((0, 0, 0), "f4")
+    )
+    cube = xr.Dataset({"v": (("time", "y", "x"), values)}, {"time": DAYS})
+    cube.to_zarr(path, consolidated=False, encoding={"v": encoding})
+
+
+def compare_with_copy(job, name, copy):
+    """Time a whole job beside a copy that puts the same values in the order that the job needs."""
+    (summary, ours), theirs = timed(job, runs=1), timed(copy, runs=1)[1]
+    print(f"  {name}: {theirs[0]:.2f} s, CPU {theirs[1]:.2f} s")
+    clock, cpu = ours / theirs
+    print(f"  clean: {ours[0]:.2f} s, {clock:.1f} times that; CPU {ours[1]:.2f} s, {cpu:.1f} times that")
+    print(f"  {summary.n_outliers:,} outliers, or {summary.outlier_fraction:.2%}", flush=True)
+
+
+def clean_groups(rng, options):
+    import duckdb
+
+    count = round(20_000 * options.scale)
+    print(f"{count:,} groups of 200 shuffled rows, 10% faults, from Parquet to Parquet")
+    with tempfile.TemporaryDirectory(dir=options.folder) as folder, duckdb.connect() as database:
+        path, out, copy = (Path(folder, f"{name}.parquet") for name in ("rows", "out", "sorted"))
+        shuffled_groups(rng, count, 200)[0].to_parquet(path)
+        compare_with_copy(
+            lambda: clean(path, out, by="key", target="y", overwrite=True),
+            "DuckDB's sorted copy",
+            lambda: database.sql(f"copy (select * from '{path}' order by key) to '{copy}'"),
+        )
+
+
+def clean_cube(rng, options):
+    side = round(450 * options.scale**0.5)
+    print(f"float32, {STEPS} x {side} x {side}, one step to a chunk, 2% spikes, with --mask")
+    with tempfile.TemporaryDirectory(dir=options.folder) as folder:
+        path, out, copy = (Path(folder, f"{name}.zarr") for name in ("cube", "out", "series"))
+        store_cube(path, side)
+        series = xr.open_zarr(path, consolidated=False).drop_encoding().chunk(time=-1, y=150, x=150)
+        compare_with_copy(
+            lambda: clean(path, out, along="time", mask=True, overwrite=True, **SEASON),
+            "xarray's copy into chunks of whole series",
+            lambda: series.to_zarr(copy, mode="w", consolidated=False),
+        )
+
+
 def large(rng, options):
     fit_along(DAYS, 0)  # compiling would add to the first job's time and memory
     flags = ["--along", "time", "--degree", 1, "--periods", YEAR, "--workers", 2, "--worker-memory", "1GB"]
     for gigabytes in (options.gigabytes / 10, options.gigabytes):
         side = round((gigabytes * 1e9 / (4 * STEPS)) ** 0.5)
-        values = da.map_blocks(
-            frame, side, chunks=((1,) * STEPS, (side,), (side,)), meta=np.empty((0, 0, 0), "f4")
-        )
-        cube = xr.Dataset({"v": (("time", "y", "x"), values)}, {"time": DAYS})
         with tempfile.TemporaryDirectory(dir=options.folder) as folder:
-            cube.to_zarr(Path(folder, "cube.zarr"), consolidated=False, encoding={"v": {"compressors": None}})
-            print(f"{gigabytes:g} GB, {cube.v.shape}, one step to a chunk", flush=True)
+            store_cube(Path(folder, "cube.zarr"), side, compressors=None)
+            print(f"{gigabytes:g} GB, {(STEPS, side, side)}, one step to a chunk", flush=True)
             before = sum(os.times()[2:4])
             result = watched(["clean", Path(folder, "cube.zarr"), Path(folder, "flags.zarr"), *flags])
             print(f"  {sum(os.times()[2:4]) - before:.0f} s of CPU")
             print(f"  {result['outlier_fraction']:.2%} of the values are outliers, and 2% were spiked")
 
 
-CASES = {case.__name__: case for case in (trend, stacks, alarms, short, p_values, groups, large)}
+CASES = {
+    case.__name__: case
+    for case in (trend, stacks, alarms, short, p_values, groups, clean_groups, clean_cube, large)
+}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=", ".join(CASES))
+    parser.add_argument("--scale", type=float, default=1.0, help="share of the rows of the clean_ cases")
     parser.add_argument("--gigabytes", type=float, default=10)
     parser.add_argument("--folder", type=Path)
     options = parser.parse_args()

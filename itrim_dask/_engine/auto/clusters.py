@@ -38,7 +38,7 @@ class Fence:
             return (x[:, -len(self.point) :] - self.point) @ self.normal > 0
 
 
-def gap_among(z: Floats, kept: Mask, least_width: float, *, whitened: bool) -> tuple[Floats, float] | None:
+def divide_among(z: Floats, kept: Mask, least_width: float, *, whitened: bool) -> tuple[Floats, float] | None:
     """A unit direction in which the `kept` rows of centred `z` form two groups, and the middle between them.
 
     It points to the side that has fewer of all rows. None if there are no two such groups.
@@ -52,9 +52,9 @@ def gap_among(z: Floats, kept: Mask, least_width: float, *, whitened: bool) -> t
             direction = (upper / upper.sum() - ~upper / (~upper).sum()) @ inside
         else:
             direction = direction / np.linalg.norm(direction)
-            apart, middle, side = _gap(z @ direction, kept, upper, least_width)
+            apart, middle, side = _divide(z @ direction, kept, upper, least_width)
             found.append((apart, side * direction, side * middle))
-    best = max(found, key=lambda gap: gap[0], default=None)
+    best = max(found, key=lambda divide: divide[0], default=None)
     return best[1:] if best and best[0] > APART else None
 
 
@@ -94,7 +94,7 @@ def _upper_part(values: Floats) -> Mask:
     return values > ordered[between.argmax()]
 
 
-def _gap(values: Floats, kept: Mask, upper: Mask, least_width: float) -> tuple[float, float, int]:
+def _divide(values: Floats, kept: Mask, upper: Mask, least_width: float) -> tuple[float, float, int]:
     """How far apart the two groups of kept values are, their middle, and the side with fewer of all rows."""
     groups = values[kept][~upper], values[kept][upper]
     low, high = (float(np.median(group)) for group in groups)

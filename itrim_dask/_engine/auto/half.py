@@ -8,14 +8,14 @@ from ..._losses.base import AnyLoss
 from ..held import HeldRows
 from ..start.search import improve
 from ..trimmer import Trim
-from .clusters import Fence, gap_among
+from .clusters import Fence, divide_among
 
 ROUNDS, MOST_CLUSTERS = 10, 3
 SEARCH_ROWS, SEARCH_VALUES, ROWS_PER_UNKNOWN = 20_000, 500_000, 20
 # A cluster is sought among the rows up to this many times the threshold's loss.
 NEAR, LEAST_ROWS = 4.0, 20
-# For the mean, the groups must also lie this many typical distances apart, or any indicator would be a gap.
-WIDE_GAP = 0.8
+# For the mean, groups must also lie this many typical distances apart, or an indicator would part them.
+WIDE_DIVIDE = 0.8
 # A value is heaped if this share of the kept rows have it, and so many times as many as have any other.
 HEAP_SHARE, HEAP_RATIO = 0.04, 3
 
@@ -42,13 +42,13 @@ def without_clusters(loss: AnyLoss, sample: HeldRows, half: Trim) -> tuple[Trim,
         start, rows = loss.fit(rows.take(near & inside)), rows.take(inside)
         other = improve(loss, HeldRows([rows]), h, start, ROUNDS)
         if not (other and other.threshold.loss) or other.estimate.rank < half.estimate.rank:
-            break  # the gap was that between the two values of an indicator
+            break  # the divide was that between the two values of an indicator
         half, fences = other, [*fences, fence]
     return half, fences
 
 
 def _fence(loss: AnyLoss, rows: Rows, near: Mask) -> Fence | None:
-    """Through a gap among the `near` rows. For a covariance, it is sought where they are whitened."""
+    """Place a fence in a divide among the `near` rows. For a covariance, they are whitened first."""
     fit = loss.fit(rows.take(near)) if near.sum() > max(2 * loss.least_rows, LEAST_ROWS) else None
     if fit is None or (fit.whitening is not None and not fit.rank):
         return None
@@ -56,16 +56,16 @@ def _fence(loss: AnyLoss, rows: Rows, near: Mask) -> Fence | None:
         x = rows.dense[:, -loss.dimensions :]
         centre = x[near].mean(axis=0)
         if (axes := fit.whitening) is not None:
-            gap = gap_among((x - centre) @ axes, near, 0.0, whitened=True)
-            normal = None if gap is None else axes @ gap[0]
+            divide = divide_among((x - centre) @ axes, near, 0.0, whitened=True)
+            normal = None if divide is None else axes @ divide[0]
         else:
             unit = np.sqrt(np.square(x[near] - centre).sum(axis=1).mean())
-            gap = gap_among((x - centre) / unit, near, WIDE_GAP, whitened=False)
-            normal = None if gap is None else gap[0] / unit
-    if gap is None or normal is None:
+            divide = divide_among((x - centre) / unit, near, WIDE_DIVIDE, whitened=False)
+            normal = None if divide is None else divide[0] / unit
+    if divide is None or normal is None:
         return None
     size = np.linalg.norm(normal)
-    return Fence(normal / size, centre + normal / size * (gap[1] / size))
+    return Fence(normal / size, centre + normal / size * (divide[1] / size))
 
 
 def least_scale(loss: AnyLoss, sample: HeldRows, half: Trim) -> float:

@@ -164,8 +164,9 @@ class Learner:
         if least == most:
             return most
         ratios = np.maximum(np.square(self.deviations / scales[:, None]), 1e-12)
-        gap = max(float((rows * (ratios - 1 - np.log(ratios))).sum() / rows.sum()), 1e-12)
-        return float(np.clip((3 - gap + np.sqrt((gap - 3) ** 2 + 24 * gap)) / (6 * gap), least, most))
+        excess = max(float((rows * (ratios - 1 - np.log(ratios))).sum() / rows.sum()), 1e-12)
+        freedom = (3 - excess + np.sqrt((excess - 3) ** 2 + 24 * excess)) / (6 * excess)
+        return float(np.clip(freedom, least, most))
 
 
 def _main_noise(law: Mixture) -> tuple[float, float]:

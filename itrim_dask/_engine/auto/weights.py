@@ -16,9 +16,9 @@ UNITS_PER_SCALE, LEAST_DENSITY, MOST_DENSITY = 8, 32, 2048
 # would let a row of great leverage, or an unnoticed one-sided tail, pull the fit.
 NEEDLESS = 0.01
 # A component this many times as wide as the next narrower one is not sound, nor is any wider one.
-GAP = 4.0
+SCALE_JUMP = 4.0
 NEGLIGIBLE_WEIGHT = 1e-9
-# The kept rows end with this share of the sound ones, and so do not reach across a gap.
+# The kept rows end with this share of the sound ones, and so do not reach across a divide.
 NEARLY_ALL = 0.9995
 
 
@@ -95,7 +95,7 @@ def weights_of(law: Mixture) -> tuple[Weights, float]:
     table = tables[used - 1] / tables[used - 1].max()
     table[table < NEGLIGIBLE_WEIGHT] = 0
 
-    sound = min(used, 1 + int(np.argmax(np.append(scales[1:] > GAP * scales[:-1], True))))
+    sound = min(used, 1 + int(np.argmax(np.append(scales[1:] > SCALE_JUMP * scales[:-1], True))))
     share = shares[:sound].sum()
     edge = _edge(np.abs(points), mass, chances[noise[:sound]].sum(axis=0), share, scales[sound - 1])
     return Weights(grid, table, edge**2), float(shares[:sound] @ scales[:sound] ** 2 / share)

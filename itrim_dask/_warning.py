@@ -10,7 +10,7 @@ from contextvars import ContextVar
 from .errors import ItrimWarning
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
-_HELD: ContextVar[tuple[type[Warning], list[str]] | None] = ContextVar("held", default=None)
+_HELD: ContextVar[tuple[tuple[type[Warning], list[str]], ...]] = ContextVar("held", default=())
 
 
 class GaussianFlagsWarning(ItrimWarning):
@@ -18,8 +18,9 @@ class GaussianFlagsWarning(ItrimWarning):
 
 
 def warn(message: str, category: type[Warning] = ItrimWarning) -> None:
-    if (held := _HELD.get()) and issubclass(category, held[0]):
-        return held[1].append(message)
+    for held, messages in _HELD.get():
+        if issubclass(category, held):
+            return messages.append(message)
     frame, level, outermost = inspect.currentframe(), 1, 1
     while frame is not None:
         if frame.f_code.co_filename.startswith(_PACKAGE):
@@ -32,7 +33,7 @@ def warn(message: str, category: type[Warning] = ItrimWarning) -> None:
 def holding(category: type[Warning]) -> Iterator[list[str]]:
     """Collect this thread's messages of a category, in place of giving them."""
     messages: list[str] = []
-    token = _HELD.set((category, messages))
+    token = _HELD.set(((category, messages), *_HELD.get()))
     try:
         yield messages
     finally:

@@ -9,7 +9,7 @@ from typing import Any, Generic, Protocol, TypeVar
 import numpy as np
 
 from .._engine.scoring import Flags
-from .._kernels.block import Ints
+from .._kernels.block import Ints, Mask
 from .base import Check, Faults, Findings, Rows
 
 
@@ -43,6 +43,19 @@ class Verdict(Flags):
     """The faulty cells of the outliers."""
     gaps: tuple[Ints, Ints]
     """The row and the column of each gap."""
+
+    def without(self, rows: Mask, shape: tuple[int, ...]) -> "Verdict":
+        """Return the verdict in which these rows are missing and nothing else. They broadcast to `shape`."""
+        gone, (row, column) = np.broadcast_to(rows, shape).ravel(), self.gaps
+        flags = (
+            self.outlier & ~gone,
+            self.missing | gone,
+            self.kept & ~gone,
+            np.where(gone, np.nan, self.score),
+        )
+        return Verdict(
+            *flags, self.faults.take(~gone[self.faults.row]), (row[~gone[row]], column[~gone[row]])
+        )
 
 
 def checks_in(package: str = __name__.rpartition(".")[0]) -> list[Check]:

@@ -38,6 +38,8 @@ def clean(
     drop: bool = False,
     mask: bool = False,
     overwrite: bool = False,
+    incremental: bool = False,
+    accept: str | Sequence[str] = (),
     progress: bool | Listener | None = None,
     **keywords: Any,
 ) -> CleanSummary:
@@ -74,6 +76,10 @@ def clean(
         Write the data with all its rows, and with nulls in place of the faulty cells.
     overwrite : bool
         Replace an earlier complete output.
+    incremental : bool
+        Handle only the batches of `source` that are new or have changed, and add those that pass to `out`.
+    accept : name or names
+        With `incremental`, publish these held batches, and take them as normal.
     progress : bool or callable
         True for a bar, or a callable that receives progress events.
     **keywords
@@ -89,6 +95,8 @@ def clean(
         keywords |= {"false_alarm_rate": false_alarm_rate, "keep_missing": keep_missing}
         keywords |= {"max_outlier_fraction": max_outlier_fraction, "drop": drop}
         keywords |= {"max_missing_fraction": max_missing_fraction, "mask": mask}
+        if accept and not incremental:
+            raise InputError("--accept publishes a batch that --incremental has held. Add --incremental.")
         suffix = os.path.splitext(name.rstrip("/"))[1].lower()
         request = make_request(keywords, parquet=suffix == ".parquet")
         storage_options = request.read.storage_options
@@ -101,12 +109,22 @@ def clean(
             )
         with (
             open_workspace(
-                folder, name, stored, overwrite=overwrite, storage_options=storage_options
+                folder,
+                name,
+                stored,
+                overwrite=overwrite,
+                storage_options=storage_options,
+                extends=incremental,
             ) as workspace,
             connected(request.cluster),
             listening(progress) as listener,
         ):
-            result = Job(source, out, stored, request, workspace, listener).run(save)
+            job = Job(source, out, stored, request, workspace, listener)
+            if incremental:
+                from .nightly.run import run_night
+
+                return run_night(job, keywords, [accept] if isinstance(accept, str) else accept or (), save)
+            result = job.run(save)
     return summarise(name, result.metadata, result.fitted.model, result.n_passes, request.gate)
 
 

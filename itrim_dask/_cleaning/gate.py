@@ -39,17 +39,24 @@ class Gate:
         outliers, far = counts["outlier_fraction"], counts["far_fraction"] or 0
         if limit is not None and outliers > limit:
             what = f"The outlier fraction {outliers:.4g}"
-            found.append(_failure("outliers", what, limit, "The faults are in", counts["outliers_by_column"]))
+            found.append(_failure("outliers", what, limit, "faults", counts["outliers_by_column"]))
         elif limit is not None and far > limit:
             what = f"The fraction of bad rows, about {far:.2g} and too many to flag,"
-            found.append(_failure("outliers", what, limit, "", {}))
+            found.append(_failure("outliers", what, limit, "faults", {}))
         missing, limit = counts["n_missing"] / counts["n_rows"], self.max_missing_fraction
-        if limit is not None and missing > limit:
+        if missing == 1:
+            blame = counts["missing_by_column"]
+            found.append(Failure("missing", next(iter(blame), None), f"No row is valid.{_in('gaps', blame)}"))
+        elif limit is not None and missing > limit:
             what = f"The missing fraction {missing:.4g}"
-            found.append(_failure("missing", what, limit, "The gaps are in", counts["missing_by_column"]))
+            found.append(_failure("missing", what, limit, "gaps", counts["missing_by_column"]))
         return found
 
 
-def _failure(check: str, what: str, limit: float, where: str, columns: Mapping[str, int]) -> Failure:
-    blame = f" {where} {by_column(columns)}." if columns else ""
-    return Failure(check, next(iter(columns), None), f"{what} is over its limit of {limit:g}.{blame}")
+def _failure(check: str, what: str, limit: float, kind: str, columns: Mapping[str, int]) -> Failure:
+    message = f"{what} is over its limit of {limit:g}.{_in(kind, columns)}"
+    return Failure(check, next(iter(columns), None), message)
+
+
+def _in(kind: str, columns: Mapping[str, int]) -> str:
+    return f" The {kind} are in {by_column(columns)}." if columns else ""

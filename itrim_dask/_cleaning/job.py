@@ -58,7 +58,7 @@ class Job:
         check_source_visible(self.source, self.stored)
         if workspace.folder.is_local:
             check_visible({"the output's work folder": workspace.claim.folder.of(workspace.claim.file)})
-        with open_dataset(self.source, replace(request.read, spill_dir=self._spill_dir())) as dataset:
+        with open_dataset(self.source, replace(request.read, spill_dir=self.spill_dir())) as dataset:
             if request.parquet and not isinstance(dataset, TableDataset):
                 raise InputError(
                     f"Only a table can be written as Parquet, and {self.stored.name} holds arrays. "
@@ -99,7 +99,7 @@ class Job:
 
     def stage(self, run: Run, scope: Scope, identity: str) -> Result:
         """Fit, flag and write, up to a complete output in the work folder."""
-        ledger = Ledger(run, self.listener, self._location(run.folder / "checkpoint"))
+        ledger = Ledger(run, self.listener, self.location(run.folder / "checkpoint"))
         output = scope.output(ledger)
         fitted = scope.fit(ledger)
 
@@ -111,7 +111,8 @@ class Job:
         if fitted.checksum not in (None, tally.checksum):
             raise self._changed("the fit and the write")
 
-        metadata = scope.describe(self._metadata(scope, fitted, tally))
+        metadata = self._metadata(scope, fitted, tally)
+        metadata = scope.describe(metadata) if metadata["n_samples"] else metadata
         metadata = output.finish(tally, metadata, scope.stage_fits(fitted, tally, ledger))
         is_unchanged = partial(self._is_unchanged, scope, identity)
         if not scope.verify_copy(fitted, tally, ledger, is_unchanged):
@@ -123,7 +124,7 @@ class Job:
         request, reference = self.request, scope.judge(fitted).reference
         found = plain(tally.by_name(*scope.labels), non_finite=False)
         n_samples = tally.n_rows - tally.n_missing
-        if not n_samples:
+        if not (n_samples or request.may_be_empty):
             warn_unseen(tally.unseen)
             gaps = by_column(found["missing_by_column"])
             raise InputError(
@@ -143,7 +144,7 @@ class Job:
             "n_kept": tally.n_kept,
             "n_outliers": tally.n_outliers,
             "n_unjudged": tally.n_unjudged,
-            "outlier_fraction": tally.n_outliers / n_samples,
+            "outlier_fraction": tally.n_outliers / max(n_samples, 1),
             "far_fraction": fitted.far_fraction,
             "false_alarm_rate": reference.rate,
             "cutoff": float(reference.cutoff),
@@ -159,19 +160,19 @@ class Job:
             **found,
         }
 
-    def _spill_dir(self) -> str:
+    def spill_dir(self) -> str:
         """Workers can see the work folder, as they write there. Without any, a local disk is quicker."""
         parent, work = self.request.read.spill_dir, self.workspace.folder
         if parent is not None:
             is_url = "://" in os.fspath(parent)
             return self.workspace.spill_folder(parent if is_url else Folder.at(parent).path)
         if work.is_local or active_client() is not None:
-            return self.workspace.spill_folder(self._location(work))
+            return self.workspace.spill_folder(self.location(work))
         folder = self.workspace.spill_folder(tempfile.gettempdir())
         os.mkdir(folder, 0o700)
         return folder
 
-    def _location(self, folder: Folder) -> str:
+    def location(self, folder: Folder) -> str:
         """Return a path or URL for a folder on the output's file system."""
         return folder.path if folder.is_local else extended(self.out, self.workspace.out.path, folder.path)
 

@@ -32,8 +32,6 @@ from .gate import Gate
 from .outputs.base import Contents
 
 if TYPE_CHECKING:
-    import pyarrow as pa
-
     from .._series.groups.fits import Grouping
     from .fits.saved import Saved
 
@@ -71,6 +69,8 @@ class Request:
     chunk_bytes: int = CHUNK_BYTES
     or_auto: bool = False
     """Whether alpha was left open, so that a fit which breaks down may go on with "auto"."""
+    may_be_empty: bool = False
+    """Whether a source without a valid row is flagged all the same, as a night's batch is."""
 
     along: str | None = None
     degree: int = 0
@@ -81,8 +81,11 @@ class Request:
     saved: "Saved | None" = None
     checks: tuple[str, ...] | None = None
     """The names of the checks for series in time. None stands for "auto"."""
-    context: "pa.Table | None" = None
-    """Earlier rows of a table's series, for saved fits. The checks see them as neighbours, and no more."""
+    context: Any = None
+    """Earlier values that the checks of series see, but that are neither flagged nor counted.
+
+    For a table it is an Arrow table of rows. For a cube it is the number of such steps at its start.
+    """
 
     @property
     def has_habits(self) -> bool:

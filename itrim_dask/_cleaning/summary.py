@@ -62,11 +62,16 @@ class CleanSummary(Mapping[str, Any]):
     """Outliers by the check that flagged them, the highest count first."""
     judged_by: dict[str, int] = field(default_factory=dict)
     """With `along`: how many series their `fit` judges, and how many only their `neighbours` in time."""
+    batches: list[dict[str, Any]] | None = None
+    """With `incremental`, each batch that this run handled. All counts are then those of these batches."""
+    waiting: list[str] | None = None
+    """With `incremental`, the batches that are still being written."""
 
     @cached_property
     def _items(self) -> dict[str, Any]:
-        own = {one.name: getattr(self, one.name) for one in fields(self) if one.name != "model"}
-        return {**results_of(self.model), **own}
+        left_out = ["model", *["batches", "waiting"] * (self.batches is None)]
+        own = {one.name: getattr(self, one.name) for one in fields(self) if one.name not in left_out}
+        return own if self.model is None else {**results_of(self.model), **own}
 
     def __getitem__(self, key: str) -> Any:
         return self._items[key]
@@ -81,8 +86,7 @@ class CleanSummary(Mapping[str, Any]):
 def summarise(name: str, metadata: Mapping[str, Any], model: Any, n_passes: int, gate: Gate) -> CleanSummary:
     """Return the summary of an output with this metadata, and warn of what it shows."""
     counts = {**{key: metadata[key] for key in FINDINGS}, **optional_findings(metadata)}
-    warn_unseen(metadata["unseen_levels"])
-    _warn_of_gaps({**metadata, **counts})
+    warn_of_findings({**metadata, **counts})
     for column, found in metadata.get("narrow_columns", {}).items():
         state = f"has only {found['share']:.2g} times the spread that it had when the model was fitted"
         if not found["share"]:
@@ -93,7 +97,8 @@ def summarise(name: str, metadata: Mapping[str, Any], model: Any, n_passes: int,
     return CleanSummary(output=name, passed=passed, n_passes=n_passes, model=model, **vars(gate), **counts)
 
 
-def _warn_of_gaps(metadata: Mapping[str, Any]) -> None:
+def warn_of_findings(metadata: Mapping[str, Any]) -> None:
+    warn_unseen(metadata["unseen_levels"])
     n_rows, gaps = metadata["n_rows"], metadata["missing_by_column"]
     if metadata.get("keep_missing"):
         if metadata.get("saved_model") and (empty := [name for name in gaps if gaps[name] == n_rows]):

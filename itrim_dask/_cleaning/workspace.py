@@ -67,7 +67,7 @@ class Run:
     def staged(self) -> Folder:
         return self.folder / "output"
 
-    def write(self, name: str, content: bytes) -> None:
+    def write(self, name: str, content: Any) -> None:
         """Write a whole file, unless the job has ended. Half-written files stay out of the output."""
         self.claim.check()
         self.folder.write(name, content, scratch=self.folder)
@@ -108,14 +108,15 @@ class Workspace:
         """Whether the run began in this job, and so holds no work of an interrupted one."""
 
     @property
-    def _run(self) -> Run | None:
+    def run(self) -> Run | None:
+        """The run that the work folder holds, if any."""
         if not re.fullmatch(r"run-[0-9a-f]{32}", str(self._job.get("run"))):
             return None
         return Run(self.folder / self._job["run"], self.claim, self._job["separator"], self.is_new)
 
     def _pending(self) -> dict[str, Any] | None:
         """The record of a commit that a job began and did not see through."""
-        return self._run.recall(_COMMIT) if self._run else None
+        return self.run.recall(_COMMIT) if self.run else None
 
     def _earlier(self) -> dict[str, Any] | None:
         """The metadata of the complete output that is there now."""
@@ -127,7 +128,8 @@ class Workspace:
     def check_output(self) -> dict[str, Any] | None:
         """Fail if the job could not end by writing its output. Return the metadata of the one there now."""
         if (earlier := self._earlier()) and not self.overwrite and not self._pending():
-            raise InputError(f"{self.name} already holds a complete output. Give --overwrite to replace it.")
+            add = "Give --incremental to add to it, or" if earlier.get("incremental") else "Give"
+            raise InputError(f"{self.name} already holds a complete output. {add} --overwrite to replace it.")
         if self.out.is_local and self.out.has() and not os.access(self.out.path, os.W_OK):
             raise InputError(
                 f"{self.name} is read-only, so it is not replaced. Make it writable, or choose another path."
@@ -141,7 +143,7 @@ class Workspace:
 
     def finish_commit(self, key: Mapping[str, Any]) -> dict[str, Any] | None:
         """See an interrupted commit through. Gives the output's metadata if it is that of the job `key`."""
-        run, pending = self._run, self._pending()
+        run, pending = self.run, self._pending()
         if run is None or pending is None:
             return None
         ours, earlier = {**self._job["key"], VERSION: None} == {**key, VERSION: None}, self._earlier()
@@ -169,7 +171,7 @@ class Workspace:
 
     def begin(self, key: Mapping[str, Any]) -> Run:
         """The interrupted run of the job `key`, or a new one."""
-        if self._run is None or self._job["key"] != key:
+        if self.run is None or self._job["key"] != key:
             if self._has_progress():
                 self._warn_of_change(key)
             choose = partial(commit.free_separator, self.out, parquet=key["format"] == "parquet")
@@ -177,10 +179,10 @@ class Workspace:
             self._job = {"run": f"run-{uuid.uuid4().hex}", "separator": separator, "key": key}
             self.folder.write_json(_JOB, self._job)
             self.is_new = True
-        assert self._run is not None
+        assert self.run is not None
         if self.folder.is_local:
-            os.makedirs(self._run.folder.path, exist_ok=True)
-        return self._run
+            os.makedirs(self.run.folder.path, exist_ok=True)
+        return self.run
 
     def _warn_of_change(self, key: Mapping[str, Any]) -> None:
         before = self._job["key"]
@@ -228,15 +230,15 @@ class Workspace:
         self.folder.remove_files([_SPILL])
 
     def _has_progress(self) -> bool:
-        return self._run is not None and any(
-            not name.endswith(".partial") and (name.endswith(".json") or (self._run.folder / name).names())
-            for name in self._run.folder.names()
+        return self.run is not None and any(
+            not name.endswith(".partial") and (name.endswith(".json") or (self.run.folder / name).names())
+            for name in self.run.folder.names()
         )
 
     def discard(self) -> None:
         """Remove every run. A record of a commit goes last, so that a kill here leaves a rerun its answer."""
         _, folder = together(self.folder.fs, self.claim.check, self.folder.listed)
-        if self._run and (run := folder / self._job["run"]).has(_COMMIT):
+        if self.run and (run := folder / self._job["run"]).has(_COMMIT):
             run.remove_files([f"output/{commit.READY}"])
             together(run.fs, *((run / name).remove for name in run.names() if name != _COMMIT))
         folder.remove_files([_JOB])
@@ -258,7 +260,7 @@ class Workspace:
             self.clear_spill()
 
     def _is_staged(self) -> bool:
-        return self._run is not None and read_metadata(self._run.staged, self.name) is not None
+        return self.run is not None and read_metadata(self.run.staged, self.name) is not None
 
 
 def _read(folder: Folder, name: str) -> dict[str, Any] | None:
@@ -271,9 +273,18 @@ def _read(folder: Folder, name: str) -> dict[str, Any] | None:
 
 @contextmanager
 def open_workspace(
-    out: Folder, name: str, source: Footprint, *, overwrite: bool, storage_options: Mapping[str, Any] | None
+    out: Folder,
+    name: str,
+    source: Footprint,
+    *,
+    overwrite: bool,
+    storage_options: Mapping[str, Any] | None,
+    extends: bool = False,
 ) -> Iterator[Workspace]:
-    """Claim the output. After a success, or a failure that left nothing to resume, the folder goes."""
+    """Claim the output. After a success, or a failure that left nothing to resume, the folder goes.
+
+    With `extends`, an output may be there already, and the caller must check it.
+    """
     folder = work_folder(out, name)
     parents = map(str, PurePosixPath(folder.path).parents) if folder.is_local else ()
     created = [Folder(folder.fs, path) for path in parents if not os.path.exists(path)]
@@ -281,7 +292,8 @@ def open_workspace(
         with claiming(folder / "claims", name) as claim:
             workspace = Workspace(out, name, folder, claim, overwrite, storage_options, source)
             try:
-                workspace.check_replaceable()
+                if not extends:
+                    workspace.check_replaceable()
                 yield workspace
             except BaseException as error:
                 with suppress(Exception):

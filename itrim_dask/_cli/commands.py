@@ -1,12 +1,13 @@
 """The commands. Each hands its options to the library and prints what comes back."""
 
+import sys
 from typing import Annotated, Any
 
 import typer
 
 from .._version import __version__
-from . import display
-from .options import CLEANING, CLUSTER, ESTIMATOR, READING, STORAGE, WHAT, command
+from . import batches, display
+from .options import CLEANING, CLUSTER, ESTIMATOR, JSON, READING, STORAGE, WHAT, command
 from .running import OVER_LIMIT, print_result, stop
 
 app = typer.Typer(
@@ -81,9 +82,10 @@ def fit(source: Source, **options: Any) -> None:
     examples=[
         "itrim clean weather.csv flagged.parquet --keep-missing",
         "itrim clean sales.csv clean.parquet --target price --exclude id --drop",
-        "itrim clean today.zarr flags.zarr --model model.json --max-outlier-fraction 0.05",
+        "itrim clean today.zarr options.zarr --model model.json --max-outlier-fraction 0.05",
         "itrim clean sst.zarr despiked.zarr --along time --degree 1 --periods 365.25 --mask",
         "itrim clean fleet.parquet flagged.parquet --by device --target heat",
+        "itrim clean lake/ cleaned.parquet --incremental --drop --max-outlier-fraction 0.05",
     ],
 )
 def clean(
@@ -101,9 +103,32 @@ def clean(
 
     as_json, progress = options.pop("json", False), display.progress(options.pop("progress", None))
     summary = entry.clean(source, out, progress=progress, **options)
-    print_result(display.strict_json(summary) if as_json else display.clean_text(summary))
+    if as_json:
+        print_result(display.strict_json(summary))
+    elif summary.batches is None:
+        print_result(display.clean_text(summary))
+    elif sys.stdout.isatty():  # cron mails whatever is printed, so a good night prints nothing there
+        print_result(batches.night_text(summary))
+    if not summary.passed and summary.batches:
+        stop(OVER_LIMIT, batches.held_text(summary.batches))
     if not summary.passed:
         stop(OVER_LIMIT, f"{display.failed_gates(summary)} The output was written.")
+
+
+@command(app, STORAGE, JSON, examples=["itrim history cleaned.parquet"])
+def history(
+    out: Annotated[str, typer.Argument(metavar="OUT", help="An output of `itrim clean --incremental`.")],
+    **options: Any,
+) -> None:
+    """List the batches of a growing output, and say why any were held."""
+    from .._cleaning.failures import explained
+    from .._cleaning.request import redactor
+    from .._stores.history import open_history
+
+    as_json = options.pop("json", False)
+    with explained(redactor(options, out)):
+        lines = open_history(out, **options).lines()
+    print_result(display.strict_json({"batches": lines}) if as_json else batches.history_text(lines))
 
 
 @command(app, STORAGE, examples=["itrim report flagged.parquet report.html"])

@@ -40,9 +40,10 @@ _SERIES: Options = {
     "by": _option(str, "A,B", "Fit each group of rows that share these keys."),
     "checks": _option(str, "A,B", "With --along: some of fit, cell, spike, stuck and shift. Default: auto."),
 }
+JSON: Options = {"json": _option(bool, None, "Print the result as one JSON object.", "--json")}
 _RESULT: Options = {
     "save": _option(str, "FILE", "Write the model to this JSON file; with --along or --by, Zarr or Parquet."),
-    "json": _option(bool, None, "Print the result as one JSON object.", "--json"),
+    **JSON,
     "progress": _option(bool, None, "Report progress on stderr. Default: only on a terminal."),
 }
 WHAT: Options = {**_CHOICE, **_SERIES, **_RESULT}
@@ -57,6 +58,10 @@ CLEANING: Options = {
     "max_missing_fraction": _option(float, "F", "Exit with 3 if more than this share of rows are missing."),
     "model": _option(str, "FILE", "Apply this saved model in one pass, and fit nothing."),
     "overwrite": _option(bool, None, "Replace an earlier complete output.", "--overwrite"),
+    "incremental": _option(
+        bool, None, "Handle only new batches, and hold back those that fail.", "--incremental"
+    ),
+    "accept": _option(list[str], "NAME", "Publish this held batch, and take it as normal. May be repeated."),
 }
 ESTIMATOR: Options = {
     "alpha": _option(

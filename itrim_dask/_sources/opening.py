@@ -17,7 +17,7 @@ from .masks import as_numpy, has_mask
 from .names import natural
 from .options import ReadOptions
 from .tables.listing import has_table_name, list_table
-from .tables.walking import find_files
+from .tables.walking import Entries, find_files
 
 
 def as_source(
@@ -75,20 +75,27 @@ def open_dataset(location: Any, options: ReadOptions) -> Dataset:
 
 def _netcdf(location: str, options: ReadOptions) -> Dataset | None:
     """The NetCDF files at a path, in a folder or matching a pattern. None if there is something else."""
+    from .arrays.netcdf import open_netcdf
+
+    fs, _, files = find_netcdf(location, options)
+    return open_netcdf(fs, files, location, options) if files else None
+
+
+def find_netcdf(location: str, options: ReadOptions) -> tuple[Any, str, Entries]:
+    """Return the file system, the folder that the search began in, and the NetCDF files in their order."""
     from .arrays.files import Origin
-    from .arrays.netcdf import has_netcdf_content, has_netcdf_name, open_netcdf
+    from .arrays.netcdf import has_netcdf_content, has_netcdf_name
 
     fs, path = resolve(location, options.storage_options)
     plain = shown(f"://{path}")[3:]  # without a URL's query
     with Origin(location, options.storage_options).reading("the list of files", InputError):
-        files = find_files(fs, path, plain)[1]
+        root, files = find_files(fs, path, plain)
         if not files and has_magic(plain) and has_netcdf_name(path):
             raise NotFoundError(f"No file matches {shown(location)}. Check the pattern.")
         names = [file for file in files if has_netcdf_name(file)]
         if not names and files and has_netcdf_content(fs, next(iter(files))):
             names = list(files)
-    chosen = {name: files[name] for name in sorted(names, key=natural)}
-    return open_netcdf(fs, chosen, location, options) if chosen else None
+    return fs, root, {name: files[name] for name in sorted(names, key=natural)}
 
 
 def index_as_columns(source: Any, names: Sequence[str | None]) -> Any:

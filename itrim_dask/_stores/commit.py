@@ -20,6 +20,7 @@ from .._dask.tasks import reduce_tasks
 from ..errors import InputError
 from .claims import Claim
 from .folder import Folder
+from .history import STATE, read_history
 from .latency import IN_FLIGHT, together
 from .output import (
     DATA,
@@ -76,6 +77,8 @@ def members(output: Folder) -> set[str]:
 
 def _foreign(out: Folder, metadata: Mapping[str, Any], also_ours: Collection[str]) -> list[str]:
     """What someone has added to an output, at any depth."""
+    if metadata.get("incremental"):
+        return _foreign_to_growing(out, also_ours)
     found, contents = members(out), metadata.get("contents", ())
     ours = {
         METADATA,
@@ -94,16 +97,31 @@ def _foreign(out: Folder, metadata: Mapping[str, Any], also_ours: Collection[str
         ours.update(f"{part_name(index, count, layout.get('separator'))}.parquet" for index in range(count))
     if DATA in contents and not any("/" in path for path in contents):  # its arrays are not listed
         ours.update(path for path in found if "/" in path)
-    foreign = found - ours
+    # A commit may have begun to put a growing output in its place, whose folders hold files of any name.
+    foreign, growing = found - ours, {*also_ours} if STATE in also_ours else set()
     for file in out.files():
         parts = file.split("/")
         depth = (
             2 if parts[0] == DATA or (parts[0] == FIT and not _INNER.fullmatch(file[len(FIT) + 1 :])) else 1
         )
         member, inner = "/".join(parts[:depth]), "/".join(parts[depth:])
-        if member in ours and inner and not _INNER.fullmatch(inner) and parts[-1] not in _LITTER:
+        if member in ours - growing and inner and not _INNER.fullmatch(inner) and parts[-1] not in _LITTER:
             foreign.add(file)
     return sorted(foreign)
+
+
+def _foreign_to_growing(out: Folder, also_ours: Collection[str]) -> list[str]:
+    history = read_history(out, out.path)
+    ours = {READY, METADATA, PARQUET_METADATA, PARQUET_GUARD}
+    ours.update(file for entry in (history.entries() if history else ()) for file in entry.files)
+    nodes = (out.read_json(METADATA) or {}).get("consolidated_metadata", {}).get("metadata", ())
+    return sorted(
+        file
+        for file in out.files() - ours
+        if file.partition("/")[0] not in (STATE, *also_ours)
+        and posixpath.basename(file) not in _LITTER
+        and not any(_INNER.fullmatch(file.removeprefix(f"{path}/")) for path in nodes)
+    )
 
 
 def free_separator(out: Folder, parquet: bool) -> str:
@@ -187,7 +205,7 @@ def _copy_in(staged: Folder, out: Folder, old: set[str], claim: Claim) -> None:
             out.write(PARQUET_GUARD, _GUARD_TEXT)
         elif root not in old:
             _withdraw(out, staged)
-        _copy(Folder(staged.fs, staged.path), out, sorted(new - late), claim)  # tasks need no listing
+        copy_files(Folder(staged.fs, staged.path), out, sorted(new - late), claim)  # tasks need no listing
         if old or not parquet:
             claim.check()
         if not parquet:
@@ -228,7 +246,7 @@ def _take_back(out: Folder, added: Sequence[str], *, unguard: bool, claim: Claim
             out.remove_files([PARQUET_GUARD])
 
 
-def _copy(staged: Folder, out: Folder, files: Sequence[str], claim: Claim) -> None:
+def copy_files(staged: Folder, out: Folder, files: Sequence[str], claim: Claim) -> None:
     # Every task ends before a failure is raised: a late copy would land after `_take_back`.
     failures = _for_batches(_try_copy_files, files, staged, out, claim=claim)
     if failures:

@@ -109,7 +109,7 @@ class Folder:
             raise ValueError("not a JSON object")
         return document
 
-    def write(self, name: str, content: bytes, scratch: "Folder | None" = None) -> None:
+    def write(self, name: str, content: Any, scratch: "Folder | None" = None) -> None:
         write_whole(self.fs, self.of(name), content, scratch.path if scratch else None)
 
     def write_json(self, name: str, document: Mapping[str, Any]) -> None:

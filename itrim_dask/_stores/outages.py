@@ -14,6 +14,10 @@ _CLIENTS = ("aiobotocore", "aiohttp", "azure", "botocore", "gcsfs", "obstore", "
 _BUSY = (408, 429, 500, 502, 503, 504)
 
 
+class DamagedError(RunError):
+    """The store answered, but what it holds cannot be decoded."""
+
+
 def outage(error: BaseException | None) -> str | None:
     """Return how the store failed, if that is what `error` says. A URL, maybe signed, is left out."""
     if error is None or isinstance(error, PermissionError | NotADirectoryError | IsADirectoryError):

@@ -16,7 +16,8 @@ from .locations import Location, shown
 from .outages import raise_outage
 from .zarr_format import METADATA, ArraySpec
 
-FORMAT_VERSION = 1
+FORMAT_VERSION, GROWING_VERSION = 1, 2
+"""The second is that of an output of `--incremental`, which earlier releases must not touch."""
 FLAG_TYPES = {"outlier": np.bool_, "missing": np.bool_, "kept": np.bool_, "score": np.float64}
 REASON_TYPES = {"reason": np.int32, "value": np.float64, "expected": np.float64, "check": np.int8}
 """Why a row is an outlier. Outputs of earlier releases lack some of these, so a reader must not need them."""
@@ -90,7 +91,9 @@ def read_metadata(folder: Folder, name: str) -> dict[str, Any] | None:
             metadata = (folder.read_json(METADATA) or {}).get("attributes", {}).get("itrim")
         if metadata is None:
             return None
-        newer = metadata["format_version"] > FORMAT_VERSION
+        newer = metadata["format_version"] > (
+            GROWING_VERSION if metadata.get("incremental") else FORMAT_VERSION
+        )
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise _damaged(name, "its metadata cannot be read", error) from None
     if newer:

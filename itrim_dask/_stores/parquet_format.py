@@ -4,14 +4,16 @@ What Arrow's types cannot say about a source's columns travels in two entries of
 direct the writing and are not written.
 """
 
+import io
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any, BinaryIO
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ..errors import DTypeError
-from .parquet_footer import Annotation, annotated
+from .parquet_footer import Annotation, annotated, annotations
 
 AS_INT96 = b"itrim:int96"
 _ANNOTATIONS = b"itrim:annotations"
@@ -44,22 +46,50 @@ def parquet_bytes(table: pa.Table) -> bytes:
     if _SPARK_SCHEMA in metadata:
         metadata |= _spark_schema(metadata.pop(_SPARK_SCHEMA), table.schema)
     sink = pa.BufferOutputStream()
-    pq.write_table(
-        table.replace_schema_metadata(metadata),
-        sink,
-        compression="zstd",
-        use_dictionary=_repetitive(table),
-        write_batch_size=2**14,
-        use_deprecated_int96_timestamps=as_int96,
-        # The order of its bytes is not that of an interval or a geometry.
-        write_statistics=[name for name in table.column_names if name not in notes] if notes else True,
-    )
+    table = table.replace_schema_metadata(metadata)
+    pq.write_table(table, sink, use_deprecated_int96_timestamps=as_int96, **_settings(table, notes))
     file = sink.getvalue().to_pybytes()
     return (
         annotated(file, {name: [Annotation(*one) for one in notes[name]] for name in notes})
         if notes
         else file
     )
+
+
+def join_parquet(files: Iterable[bytes], sink: BinaryIO) -> None:
+    """Write the rows of files from `parquet_bytes` as one. Only one of them is in memory at a time."""
+    writer, notes, tail = None, {}, _Tail(sink)
+    for content in files:
+        reader = pq.ParquetFile(pa.BufferReader(content))
+        table = reader.read(use_threads=False)
+        if writer is None:
+            notes = {name: own for name, own in annotations(reader.metadata).items() if own}
+            writer = pq.ParquetWriter(tail, table.schema, **_settings(table, notes))
+        writer.write_table(table)
+    assert writer
+    tail.target = footer = io.BytesIO()
+    writer.close()
+    sink.write(annotated(footer.getvalue(), notes) if notes else footer.getvalue())
+
+
+class _Tail(io.RawIOBase):
+    """A stream whose end can be sent elsewhere, so that the footer can be changed before it is written."""
+
+    def __init__(self, target: BinaryIO) -> None:
+        self.target = target
+
+    def writable(self) -> bool:
+        return True
+
+    def write(self, content: Any) -> int:
+        return self.target.write(content)
+
+
+def _settings(table: pa.Table, notes: Collection[str]) -> dict[str, Any]:
+    # The order of its bytes is not that of an interval or a geometry.
+    ordered = [name for name in table.column_names if name not in notes] if notes else True
+    settings = {"compression": "zstd", "use_dictionary": _repetitive(table), "write_batch_size": 2**14}
+    return {**settings, "write_statistics": ordered}
 
 
 def _repetitive(table: pa.Table) -> list[str] | bool:

@@ -169,6 +169,19 @@ def faults_are_flagged_and_explained(job):
     np.testing.assert_allclose(job.flags("expected")[SOME], 3 + 2 * sound().x[SOME], atol=1)
 
 
+@case("--incremental --accept")
+def a_bad_night_is_held_until_it_is_accepted(job):
+    nightly = "--incremental --mask --max-outlier-fraction 0.1"
+    job.store(spoiled())
+    (batch,) = job.run(nightly).json["batches"]
+    assert batch["passed"] and np.isnan(job.data("y")[SOME]).all()
+    job.store(spoiled(ROWS >= 0, y=60))
+    assert f"Held {batch['name']} (outliers)" in job.run(nightly, status=3).stderr
+    assert np.nanmax(job.data("y")) < 20 and job.run(nightly).json["batches"] == []
+    job.run(nightly, "--accept", batch["name"])
+    assert np.nanmin(job.data("y")) > 40 and np.isnan(job.data("y")).sum() <= 5
+
+
 @case()
 def a_code_in_a_weak_or_a_strong_feature_is_blamed(job):
     table, other = sound(), np.roll(SOME, 7)

@@ -29,6 +29,10 @@ class Contents:
     """All rows of the data, with nulls for the faulty cells."""
     masks_gaps: bool = False
     """Gaps become nulls too, since the source may spell them as a number."""
+    types: Any = None
+    """The Arrow schema that a table is cast to, if other batches are to join it in the output."""
+    left_out: tuple[str, ...] = ()
+    """The columns that Parquet files omit, since the names of their folders give them."""
 
     @property
     def has_data(self) -> bool:

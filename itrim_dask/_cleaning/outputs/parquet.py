@@ -65,5 +65,5 @@ def _store(
     else:
         for column, array in values.items():
             table = table.append_column(column, array)
-    run.stage(f"{stem}.parquet", parquet_bytes(table))
+    run.stage(f"{stem}.parquet", parquet_bytes(table.drop_columns(list(contents.left_out))))
     return ()

@@ -132,7 +132,8 @@ class ZarrOutput:
         from .table_arrays import plan_column, read_column
 
         for column in self._table_schema:
-            plan = plan_column(column, nullable=column.name in tally.nullable)
+            nullable = column.name in tally.nullable or self._contents.types is not None
+            plan = plan_column(column, nullable=nullable)
             spec = ArraySpec(
                 column.name, (ROW,), (1,), (1,), plan.dtype, plan.null, plan.attrs, self._run.separator
             )

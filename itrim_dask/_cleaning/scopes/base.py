@@ -119,6 +119,10 @@ class RowScope(Scope):
         self._reads: Sequence[Any] = [chunk.read for chunk in source.chunks]
         if isinstance(dataset, TableDataset) and (request.parquet or request.contents.has_data):
             self._table_schema, self._reads, self._graph = dataset.tables(source)
+            if (types := request.contents.types) is not None:
+                from ..._sources.tables.schemas import retyped
+
+                self._table_schema, self._reads = retyped(self._table_schema, types, self._reads)
 
     def output(self, ledger: Ledger) -> Output:
         if self.request.parquet:

@@ -1,5 +1,6 @@
 """The scope of `--along` on a cube: a fit for each pixel, and then a pass over the tiles."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -76,7 +77,9 @@ class Pixels(SeriesScope):
         tiles = replace(fits.tiles, fitter=replace(fits.tiles.fitter, fitter=judge.reference.noise.fitter))
         # Nothing else is lost with a gap in a lone cube, so those that the user has named are no news.
         expects_gaps = len(self.columns) == 1 and bool(self.request.read.na_values)
-        work = _TileJudge(judge, tiles, fitted.fits, self._maps[0], ledger.own, expects_gaps)
+        work = _TileJudge(
+            judge, tiles, fitted.fits, self._maps[0], ledger.own, expects_gaps, self.request.context or 0
+        )
         reads, graph = fits.reader.tasks(ledger.folder)
         units = (Unit(number, box, fits.cube.shape) for number, box in enumerate(fits.tiling.boxes()))
         entries = [(unit, *read) for unit, read in zip(units, reads, strict=True)]
@@ -92,6 +95,8 @@ class Pixels(SeriesScope):
             line["position"] = dict(
                 zip(cube.dims, map(int, np.unravel_index(line["row"], cube.shape)), strict=True)
             )
+        n_context = (self.request.context or 0) * math.prod(cube.space.values())
+        metadata |= {name: metadata[name] - n_context for name in ("n_rows", "n_missing")}
         return super().describe(metadata)
 
     def recall(self, document: Mapping[str, Any], out: Location) -> SeriesFitted:
@@ -115,6 +120,7 @@ class _TileJudge:
     maps: Maps
     run: Run
     expects_gaps: bool
+    n_context: int
 
     def __call__(self, unit: Unit, *stored: NDArray[Any]) -> Judged:
         fitter, shape = self.tiles.fitter, unit.sizes
@@ -122,6 +128,8 @@ class _TileJudge:
         fits, habits = np.split(records.reshape(-1, self.tiles.width), [fitter.width], axis=1)
         residuals = residuals_of(fitter, tile, fits, habits if self.tiles.has_habits else None)
         verdict, gaps = self.judge.verdict(residuals, 0), residuals.gaps
+        if self.n_context:  # these steps count as missing, until `describe` takes them off
+            verdict = verdict.without(np.indices(shape, sparse=True)[fitter.axis] < self.n_context, shape)
 
         valid, outliers = (one.reshape(shape).sum(fitter.axis) for one in (~verdict.missing, verdict.outlier))
         self.maps.write(self.run, unit.number, records, n_samples=valid, n_outliers=outliers)

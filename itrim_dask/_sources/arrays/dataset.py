@@ -49,7 +49,7 @@ class Arrays(ArrayDataset):
         setup_passes: int = 0,
     ) -> None:
         self._label, self._groups, self._identity = label, {"": root}, identity
-        self._sample_dim, self._is_lone, self._close = options.sample_dim, is_lone, close
+        self._sample_dim, self.is_lone, self._close = options.sample_dim, is_lone, close
         self._categories, self._setup_passes = options.categories, setup_passes
         self._proves_rows = proves_rows
         self._exclude, self._na_values = options.exclude, options.na_values
@@ -60,7 +60,7 @@ class Arrays(ArrayDataset):
         chosen, aim, rows = self.choose(features, target)
         declared = self._declared()
         check_categories(declared, [choice.name for choice in chosen], aim.name if aim else None)
-        text = [choice.name for choice in chosen if choice.variable.kind == "text" and not self._is_lone]
+        text = [choice.name for choice in chosen if choice.variable.kind == "text" and not self.is_lone]
         source = select(
             chosen,
             aim,
@@ -141,7 +141,7 @@ class Arrays(ArrayDataset):
 
     def _columns(self, schema: Schema) -> Sequence[str] | None:
         """A lone array has no name of its own, so it stands for whichever one array the model knows."""
-        stands_in = self._is_lone and len(schema.columns) == 1 and schema.target is None
+        stands_in = self.is_lone and len(schema.columns) == 1 and schema.target is None
         return None if not schema.columns or (stands_in and "[" not in schema.columns[0]) else schema.columns
 
     def choose(
@@ -174,12 +174,12 @@ class Arrays(ArrayDataset):
         path = str(name).strip("/")
         if (variable := self._variable(path)) is not None:
             return Choice(variable)
-        if self._is_lone and path.isdecimal():
+        if self.is_lone and path.isdecimal():
             path = f"{LONE_NAME}[{path}]"
         match = re.fullmatch(r"(.+)\[(\d+)\]", path)
         if match and (variable := self._variable(match[1])) is not None and variable.dims:
             return Choice(variable, int(match[2]))
-        if self._is_lone:
+        if self.is_lone:
             raise NotFoundError(
                 f"There is no {name!r} in {self._label}, which is a single array. "
                 f"Its columns are {LONE_NAME}[0], {LONE_NAME}[1] and so on. For others, open its group."
@@ -230,7 +230,7 @@ class Arrays(ArrayDataset):
         usable = [v for v in group.variables.values() if v.dims and v is not aim and v not in excluded]
         found = [v for v in usable if v.grid.dtype != object and v.kind == "number" and not v.is_coordinate]
         found = [v for v in found if not v.holds_flags] or found
-        if self._is_lone and aim is None:
+        if self.is_lone and aim is None:
             return [Choice(group.variables[LONE_NAME])]
         own: list[Choice] = []
         if aim is not None and target is not None and target.column is not None:

@@ -9,7 +9,7 @@ from typing import Any
 
 from ..._credentials import Redactor
 from ..._stores.locations import shown
-from ..._stores.outages import outage
+from ..._stores.outages import DamagedError, outage
 from ...errors import InputError, ItrimError, RunError
 
 
@@ -40,7 +40,7 @@ class Origin:
         return file
 
     @contextmanager
-    def reading(self, what: str, kind: type[ItrimError] = RunError) -> Iterator[None]:
+    def reading(self, what: str, kind: type[ItrimError] = DamagedError) -> Iterator[None]:
         """Report a file system's failure, of whatever class, as one of ours."""
         try:
             yield

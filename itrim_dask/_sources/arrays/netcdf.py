@@ -47,7 +47,11 @@ def has_netcdf_name(path: str) -> bool:
 
 
 def has_netcdf_content(fs: Any, path: str) -> bool:
-    return _magic(fs, path) in (*_CLASSIC, _HDF5)
+    return has_netcdf_start(_magic(fs, path))
+
+
+def has_netcdf_start(head: bytes) -> bool:
+    return head in (*_CLASSIC, _HDF5)
 
 
 def _magic(fs: Any, path: str) -> bytes:

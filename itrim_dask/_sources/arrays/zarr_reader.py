@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._kernels.block import Mask
+from ..._stores.outages import DamagedError
 from ...errors import InputError, ItrimError, RunError
 from .files import Origin, is_missing_package
 from .grid import Box, box_shape
@@ -171,7 +172,9 @@ class ChunkReader:
         return f"{key} of the array {self.name!r} in {self.origin}"
 
     def _corrupt(self, key: str, error: Exception) -> ItrimError:
-        return RunError(f"Chunk {self._describe(key)} is corrupt ({error}). Restore it, or write it again.")
+        return DamagedError(
+            f"Chunk {self._describe(key)} is corrupt ({error}). Restore it, or write it again."
+        )
 
     def _lost(self, key: str) -> ItrimError:
         return RunError(

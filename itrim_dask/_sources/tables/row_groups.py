@@ -19,8 +19,8 @@ from fsspec.implementations.local import LocalFileSystem
 from ..._stores.folder import Folder
 from ..._stores.latency import overlapped
 from ..._stores.locations import shown
-from ..._stores.outages import raise_outage
-from ...errors import RunError, SourceChangedError
+from ..._stores.outages import DamagedError, raise_outage
+from ...errors import SourceChangedError
 from ..names import distinct
 from .dataset import Parts, Span
 from .schemas import EXTENSION_NAME
@@ -190,7 +190,7 @@ def _read(
             raise_outage(error, name)
             raise SourceChangedError(f"{name} cannot be found. {file.when_absent}") from None
         except (OSError, pa.ArrowException) as error:
-            raise RunError(f"Cannot read {name}: {explained(error, file.fs, file.path)}") from None
+            raise DamagedError(f"Cannot read {name}: {explained(error, file.fs, file.path)}") from None
 
     files = [list(pairs) for _, pairs in groupby(spans, key=lambda pair: pair[0].file)]
     return [table for tables in overlapped(spans[0][0].file.fs, read, files) for table in tables]

@@ -3,15 +3,17 @@
 import json
 import re
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
+from dask.task_spec import Task
 
 from ...errors import DTypeError
 from ..arrow_values import Kind, as_arrow, as_text, computable, kind_of
 
 EXTENSION_NAME = b"ARROW:extension:name"
-_INDEX_NAME = re.compile(r"__index_level_\d+__|__null_dask_index__")
+INDEX_NAME = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
 
 def _pandas_notes(schema: pa.Schema) -> Mapping[str, Any]:
@@ -24,7 +26,7 @@ def _pandas_notes(schema: pa.Schema) -> Mapping[str, Any]:
 def row_labels(schema: pa.Schema) -> list[str]:
     """The columns that were the index of a pandas or Dask frame."""
     index = _pandas_notes(schema).get("index_columns", ())
-    return [name for name in schema.names if name in index or _INDEX_NAME.fullmatch(name)]
+    return [name for name in schema.names if name in index or INDEX_NAME.fullmatch(name)]
 
 
 def column_kinds(schema: pa.Schema) -> dict[str, Kind]:
@@ -61,6 +63,17 @@ def conform(table: pa.Table, schema: pa.Schema) -> pa.Table:
         for field in schema
     ]
     return pa.Table.from_arrays(columns, schema=schema)
+
+
+def retyped(own: pa.Schema, types: pa.Schema, reads: Sequence[Task]) -> tuple[pa.Schema, list[Task]]:
+    """Return the schema and the tasks of `TableDataset.tables`, with the order and the types of `types`."""
+    fields = [own.field(one.name).with_type(one.type).with_nullable(True) for one in types]
+    schema = with_pandas_types(pa.schema(fields, own.metadata), own)
+    return schema, [Task(None, partial(_conformed, schema), read) for read in reads]
+
+
+def _conformed(schema: pa.Schema, read: tuple[pa.Table, Any]) -> tuple[pa.Table, Any]:
+    return conform(read[0], schema), read[1]
 
 
 def _cast_column(column: pa.ChunkedArray, field: pa.Field) -> pa.Array | pa.ChunkedArray:

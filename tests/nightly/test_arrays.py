@@ -152,9 +152,9 @@ def test_a_store_that_is_written_anew_and_shorter(tmp_path):
 
 @pytest.mark.parametrize("is_table", [True, False])
 def test_a_stuck_run_that_spans_two_batches(tmp_path, is_table):
-    """Each batch has two equal values, which are too few to be flagged on their own."""
+    """Each batch has four equal values, which are too few to be flagged on their own."""
     values = np.random.default_rng(0).normal(0, 1, (460, 3)).cumsum(axis=0)
-    values[438:442, 1] = values[438, 1]
+    values[436:444, 1] = values[436, 1]
     cube = xr.DataArray(values, {"time": pd.date_range("2024", periods=460, freq="h"), "site": list("abc")})
     source, out = tmp_path / "in", tmp_path / ("out.parquet" if is_table else "out.zarr")
     source.mkdir()
@@ -167,7 +167,7 @@ def test_a_stuck_run_that_spans_two_batches(tmp_path, is_table):
         summary = clean(source, out, incremental=True, along="time", by="site" if is_table else None)
     outlier = (pd.read_parquet(out) if is_table else xr.open_zarr(out)).outlier.values.reshape(460, 3)
     assert (
-        summary.outliers_by_check == {"stuck": 2}
-        and outlier[440:442, 1].all()
+        summary.outliers_by_check == {"stuck": 4}
+        and outlier[440:444, 1].all()
         and not outlier[420:440, 1].any()
     )

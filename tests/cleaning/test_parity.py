@@ -1,7 +1,8 @@
 """Each option of `itrim clean`, and each promise of docs/operating.md, holds for every scope.
 
-A case is a function of a `Job`. It runs on the same values as a plain table, by group and as a cube, each on
-threads and on a cluster. A new option needs a case, or a row in the table of refusals in the docs.
+A case is a function of a `Job`. It runs on the same values as a plain table, by group, as a cube and as
+series in a table, on threads and on a cluster. A new option needs a case, or a row in the table of refusals
+in the docs.
 """
 
 import errno
@@ -31,7 +32,8 @@ from itrim_dask._stores.folder import Folder
 from . import object_store
 from .support import Result, snapshot
 
-SCOPES = {"plain": "", "by": "--by site", "along": "--along time"}
+SCOPES = {"plain": "", "by": "--by site", "cube": "--along time", "series": "--along time --by site"}
+TABLES, ARRAYS = ["plain", "by", "series"], ["plain", "by", "cube"]
 REGRESSION = "--target y --features x,w"
 STEPS, SITES = 150, 4
 ROWS = np.arange(STEPS * SITES)
@@ -76,23 +78,27 @@ class Job:
 
     def store(self, table, *, arrays=False):
         """Write the source: a cube, or else a table as Parquet or as Zarr `arrays`."""
-        if self.scope != "along" and not arrays:
+        table = self.timed(table)
+        if self.scope != "cube" and not arrays:
             self.source = "in.parquet"
             return table.to_parquet(self.source, row_group_size=200)
-        if self.scope == "along":
+        if self.scope == "cube":
             values = {name: table[name].to_numpy().reshape(-1, SITES) for name in table if name != "site"}
             data = xr.Dataset({name: (("time", "site"), own) for name, own in values.items()})
         else:
             data = xr.Dataset({name: ("row", table[name].to_numpy()) for name in table})
-        chunks = (STEPS, 2) if self.scope == "along" else (200,)
+        chunks = (STEPS, 2) if self.scope == "cube" else (200,)
         self.source = "in.zarr"
         data.to_zarr(
             self.source, mode="w", encoding={name: {"chunks": chunks} for name in data}, consolidated=False
         )
 
+    def timed(self, table):
+        return table.assign(time=ROWS // SITES) if self.scope == "series" else table
+
     def chunk(self):
         """Return the file of one chunk of the target, and the rows that it holds."""
-        if self.scope == "along":
+        if self.scope == "cube":
             return Path("in.zarr/y/c/0/1"), ROWS % SITES >= 2
         return Path("in.zarr/y/c/1"), ROWS // 200 == 1
 
@@ -103,7 +109,8 @@ class Job:
             if listener:
                 patch.setattr(display, "progress", lambda _: listener)
             main(["clean", self.source, out or self.out, *words])
-        result = Result(ended.value.code, *self.capsys.readouterr())
+        printed, told = self.capsys.readouterr()
+        result = Result(ended.value.code, printed, re.sub("itrim: compiling.*\n", "", told))
         assert result.status == status, result.stderr
         return result
 
@@ -145,7 +152,7 @@ def interrupt(*_):
 
 
 def case(options="", *, only=tuple(SCOPES), on=("threads", "cluster")):
-    """Register a case that tests these options. It may leave out `only` a scope that the docs let refuse."""
+    """Register a case that tests these options, perhaps `only` for the scopes that have a use for it."""
 
     def register(function):
         CASES[function.__name__] = function, set(options.split()), only, on
@@ -193,11 +200,11 @@ def a_code_in_a_weak_or_a_strong_feature_is_blamed(job):
 
 @case()
 def a_broken_relation_is_found(job):
-    """A cube has one fitted array, so there the other one is its feature."""
+    """`--along` takes each column as a series of its own, unless one is the target."""
     table = sound().assign(y=lambda rows: rows.x + 0.02 * rows.w)
     broken = SOME & (table.x.abs() > 0.3).to_numpy()
     job.store(table.assign(y=table.y.mask(broken, -table.y)))
-    job.run(fit="--target y --features x" if job.scope == "along" else "--features x,y")
+    job.run(fit="--target y --features x" if "--along" in SCOPES[job.scope] else "--features x,y")
     assert job.flags()[broken].mean() > 0.8 and job.flags()[~broken].sum() <= 5
 
 
@@ -259,22 +266,28 @@ def the_tuning_of_one_large_fit(job):
     assert [job.model()[name] for name in ("max_iter", "rank_error", "reweight")] == [99, 0.01, False]
 
 
-@case("--degree --periods", only=["along"])
-def a_trend_and_seasons_are_followed(job):
-    time = ROWS // SITES
-    job.store(spoiled().assign(y=lambda rows: rows.y + time + 40 * np.sin(2 * np.pi * time / 30)))
-    job.run("--degree 1 --periods 30")
-    job.assert_flagged()
-
-
-@case("--checks", only=["along"])
+@case("--checks", only=["cube", "series"])
 def the_checks_can_be_chosen(job):
     job.store(spoiled())
     assert job.run("--checks spike").json["outliers_by_check"].keys() == {"spike"}
     job.assert_flagged()
 
+    stuck = (ROWS % SITES == 1) & (ROWS // SITES >= 60) & (ROWS // SITES < 100)
+    job.store(sound().assign(y=lambda rows: rows.y.mask(stuck, 3.0)))
+    assert job.run("--checks stuck --overwrite", fit="--features y").json["outliers_by_check"].keys() == {
+        "stuck"
+    }
+    assert job.flags()[stuck].mean() > 0.9
+    job.run("--checks fit --overwrite", fit="--features y")
+    assert not job.flags()[stuck].any()
 
-# Gaps, and what the output holds
+
+@case("--degree --periods", only=["cube", "series"])
+def a_trend_and_seasons_are_followed(job):
+    time = ROWS // SITES
+    job.store(spoiled().assign(y=lambda rows: rows.y + time + 40 * np.sin(2 * np.pi * time / 30)))
+    job.run("--degree 1 --periods 30")
+    job.assert_flagged()
 
 
 @case("--mask --na-values")
@@ -288,7 +301,7 @@ def faulty_cells_and_named_codes_are_masked(job):
     np.testing.assert_array_equal(job.data("y")[kept], sound().y[kept])
 
 
-@case("--drop", only=["plain", "by"])
+@case("--drop", only=TABLES)
 def bad_rows_are_dropped_and_many_gaps_are_told(job):
     gaps = ROWS // SITES % 2 == 0
     job.store(spoiled().assign(x=lambda rows: rows.x.mask(gaps)))
@@ -308,7 +321,7 @@ def rows_with_gaps_are_told_refused_or_judged(job):
     job.assert_flagged()
 
 
-@case(only=["along"])
+@case(only=["cube"])
 def the_gaps_of_a_lone_cube_can_be_declared_usual(job):
     job.store(sound().assign(y=lambda rows: rows.y.mask(ROWS // SITES % 2 == 0)))
     assert "--na-values nan" in job.run(fit="--target y").stderr
@@ -337,7 +350,8 @@ def a_night_that_fails_the_gate_is_explained(job):
     model = saved(job)
     job.store(spoiled(True, y=30))
     result = job.run(f"{model} --max-outlier-fraction 0.05", fit="", status=3)
-    assert result.json["n_passes"] == 1 and "The faults are in 'y'" in result.stderr
+    assert "The faults are in 'y'" in result.stderr
+    assert result.json["n_passes"] == 1 + (job.scope == "series")  # its rows must first be put in order
     assert job.flags().all()
 
 
@@ -368,7 +382,7 @@ def a_saved_model_tells_of_stuck_and_rescaled_columns(job):
     assert "'w' is constant at 0.5" in told and "'x' has only 0.01" in told and "Column 'y'" not in told
 
 
-@case("--categories", only=["plain", "by"])
+@case("--categories", only=TABLES)
 def unseen_levels_are_missing_and_hide_no_gaps(job):
     table = sound().assign(shift=ROWS // SITES % 3)
     job.store(table.assign(y=table.y + 20 * (table["shift"] == 1) + 30 * SOME))
@@ -389,7 +403,7 @@ def unseen_levels_are_missing_and_hide_no_gaps(job):
     assert "no valid rows" in told and "'shift'" in told
 
 
-@case(only=["by"])
+@case(only=["by", "series"])
 def a_source_of_unknown_groups_is_an_error(job):
     model = saved(job)
     job.store(sound().assign(site=9))
@@ -408,12 +422,12 @@ def the_options_for_csv(job):
     days = pd.to_datetime({"year": 2020, "month": ROWS % 11 + 1, "day": ROWS % 7 + 1})
     table = spoiled().assign(day=days.dt.strftime("%d.%m.%Y"), unit="°C")
     table["y"] += 5000 + days.dt.day_of_year
-    if job.scope == "along":
+    if job.scope == "cube":
         job.store(spoiled())
         assert job.run(f"{words} --header --spill-dir spill").stderr.count("is for CSV") == 7
         assert "is for CSV" in job.run("--no-header --overwrite").stderr
         return
-    job.source, text = "in.csv", table.to_csv(sep="|", decimal=",", index=False)
+    job.source, text = "in.csv", job.timed(table).to_csv(sep="|", decimal=",", index=False)
     Path(job.source).write_text("a|b|c|d|e|f\n" + re.sub(r"\|5(\d{3},)", r"|5'\1", text), "cp1252")
     os.mkdir("spill")
     spilled = []
@@ -438,7 +452,13 @@ def the_rows_may_lie_along_the_last_dimension(job):
     job.assert_flagged()
 
 
-@case("--absent-chunks")
+@case("--sample-dim --absent-chunks", only=["series"])
+def the_options_for_arrays_have_no_effect_on_a_table(job):
+    job.store(sound())
+    assert job.run("--sample-dim row --absent-chunks error").stderr.count("is for arrays") == 2
+
+
+@case("--absent-chunks", only=ARRAYS)
 def absent_and_corrupt_chunks(job):
     job.store(sound(), arrays=True)
     file, rows = job.chunk()
@@ -549,7 +569,7 @@ def a_lost_worker_changes_nothing(job):
 # What is never lost
 
 
-@case(on=["threads"])
+@case(only=ARRAYS, on=["threads"])
 def nothing_is_written_over_the_source_or_a_stranger(job):
     job.store(sound(), arrays=True)
     Path("notes.zarr").mkdir()
@@ -564,7 +584,7 @@ def nothing_is_written_over_the_source_or_a_stranger(job):
     assert snapshot(".") == before
 
 
-@case()
+@case(only=ARRAYS)
 def an_earlier_output_stays_whole(job):
     def full_disk(*_, **__):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
@@ -616,7 +636,7 @@ def a_commit_that_was_cut_off_is_finished(job):
     job.assert_flagged()
 
 
-@case()
+@case(only=ARRAYS)
 def appended_rows_are_left_out(job):
     def append():
         for _, array in zarr.open_group(job.source).arrays():
@@ -630,9 +650,9 @@ def appended_rows_are_left_out(job):
 @case()
 def rewritten_rows_give_no_output(job):
     def rewrite():
-        zarr.open_array("in.zarr/y")[-1] = 1e3
+        job.store(spoiled(), arrays=job.scope in ARRAYS)
 
-    job.store(sound(), arrays=True)
+    job.store(sound(), arrays=job.scope in ARRAYS)
     assert "changed" in job.run(listener=once("write", rewrite), status=1).stderr
     assert os.listdir() == [job.source]
 
@@ -645,8 +665,10 @@ def refusals():
     page = (Path(__file__).parents[2] / "docs/command-line.md").read_text()
     section = page.partition("### Options that do not go together")[2].partition("\n#")[0]
     lines = re.findall(r"^\| (`.*?) \| (.*?) \|", section, re.MULTILINE)
+    meanings = {"a plain job": ["plain"], "`--by`": ["by"], "`--along`": ["cube", "series"]}
+    meanings["`--along` on a cube"] = ["cube"]
     return {
-        option: {scope for scope in SCOPES if scope in scopes}
+        option: {scope for words in scopes.split(", ") for scope in meanings[words]}
         for options, scopes in lines
         for option in re.findall("`(.*?)`", options)
     }
@@ -674,9 +696,15 @@ def job(request, scope, runs_on, tmp_path, monkeypatch, capsys):
 
 @pytest.mark.parametrize(
     ("name", "scope", "runs_on"),
-    [(name, scope, one) for name, (_, _, only, on) in CASES.items() for scope in only for one in on],
+    [
+        (name, scope, one)
+        for name, (_, _, only, on) in CASES.items()
+        for scope in only
+        for one in (on[:1] if scope == "series" else on)
+    ],
 )
 def test_parity(job, name):
+    """Series in a table share most of their tasks with groups, so only the cases about clusters use one."""
     function, options, *_ = CASES[name]
     function(job)
     assert options <= job.given
@@ -686,7 +714,7 @@ def test_parity(job, name):
 @pytest.mark.parametrize("scope", SCOPES)
 @pytest.mark.parametrize("option", refusals())
 def test_the_table_of_refusals_is_true(job, option, scope):
-    job.store(sound().round({"w": 0}), arrays=True)
+    job.store(sound().round({"w": 0}), arrays=scope in ARRAYS)
     is_refused, fit = scope in refusals()[option], "--features y" if "--method" in option else REGRESSION
     told = job.run(option, fit=fit, status=2 * is_refused).stderr
     assert not is_refused or option.split()[0] in told

@@ -61,8 +61,9 @@ class GroupFitter:
         valid = np.logical_and.reduce(present)
         if self.fitter.nan_policy == "raise" and not (whole := valid & has_key(block.keys)).all():
             raise gap_refusal(f"Row {start + int(whole.argmin()):,}")
-        if self.keep_missing and not self.has_target:
-            valid = present[: self.n_features].any(axis=0) & present[self.n_features :].all(axis=0)
+        if self.keep_missing:  # a regression leaves the incomplete rows out itself
+            cells = self.n_features + self.has_target
+            valid = present[:cells].any(axis=0) & present[cells:].all(axis=0)
         if self.has_sigma and (wrong := valid & (values[-1] <= 0)).any():
             row = int(wrong.argmax())
             raise InputError(

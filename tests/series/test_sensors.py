@@ -286,3 +286,11 @@ def test_a_value_is_judged_by_those_within_reach_alone(seed, at, digits):
 @pytest.mark.parametrize("values", [[], [1.0], [1.0, 2.0], [np.nan] * 5, [3.0] * 50, [np.inf, 1.0, 2.0, 1.0]])
 def test_series_with_next_to_nothing_get_no_flags(values):
     assert not found_in(np.array(values))[0].any()
+
+
+def test_the_stretch_between_two_spikes_is_no_shift(tmp_path):
+    """The series wanders by more than a spike, so the values around a jump cannot tell which side is home."""
+    spikes = STEPS % 50 == 25
+    depth = np.sin(STEPS / 100) + np.random.default_rng(0).normal(0, 0.01, len(STEPS)) + 0.5 * spikes
+    found = flags_of(pd.DataFrame({"time": STEPS, "depth": depth}), tmp_path / "out", along="time")
+    assert found.outlier[spikes].all() and found.outlier[~spikes].sum() <= 2

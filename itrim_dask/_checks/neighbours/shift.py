@@ -14,6 +14,8 @@ SHORTEST, LONGEST = 2, 200
 HALF = 0.5
 # Jumps are looked at from this share of the limit on, so that a higher false-alarm rate finds smaller ones.
 FAINTEST = 0.6
+# What a jump has undone. One that ends a lone spike is explained, and so opens nothing.
+AFTER_STRETCH, AFTER_SPIKE = 1.0, 2.0
 
 
 @compiled
@@ -62,15 +64,16 @@ def judge_shifts(
         scores[i] = ends[i] = 0.0
     for first in range(1, n):
         jump = abs(values[first] - values[first - 1])
-        if not jump > FAINTEST * least:
+        if not jump > FAINTEST * least or ends[first] == AFTER_SPIKE:
             continue
         size = jump / max(least, STEPS * scales[first])
         stop = _end(values, first, size) if size > FAINTEST else 0
         if stop == 0:
             continue
-        ends[stop] = 1.0
+        is_short = stop - first < SHORTEST
+        ends[stop] = AFTER_SPIKE if is_short and not ends[first] else AFTER_STRETCH
         # The sound stretch between two faults is also entered and left by jumps.
-        if stop - first < SHORTEST or (ends[first] and not _is_minority(values, first)):
+        if is_short or (ends[first] and not _is_minority(values, first)):
             continue
         score = USUAL_CUTOFF * math.sqrt(size)
         slope = (values[stop] - values[first - 1]) / (stop - first + 1)

@@ -144,15 +144,15 @@ class Request:
 
     def _parameters(self) -> dict[str, Any]:
         if self.has_series:
-            # The text is that of release 0.2, so that a commit that was cut off there counts as this job's.
+            # The entries are those of release 0.2, so that a commit that was cut off there is this job's.
             time = f"degree={self.degree}, periods={self.periods}, features=(), origin=None, calendar=None"
             saved = self.saved and self.saved.identity
             return {
-                **self.model.itrim_fit,
+                **{name: value for name, value in self.model.itrim_fit.items() if name != "has_habits"},
                 "time": _Spelled(f"Terms({time})"),
                 "memory": self.memory,
                 "model": saved,
-                **({"checks": self.checks} if self.checks and self.has_habits else {}),
+                **({"checks": self.checks} if self.checks and (self.has_habits or not saved) else {}),
             }
         own = {"model": document_of(self.model)} if self.is_fitted else self.model.get_params()
         return own | ({"sigma": self.sigma} if self.sigma else {})

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from .._kernels.block import Floats, Mask
 from .law import Deviates, learn_law
 from .relations import LEAST_EXPLAINED
-from .strays import FEW_VALUES, MINORITY, count_distinct, far_bounds
+from .strays import FEW_VALUES, MAJORITY, MINORITY, count_distinct, far_bounds
 
 ALIKE = 0.1
 """Two samples are alike if their ranks differ by no more than this share, beyond what chance explains."""
@@ -28,9 +28,9 @@ def fault_bounds(column: Floats, z: Deviates, witnesses: Sequence[Deviates]) -> 
     """
     present = ~np.isnan(z)
     ordered = np.sort(column[present & (column != 0)])
-    low, high = far_bounds(ordered)
+    low, high = far_bounds(ordered, rise=1)  # any rise will do, since more evidence must follow
     if low == -np.inf and len(ordered) and ordered[0] > 0:  # values in too large a unit crowd towards 0
-        low = np.exp(far_bounds(np.log(ordered))[0]) or low
+        low = np.exp(far_bounds(np.log(ordered), rise=1)[0]) or low
     core = present & (column > low) & (column < high)
 
     def are_faults(far: Mask) -> bool:
@@ -60,14 +60,14 @@ def zeros_are_absent(column: Floats, z: Deviates, witnesses: Sequence[Deviates],
 def _follows(z: Deviates, witnesses: Sequence[Deviates], far: Mask, core: Mask) -> bool | None:
     """Tell whether the column that follows this one best in the core goes at least halfway to the far group.
 
-    The answer is None if no column follows this one.
+    The answer is None if no column follows this one closely enough to tell, by two standard errors.
     """
     best, follows = LEAST_EXPLAINED, None
     for witness in witnesses:
         inside, outside = core & ~np.isnan(witness), far & ~np.isnan(witness)
         if inside.sum() > 2 and outside.any():
             (own, shared), (_, other) = np.cov(z[inside], witness[inside])
-            if (explained := shared**2 / (own * other)) > best:
+            if (explained := shared**2 / (own * other)) > max(best, 4 / outside.sum()):
                 moved, expected = (one[outside].mean() - one[inside].mean() for one in (witness, z))
                 best, follows = explained, bool(moved / (expected * shared / own) > 0.5)
     return follows
@@ -80,7 +80,12 @@ def _are_usual(witnesses: Sequence[Deviates], far: Mask, core: Mask) -> bool:
 def _is_copy(far: Floats, core: Floats) -> bool:
     """Tell whether the far values are like those of the core, times a power of ten."""
     power = np.round(np.log10(np.median(far) / np.median(core)))
-    return bool(power and np.isfinite(power) and _are_alike(far / 10**power, core))
+    if not (power and np.isfinite(power)):
+        return False
+    # The copies of some values lie before the valley, where the core hides them.
+    far, core = np.abs(far) / 10**power, np.abs(core)
+    shown = core >= far.min() if power > 0 else core <= far.max()
+    return bool(shown.mean() > MAJORITY and _are_alike(far, core[shown]))
 
 
 def _are_alike(few: NDArray[Any], many: NDArray[Any]) -> bool:

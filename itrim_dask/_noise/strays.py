@@ -7,7 +7,7 @@ values beyond a very wide valley (another unit), and one extreme value far from 
 
 import numpy as np
 
-from .._engine.valleys import GROWTH, valley
+from .._engine.valleys import GROWTH, RISE, valley
 from .._kernels.block import Floats, Mask
 
 FEW_VALUES = 12
@@ -56,15 +56,20 @@ def without_strays(ordered: Floats, *, any_origin: bool = False) -> tuple[Floats
     return ordered, below, above
 
 
-def far_bounds(ordered: Floats, growth: float = GROWTH, step: float = 0.0) -> tuple[float, float]:
-    """Return the valleys below and above the core of sorted values. A side without one has infinity."""
+def far_bounds(
+    ordered: Floats, growth: float = GROWTH, step: float = 0.0, rise: float = RISE
+) -> tuple[float, float]:
+    """Return the valleys below and above the core of sorted values. A side without one has infinity.
+
+    The core is at least as wide as the `step` between values.
+    """
     if count_distinct(ordered) < FEW_VALUES:
         return -np.inf, np.inf
     middle = float(ordered[len(ordered) // 2])
     distances = ordered - middle
     core = 2 * max(core_scale(distances), step)
     below, above = (
-        valley(side, max(core, _before_last(side, MINORITY)), growth)
+        valley(side, max(core, _before_last(side, MINORITY)), growth, rise)
         for side in (-distances[::-1], distances)
     )
     return middle - below, middle + above

@@ -13,6 +13,7 @@ from .._checks.judge import Verdict
 from .._engine.passes.survey import sampled_rows
 from .._kernels.block import WORD, Floats, Ints
 from .._sources.categories import merge_unseen
+from .traces import Trace, worst_traces
 
 WORST_ROWS = 12
 # Of an image's pixels, say, only this many are counted by name: those with the highest counts.
@@ -77,6 +78,7 @@ class Tally:
     """Under a saved model, a few rows as `Judged.sample` gives them."""
     by_group: Ints = field(default_factory=lambda: np.zeros((3, 0), np.int64))
     """Three lines: the groups that occur, and the valid rows and the outliers of each."""
+    traces: Sequence[Trace] = ()
 
     @classmethod
     def of(cls, verdict: Verdict, unit: Unit, **facts: Any) -> "Tally":
@@ -125,6 +127,7 @@ class Tally:
             "outliers_by_check": _named(self.checks, checks),
             "missing_by_column": _named(self.gaps, columns),
             "worst_rows": worst,
+            **({"worst_series": self.traces} if self.traces else {}),
         }
 
 
@@ -167,5 +170,6 @@ def add_tallies(parts: list[Tally]) -> Tally:
         clean_rows=[count for part in parts for count in part.clean_rows],
         sample=[row for part in parts for row in part.sample],
         worst=sorted(lines, key=lambda line: (-line[0], line[1]))[:WORST_ROWS],
+        traces=worst_traces(trace for part in parts for trace in part.traces),
         by_group=count_by_group(*np.hstack([part.by_group for part in parts])),
     )

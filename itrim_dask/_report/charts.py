@@ -3,17 +3,20 @@
 import base64
 import io
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import wraps
-from typing import Concatenate, ParamSpec, cast
+from typing import Any, Concatenate, ParamSpec, cast
 
 import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from .._checks.neighbours.habits import BREAK
 from .._kernels.block import Floats, Mask
+from .._sources.arrays.times import STANDARD
 from . import formats
 from .profile import BIN_WIDTH, Bins, Counts, Profile, score_position
 
@@ -22,6 +25,7 @@ P = ParamSpec("P")
 # Inches. A narrow chart fills a phone or half a page, with text of the same size as in a wide one.
 WIDE, NARROW = (9.4, 2.5), (4.1, 2.7)
 INK, MUTED, RULE, CALM, ALERT, ABSENT = "#1f2933", "#5b6773", "#e6e9ec", "#4a7fa5", "#c8502d", "#8b96a1"
+CHECK_COLOURS = {"cell": "#7b3294", "stuck": "#e69f00", "shift": "#0072b2", "spike": ALERT, "fit": "#009e73"}
 NO_FIT = "#c3c9cf"
 MOST_BARS, MOST_PIXELS, MOST_POINTS = 60, 256, 500
 # The axis of rates has room for this many outliers in a stretch, or a lone one would look like a burst.
@@ -152,6 +156,53 @@ def _score_ticks(low: float, high: float, gap: float) -> dict[float, str]:
         if low <= at <= high and all(abs(at - other) >= gap for other in ticks):
             ticks[at] = formats.number(score)
     return ticks
+
+
+@_chart
+def trace_chart(axes: Axes, trace: Mapping[str, Any]) -> None:
+    """A series with its flags. Those far outside the sound values' range are triangles at the edge."""
+    is_dated, origin = trace["calendar"] == STANDARD, trace["origin"]
+    start = date2num(np.datetime64(origin)) if is_dated else 0 if trace["calendar"] else origin
+    times, sound = np.clip(trace["sound"], -LARGEST_DRAWN, LARGEST_DRAWN)
+    flagged = np.clip(np.hstack(list(trace["flags"].values()))[1], -LARGEST_DRAWN, LARGEST_DRAWN)
+    usual = sound if len(sound) else flagged
+    room = np.ptp(usual) / 2 or abs(usual[0]) or 1.0
+    low, high = usual.min() - room, usual.max() + room
+    gaps: Any = (
+        np.flatnonzero(np.diff(times) > BREAK * np.quantile(np.diff(times), 0.75)) + 1
+        if len(times) > 1
+        else []
+    )
+    axes.plot(
+        np.insert(start + times, gaps, np.nan), np.insert(sound, gaps, np.nan), color=ABSENT, linewidth=0.8
+    )
+    for check, points in trace["flags"].items():
+        (times, values), colour = np.array(points), CHECK_COLOURS.get(check, INK)
+        for marker, own in (
+            (".", (values >= low) & (values <= high)),
+            ("^", values > high),
+            ("v", values < low),
+        ):
+            label = check if marker == "." else None
+            axes.plot(
+                start + times[own], values[own].clip(low, high), marker, color=colour, ms=5, label=label
+            )
+    axes.legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 0.97),
+        ncols=5,
+        frameon=False,
+        handletextpad=0,
+        columnspacing=1,
+        markerscale=2,
+    )
+    if is_dated:
+        axes.xaxis.set_major_locator(
+            dates := AutoDateLocator(minticks=3, maxticks=int(axes.figure.bbox.width / 90) + 2)
+        )
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(dates))
+    elif trace["calendar"]:
+        axes.set_xlabel("days from the first step")
 
 
 @_chart

@@ -108,6 +108,11 @@ def _content(
         "worst": list(zip(profile.worst_rows.tolist(), profile.worst_scores.tolist(), strict=True)),
         "reasons": {line["row"]: line for line in job.get("worst_rows", ())},
         "dimensions": [dimension for dimension, _ in dimensions],
+        "is_cube": bool(job.get("along")) and job.get("by") is None,
+        "traces": [
+            (trace, *(charts.trace_chart((width, 2.1), trace) for width, _ in (charts.WIDE, charts.NARROW)))
+            for trace in job.get("worst_series", ())
+        ],
         "rate_chart": charts.rate_chart(charts.WIDE, profile, bins, unit),
         "narrow_rate_chart": charts.rate_chart(charts.NARROW, profile, bins, unit),
         "score_chart": charts.score_chart(charts.NARROW, profile, bins, cutoff),

@@ -33,3 +33,8 @@ def test_el_nino_is_not_taken_for_a_run_of_faults():
     sea = xr.load_dataset(Path(iris_sample_data.path, "ostia_monthly.nc")).surface_temperature[:, ::3, ::3]
     robust, plain = (fit_along(sea, "time", degree=1, periods=365.25, alpha=alpha) for alpha in ("auto", 1))
     assert xr.corr(robust.coef.sel(term="time"), plain.coef.sel(term="time")) > 0.85
+
+
+def test_weather(tmp_path, monkeypatch, capsys):
+    flagged, hours, gale, *_ = numbers_printed_by("weather.py", tmp_path / "a.png", monkeypatch, capsys)
+    assert hours == 26_115 and flagged < 0.01 * hours and gale > 1000

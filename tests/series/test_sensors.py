@@ -1,5 +1,7 @@
 """Series that are judged by their neighbours in time, as long tables and as cubes."""
 
+import base64
+import re
 import signal
 
 import numpy as np
@@ -16,6 +18,7 @@ from itrim_dask import clean, fit_along, fit_groups
 from itrim_dask._checks.neighbours import timeline
 from itrim_dask._checks.neighbours.habits import REACH
 from itrim_dask._cleaning import entry
+from itrim_dask._report.page import write_report
 from itrim_dask.errors import InputError
 from tests.cleaning.support import Mishap, run
 
@@ -294,3 +297,35 @@ def test_the_stretch_between_two_spikes_is_no_shift(tmp_path):
     depth = np.sin(STEPS / 100) + np.random.default_rng(0).normal(0, 0.01, len(STEPS)) + 0.5 * spikes
     found = flags_of(pd.DataFrame({"time": STEPS, "depth": depth}), tmp_path / "out", along="time")
     assert found.outlier[spikes].all() and found.outlier[~spikes].sum() <= 2
+
+
+def test_a_machine_that_is_on_or_off_and_a_clear_sky_are_no_faults():
+    rng = np.random.default_rng(0)
+    machine = 10.0 * (STEPS % 100 > 70) + rng.normal(0, 0.1, 1500)
+    visibility = np.minimum(10, 16 + lfilter([2], [1, -0.9], rng.normal(size=1500))).round(1)
+    assert xr.DataArray([machine, visibility]).itrim.mask("dim_1").isnull().sum() <= 3
+
+
+def test_series_that_were_mixed_for_want_of_a_key_get_a_warning(tmp_path):
+    with pytest.warns(match="name the columns that tell those apart in --by"):
+        clean(TABLE, tmp_path / "out", along="time")
+
+
+def test_a_group_too_long_for_the_kernel_has_a_p_value_that_allows_for_correlation():
+    level = lfilter([1], [1, -0.8], np.random.default_rng(3).normal(size=6000))
+    table = pd.DataFrame({"step": np.arange(6000), "level": level})
+    whole, streamed = (fit_groups(table, along="step", degree=1, memory=one) for one in ("1GB", "10kB"))
+    assert streamed.p_value_time.item() == pytest.approx(whole.p_value_time.item(), abs=0.1)
+
+
+@pytest.mark.parametrize("source", ["table", "cube"])
+def test_the_report_draws_the_worst_series_on_dates(job, tmp_path, source):
+    out = job[0] / "out.parquet"
+    if source == "cube":
+        clean(CUBE.T, out := tmp_path / "out", along="time", memory="100kB")
+    write_report(out, tmp_path / "page.html")
+    section = (tmp_path / "page.html").read_text().partition('id="traces"')[2].partition("</section>")[0]
+    names = ["a", "c"] if source == "table" else ["station = 0", "station = 2"]
+    assert re.findall(r"<bdi>(.*?): \w+</bdi>, 95 flags", section) == names
+    picture = base64.b64decode(re.search(r'<img src="[^,]*,(.*?)"', section)[1]).decode()
+    assert {"Apr", *FAULTS} <= set(re.findall(r">(\w+)</text>", picture))

@@ -7,7 +7,7 @@ import numpy as np
 from ..._kernels.block import Floats
 from ..._kernels.compiling import compiled
 from ..._noise.strays import CODES, LEAST_FILL
-from .habits import CENTRE, HIGH, LOW
+from .habits import CENTRE, HIGH, LOW, STAY, VISITS
 from .ranks import MOST_VALUES, quantile, spot
 
 # A flood passes through all the values on its way up, and a fault does not. So a value is gross if it is
@@ -91,9 +91,17 @@ def learn_range(values: Floats, scratch: Floats, habits: Floats) -> bool:
     is_growing = has_left = True
     while is_growing:
         has_grown = has_left = False
-        for value in values:
-            if (value < low) | (value > high):
-                if _is_code(value) or is_gross(value, centre, habits):
+        stay = visits = 0
+        for i in range(n):
+            value = values[i]
+            if not (value < low) | (value > high):
+                stay = 0
+            elif _is_code(value):
+                has_left = True
+            else:
+                stay = stay + 1 if value != values[max(i - 1, 0)] else STAY + 1
+                visits += stay == STAY
+                if is_gross(value, centre, habits) and not (stay == STAY and visits >= VISITS):
                     has_left = True
                 else:
                     low, high, has_grown = min(low, value), max(high, value), True

@@ -25,7 +25,11 @@ WIDTH = 15
 
 USUAL_CUTOFF = 3.2905
 """The cutoff of the default false-alarm rate. A check's limits are stated at it, and move with the rate."""
+FAINTEST = 0.6
+"""Jumps and runs are scored from this share of their limit on, which is the limit at a rate of 0.01."""
 BREAK = 4.5
 """Values that are more than this many usual intervals apart are not compared."""
+STAY, VISITS = 6, 10
+"""A series that stays far out for this many values, this many times, has a second state there."""
 REACH = 1000
 """No check looks at more than this many values before or after the one that it judges."""

@@ -14,7 +14,7 @@ from ..._kernels.compiling import array, compiled, entry_point
 from . import cell, shift, spike, stuck
 from .habits import BOUND_RUN, BREAK, CENTRE, HIGH, INTERVAL, JUMP, LOW, REPEATS, RESOLUTION, STEP, WANDER
 from .ranks import MOST_VALUES, quantile, spot
-from .wander import wander
+from .wander import clustering, wander
 
 CELL, STUCK, SHIFT, SPIKE = range(4)
 # The rows of the scratch array. Each check but `cell` has its scores in the row of its number, and what it
@@ -70,7 +70,9 @@ def _learn_steps(room: Floats, n: int) -> None:
     least, repeats = math.inf, 0
     for i in range(n - 1):
         size = abs(kept[i + 1] - kept[i])
-        least, repeats = min(least, size if size > 0 else math.inf), repeats + (size == 0)
+        repeats += size == 0
+        if (size < least) & (size > 0):
+            least = size
     habits[RESOLUTION], habits[REPEATS] = least, repeats / n
     habits[INTERVAL], habits[STEP] = _change(room[TIMES], n, USUAL, spare), _change(levels, n, USUAL, spare)
     for k in range(min(n - 3, MOST_VALUES)):
@@ -110,7 +112,8 @@ def learn_series(
             for i in range(own.stop - own.start):
                 if places[i] >= 0:
                     spare[places[i]] = deviates[own.start + i]
-            habits[WANDER] = wander(spare[:n])
+            is_resting = habits[BOUND_RUN] == math.inf
+            habits[WANDER] = clustering(spare[:n]) if is_resting else wander(spare[:n])
         for k in range(records.shape[1]):
             records[series, k] = habits[k]
 
@@ -126,9 +129,11 @@ def _judge_stretches(room: Floats, n: int) -> None:
             levels, expected, scales = room[LEVELS][own], room[EXPECTED + SPIKE][own], room[SCALES][own]
             spike.predict(levels, spare, expected, room[SPIKE][own])
             spike.local_scales(levels, expected, spare, scales)
-            spike.judge_spikes(room[SPIKE][own], scales, habits)
+            spike.judge_spikes(times[own], room[SPIKE][own], scales, habits)
             stuck.judge_runs(room[VALUES][own], levels, habits, room[STUCK][own], room[EXPECTED + STUCK][own])
-            shift.judge_shifts(levels, scales, habits, spare, room[SHIFT][own], room[EXPECTED + SHIFT][own])
+            shift.judge_shifts(
+                times[own], levels, scales, habits, spare, room[SHIFT][own], room[EXPECTED + SHIFT][own]
+            )
 
 
 @compiled

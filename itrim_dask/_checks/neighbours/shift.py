@@ -4,7 +4,7 @@ import math
 
 from ..._kernels.block import Floats
 from ..._kernels.compiling import compiled
-from .habits import JUMP, STEP, USUAL_CUTOFF
+from .habits import FAINTEST, INTERVAL, JUMP, STEP, USUAL_CUTOFF
 
 # A jump is this many usual steps or local scales, and this many times the series' regular jumps.
 STEPS, JUMPS = 10.0, 2.0
@@ -12,8 +12,6 @@ STEPS, JUMPS = 10.0, 2.0
 SHORTEST, LONGEST = 2, 200
 # The jump back differs from the first by less than this share of it.
 HALF = 0.5
-# Jumps are looked at from this share of the limit on, so that a higher false-alarm rate finds smaller ones.
-FAINTEST = 0.6
 # What a jump has undone. One that ends a lone spike is explained, and so opens nothing.
 AFTER_STRETCH, AFTER_SPIKE = 1.0, 2.0
 
@@ -56,7 +54,13 @@ def _is_minority(values: Floats, first: int) -> bool:
 
 @compiled
 def judge_shifts(
-    values: Floats, scales: Floats, habits: Floats, ends: Floats, scores: Floats, expected: Floats
+    times: Floats,
+    values: Floats,
+    scales: Floats,
+    habits: Floats,
+    ends: Floats,
+    scores: Floats,
+    expected: Floats,
 ) -> None:
     """Score the values of an unbroken stretch. Within a shift, expect the line between its two ends."""
     n, least = len(values), max(STEPS * habits[STEP], JUMPS * habits[JUMP])
@@ -66,7 +70,8 @@ def judge_shifts(
         jump = abs(values[first] - values[first - 1])
         if not jump > FAINTEST * least or ends[first] == AFTER_SPIKE:
             continue
-        size = jump / max(least, STEPS * scales[first])
+        span = max(1.0, (times[first] - times[first - 1]) / habits[INTERVAL])
+        size = jump / span / max(least, STEPS * scales[first])
         stop = _end(values, first, size) if size > FAINTEST else 0
         if stop == 0:
             continue

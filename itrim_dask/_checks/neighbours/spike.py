@@ -8,7 +8,7 @@ import math
 
 from ..._kernels.block import Floats
 from ..._kernels.compiling import compiled
-from .habits import NOISE, RESOLUTION, USUAL_CUTOFF
+from .habits import INTERVAL, NOISE, RESOLUTION, USUAL_CUTOFF
 from .ranks import MOST_VALUES, inner_four, mirror, quantile, spot
 
 SIDE = 3
@@ -18,7 +18,7 @@ BLOCK, MARGIN = 7, 24
 # A spike is this many scales away. For normal noise that is about 5 standard deviations.
 SCALES = 4.5
 # A storm's peak is about twice as far from its neighbours as the steps that lead to it. A spike is farther.
-CLIMB = 2.5
+CLIMB = 3.0
 # The floor is this share of the upper quartile of the second differences, or of the resolution.
 FLOOR, QUARTILE = 0.4, 0.75
 # The floor of a short series is in doubt, and grows by this over its number of values.
@@ -53,12 +53,14 @@ def predict(levels: Floats, padded: Floats, expected: Floats, distances: Floats)
         a, b, c, own = padded[i], padded[i + 1], padded[i + 2], padded[i + 3]
         d, e, f = padded[i + 4], padded[i + 5], padded[i + 6]
         _, lower, upper, _ = inner_four(b - a, c - b, own - c, d - own, e - d, f - e)
-        slope = (lower + upper) / 2
+        slope, steady = (lower + upper) / 2, max(lower, 0.0) + min(upper, 0.0)
         _, lower, upper, _ = inner_four(
             a + 3 * slope, b + 2 * slope, c + slope, d - slope, e - 2 * slope, f - 3 * slope
         )
         sign = 1.0 if own > upper else -1.0
-        climb = max(min(sign * (c - b), sign * (own - c)), min(sign * (d - e), sign * (own - d)))
+        # A slope that both sides share is no climb to this value.
+        left, right = min(sign * (c - b), sign * (own - c)), min(sign * (d - e), sign * (own - d))
+        climb = max(left - sign * steady, right + sign * steady)
         distance = max(own - upper, lower - own, 0.0)
         expected[i], distances[i] = (lower + upper) / 2, distance if distance > CLIMB * climb else 0.0
 
@@ -87,11 +89,14 @@ def local_scales(levels: Floats, expected: Floats, padded: Floats, scales: Float
 
 
 @compiled
-def judge_spikes(distances: Floats, scales: Floats, habits: Floats) -> None:
+def judge_spikes(times: Floats, distances: Floats, scales: Floats, habits: Floats) -> None:
     """Turn the distances of an unbroken stretch into scores. Far out, a score grows as its root."""
     n, floor = len(distances), habits[NOISE]
     distances[0] /= ONE_SIDED
     distances[n - 1] /= ONE_SIDED
+    for i in range(n - 2):  # neighbours that are farther away in time predict less well
+        span = (times[i + 2] - times[i]) / (2 * habits[INTERVAL])
+        distances[i + 1] /= span if span > 1 else 1.0
     for i in range(n):
         size = distances[i] / max(scales[i], floor) if n > SIDE and floor > 0 else 0.0
         distances[i] = min(size, USUAL_CUTOFF * math.sqrt(size / SCALES))

@@ -4,7 +4,7 @@ import math
 
 from ..._kernels.block import Floats
 from ..._kernels.compiling import compiled
-from .habits import BOUND, BOUND_RUN, BOUND_WIDTH, REACH, RESOLUTION, RUN, STEP, USUAL_CUTOFF
+from .habits import BOUND, BOUND_RUN, BOUND_WIDTH, FAINTEST, REACH, RESOLUTION, RUN, STEP, USUAL_CUTOFF
 from .ranks import quantile
 
 # A run is stuck if it has this many times the repeats of the series' long runs, and at least `LEAST_REPEATS`.
@@ -46,11 +46,13 @@ def _runs(values: Floats, bound: float, near: float, at_bound: bool, repeats: Fl
     runs, and the values of the longest."""
     count = runs = longest = first = 0
     for i in range(len(values)):
-        if i + 1 == len(values) or values[i + 1] != values[i]:
-            if (abs(values[i] - bound) <= near) == at_bound:
-                repeats[count], runs, longest = i - first, runs + 1, max(longest, i - first + 1)
-                count += i > first
+        if (abs(values[i] - bound) <= near) != at_bound:
             first = i + 1
+            continue
+        # Repeats come at random, so a branch on them would be slow.
+        is_over, length = i + 1 == len(values) or values[i + 1] != values[i], i - first + 1
+        repeats[count], longest = length - 1, max(longest, length)
+        count, runs, first = count + is_over * (length > 1), runs + is_over, first + is_over * length
     return count, runs, longest
 
 
@@ -59,7 +61,8 @@ def learn_runs(values: Floats, repeats: Floats, habits: Floats) -> None:
     """Learn the natural bound, and how long a value is held there and elsewhere."""
     n, low, high = len(values), math.inf, -math.inf
     for i in range(n):
-        low, high = min(low, values[i]), max(high, values[i])
+        if not low <= values[i] <= high:
+            low, high = min(low, values[i]), max(high, values[i])
     most, near = 0, min(habits[STEP], NEAR * (high - low))
     habits[BOUND_RUN], habits[BOUND_WIDTH] = 0.0, near
     for bound in (low, high):
@@ -86,16 +89,20 @@ def judge_runs(values: Floats, levels: Floats, habits: Floats, scores: Floats, e
     Within a run, expect the line between the levels before and after it, if both are within reach.
     """
     first, n = 0, len(values)
+    least = max(int(min(habits[RUN], REACH) * FAINTEST), 2) if habits[RUN] > 0 else n
     for i in range(n):
         scores[i] = 0.0
-    for i in range(1, n + 1):
-        if i == n or values[i] != values[first]:
-            if i - first > LEAST_REPEATS - 1:
-                is_at_bound = abs(values[first] - habits[BOUND]) <= habits[BOUND_WIDTH]
-                limit = max(habits[RUN], habits[BOUND_RUN] if is_at_bound else 0.0)
-                score = USUAL_CUTOFF * math.sqrt(min(i - first - 1, REACH) / limit)
-                before = levels[first - 1] if first > 0 and i < n and i - first < REACH else math.nan
-                slope = (levels[min(i, n - 1)] - before) / (i - first + 1)
-                for k in range(first, i):
-                    scores[k], expected[k] = score, before + slope * (k - first + 1)
-            first = i
+    while first < n - least:
+        stop = first + 1
+        if (values[first + least] == values[first]) & (values[first + least // 2] == values[first]):
+            while stop < n and values[stop] == values[first]:
+                stop += 1
+        if stop - first > least:
+            is_at_bound = abs(values[first] - habits[BOUND]) <= habits[BOUND_WIDTH]
+            limit = max(habits[RUN], habits[BOUND_RUN] if is_at_bound else 0.0)
+            score = USUAL_CUTOFF * math.sqrt(min(stop - first - 1, REACH) / limit)
+            before = levels[first - 1] if first > 0 and stop < n and stop - first < REACH else math.nan
+            slope = (levels[min(stop, n - 1)] - before) / (stop - first + 1)
+            for k in range(first, stop):
+                scores[k], expected[k] = score, before + slope * (k - first + 1)
+        first = stop

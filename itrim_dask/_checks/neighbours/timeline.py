@@ -142,7 +142,7 @@ def thinned(valid: Mask, borders: Ints) -> tuple[Ints, Ints]:
 
 
 def _is_described(habits: Floats, scales: Floats) -> Mask:
-    """A fit describes a series whose residuals are independent noise, or a constant with a few faults.
+    """A fit describes a series whose residuals are independent noise, or a constant with scattered faults.
 
     It does not describe one that rests at a bound, as rain does, or one that is rounded to a few levels.
     """
@@ -151,7 +151,7 @@ def _is_described(habits: Floats, scales: Floats) -> Mask:
     is_constant = (scales == 0) & (repeats > CONSTANT) & (habits[..., CENTRE] != 0) & ~is_rounded
     most = np.where(scales < LEAST_SCALE * resolution, SOME_REPEATS, MOST_REPEATS)
     is_coarse = ((repeats > most) | (habits[..., BOUND_RUN] == np.inf)) & (resolution < np.inf)
-    return np.asarray(is_constant | ~(is_coarse | (habits[..., WANDER] > 1)))
+    return np.asarray((is_constant | ~is_coarse) & ~(habits[..., WANDER] > 1))
 
 
 def _floats(values: NDArray[Any]) -> Floats:

@@ -4,12 +4,14 @@ import math
 
 from ..._kernels.block import Floats
 from ..._kernels.compiling import compiled
-from .habits import USUAL_CUTOFF
+from .habits import STAY, USUAL_CUTOFF, VISITS
 
 # Residuals wander if their correlation is above this, and above this many of its standard errors.
 CORRELATION, ERRORS = 0.35, 3.2
-# Far residuals are looked at in runs of at least this many. A flood's are smooth, and an offset's are noise.
-LEAST_RUN, SMOOTH = 6, 0.6
+# In a run of far residuals, a flood's have more than this correlation, and an offset's are noise.
+SMOOTH = 0.6
+# Many runs that hold this share of the values are a second state, as of a machine that is on or off.
+STATE = 0.15
 
 
 @compiled
@@ -31,15 +33,27 @@ def _excess(changes: float, squares: float, pairs: int, least: float) -> float:
 
 
 @compiled
+def clustering(deviates: Floats) -> float:
+    """Do as `wander` does for an exact fit, by how often a value that is off it follows another."""
+    off = pairs = 0
+    for i in range(len(deviates) - 1):
+        off += abs(deviates[i]) == math.inf
+        pairs += (abs(deviates[i]) == math.inf) & (abs(deviates[i + 1]) == math.inf)
+    return (pairs - 1) / max(off, 1) / CORRELATION
+
+
+@compiled
 def wander(deviates: Floats) -> float:
     """Return the correlation of neighbouring residuals, as a multiple of the most that is allowed."""
     changes, squares, pairs = _sums(deviates, USUAL_CUTOFF)
     kept = _excess(changes, squares, pairs, CORRELATION)
-    changes, squares, pairs, first = 0.0, 0.0, 0, 0
+    changes, squares, pairs, first, visits = 0.0, 0.0, 0, 0, 0
     for i in range(len(deviates) + 1):
         if i == len(deviates) or not abs(deviates[i]) >= USUAL_CUTOFF:
-            if i - first >= LEAST_RUN:
+            if i - first >= STAY:
+                visits += 1
                 own = _sums(deviates[first:i], math.inf)
                 changes, squares, pairs = changes + own[0], squares + own[1], pairs + own[2]
             first = i + 1
-    return max(kept, _excess(changes, squares, pairs, SMOOTH))
+    has_states = visits >= VISITS and pairs > STATE * len(deviates)
+    return math.inf if has_states else max(kept, _excess(changes, squares, pairs, SMOOTH))

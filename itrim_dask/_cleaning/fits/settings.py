@@ -95,7 +95,9 @@ def for_table(request: Any) -> Any:
         None, request.sigma, request.features, request.target, request.read, request.along
     )
     model = request.model if request.saved else Description({**request.model.itrim_fit, "by": grouping.by})
-    return replace(request, grouping=grouping, model=model)
+    # A row of a long table may be one number, and takes several times that with its time and its verdict.
+    chunk_bytes = min(request.chunk_bytes, CHUNK_BYTES // 4)
+    return replace(request, grouping=grouping, model=model, chunk_bytes=chunk_bytes)
 
 
 def _checked(keywords: Mapping[str, Any]) -> dict[str, Any]:

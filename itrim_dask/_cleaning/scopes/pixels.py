@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._checks.base import Faults
 from ..._checks.judge import Judge
 from ..._estimators.with_noise import Fitted
 from ..._kernels.block import Floats, Ints
-from ..._series.cubes.judging import residuals_of, tile_columns
+from ..._series.cubes.judging import pixels_of, residuals_of, rows_of, tile_columns
 from ..._series.reference import SeriesReference
 from ..._series.spilling import Shelf
 from ..._sources.arrays.layout import layout_of
@@ -31,6 +32,7 @@ from ..outputs.tiles import TileOutput
 from ..request import Request
 from ..spreads import series_lines
 from ..tally import Tally, Unit
+from ..traces import Trace, named, traces_of
 from ..workspace import Run
 from .base import Judged, WritePass
 from .series import SeriesFitted, SeriesScope
@@ -97,6 +99,15 @@ class Pixels(SeriesScope):
             )
         n_context = (self.request.context or 0) * math.prod(cube.space.values())
         metadata |= {name: metadata[name] - n_context for name in ("n_rows", "n_missing")}
+        if traces := metadata.get("worst_series"):
+            space, time = cube.space, cube.time
+
+            def name(pixel: int) -> str:
+                return ", ".join(map("{} = {}".format, space, np.unravel_index(pixel, [*space.values()])))
+
+            metadata["worst_series"] = named(
+                traces, name, *self.labels, origin=time.first, calendar=time.calendar
+            )
         return super().describe(metadata)
 
     def recall(self, document: Mapping[str, Any], out: Location) -> SeriesFitted:
@@ -148,4 +159,17 @@ class _TileJudge:
             return series_lines(columns, cells, sigma, pixels, residuals.records(rows)[:, None])
 
         facts = {"checksum": self.tiles.checksum(stored), "n_vacant": int(n_vacant)}
-        return Judged(verdict, stored[0], facts, sample)
+        traces = self._traces(unit, tile.values, verdict.faults) if self.tiles.has_habits else []
+        return Judged(verdict, stored[0], {**facts, "traces": traces}, sample)
+
+    def _traces(self, unit: Unit, values: NDArray[Any], faults: Faults) -> list[Trace]:
+        fitter, faults = self.tiles.fitter, faults.take(faults.column == 0)
+        pixels = pixels_of(unit.source_rows(faults.row), unit.shape, fitter.axis)
+
+        def read(pixel: int, column: int) -> tuple[Ints, Floats, Floats]:
+            rows = rows_of(
+                pixels_of(faults.row[pixels == pixel][:1], unit.sizes, fitter.axis), unit.sizes, fitter
+            )
+            return rows, fitter.clock[fitter.order], values.flat[rows]
+
+        return traces_of(faults, pixels, read)

@@ -13,22 +13,28 @@ from dask.task_spec import TaskRef
 
 from ..._checks.base import Faults
 from ..._checks.judge import Judge, Verdict
-from ..._kernels.block import Ints
+from ..._kernels.block import Floats, Ints
 from ..._series.groups.buckets import Bucket, Dealt, shelve
 from ..._series.groups.fits import regroup
-from ..._series.groups.keys import by_code, find
+from ..._series.groups.keys import SEPARATOR, by_code, find
 from ..._series.groups.portions import Portion, portions_of
 from ..._series.groups.timed import TimedFitter
 from ..._series.reference import Residuals, SeriesReference
 from ..._series.spilling import Shelf
+from ..._sources.arrays.times import STANDARD
 from ..._sources.labels import LabelledBlock
+from ..._warning import warn
 from ...errors import InputError
 from ..fits.groups import Lookup
 from ..ledger import Ledger
+from ..traces import named, traces_of, worst_traces
 from .base import Judged, WritePass
 from .groups import Groups, block_gaps, judged_groups
 
 _VERDICTS = "verdicts"
+EPOCH = "1970-01-01T00:00:00"
+# If over this share of the rows have the time of the row before, several series have probably been mixed.
+MANY_REPEATED = 0.3
 
 
 class TimedGroups(Groups):
@@ -53,13 +59,30 @@ class TimedGroups(Groups):
         starts = np.array([chunk.start for chunk in self.source.chunks])
         work = partial(_judge_portion, ledger, judge, fitter, starts)
         entries = [(number, portion, TaskRef(key)) for number, portion in enumerate(portions)]
-        dealt = [Dealt(*json.loads(receipt)) for receipt in ledger.run("judge", work, entries, graph)]
+        receipts = list(map(json.loads, ledger.run("judge", work, entries, graph)))
+        dealt = [Dealt(*receipt["dealt"]) for receipt in receipts]
+        self._traces = named(
+            worst_traces(trace for receipt in receipts for trace in receipt["traces"]),
+            lambda group: fitted.fits.names[group].as_py().replace(SEPARATOR, ", ") * bool(request.by),
+            *self.labels,
+            origin=fitter.time.origin or (EPOCH if fitter.has_dates else 0),
+            calendar=STANDARD if fitter.has_dates else None,
+        )
+        self._repeated = sum(receipt["repeated"] for receipt in receipts)
         verdicts = Bucket.all(ledger.folder, fitter, dealt, _VERDICTS) if dealt else [None] * len(starts)
         collect = partial(_collect, judge.reference, ", ".join(request.by))
         found = self._chunk_pass(collect, TaskRef(key), graph=graph)
         return found._replace(
             entries=[(*entry, own) for entry, own in zip(found.entries, verdicts, strict=True)]
         )
+
+    def describe(self, metadata: dict[str, Any]) -> dict[str, Any]:
+        if (share := self._repeated / metadata["n_samples"]) > MANY_REPEATED:
+            warn(
+                f"{share:.0%} of the rows share their {self.request.along!r} with another of their series. "
+                "If they are of different sensors, name the columns that tell those apart in --by."
+            )
+        return super().describe({**metadata, "worst_series": self._traces})
 
 
 def _judge_portion(
@@ -77,7 +100,7 @@ def _judge_portion(
     series = np.repeat(groups, np.diff(borders))
     records = fits.records[groups]
     timeline = fitter.timeline(values, borders, records)
-    cells, sources = values[: fitter.time_line], values[fitter.time_line + 1]
+    cells, days, sources = values[: fitter.time_line], fitter.days(values), values[fitter.time_line + 1]
     firsts = np.flatnonzero(np.diff(judge.reference.columns.owner, prepend=-1))
     residuals = Residuals(
         list(cells),
@@ -96,11 +119,22 @@ def _judge_portion(
     faults = verdict.faults.take(is_told[verdict.faults.row])
     rows = np.append(np.flatnonzero(is_told & ~verdict.outlier), faults.row)
     n_sound, numbers = len(rows) - len(faults.row), sources[rows].astype(np.int64)
-    order, borders = by_code(np.searchsorted(starts, numbers, "right") - 1, len(starts))
+    order, chunks = by_code(np.searchsorted(starts, numbers, "right") - 1, len(starts))
     fault = pa.array(order - n_sound, mask=order < n_sound)
     columns = [numbers[order], verdict.score[rows[order]], verdict.kept[rows[order]]]
     columns += [pa.array(field).take(fault) for field in list(vars(faults).values())[1:]]
-    return json.dumps(shelve(shelf, _VERDICTS, number, columns, borders)).encode()
+    dealt = shelve(shelf, _VERDICTS, number, columns, chunks)
+
+    def read(group: int, column: int) -> tuple[Ints, Floats, Floats]:
+        rows = np.flatnonzero(is_told & (series == group))
+        return rows, days[rows], cells[firsts[column], rows]
+
+    # A row that came twice is counted once by the checks, and so is no sign of a missing key.
+    is_repeated = (
+        is_told[1:] & (np.diff(series) == 0) & (np.diff(days) == 0) & (abs(np.diff(cells)) > 0).any(axis=0)
+    )
+    traces = [] if fits.habits is None else traces_of(faults, series[faults.row], read)
+    return json.dumps({"dealt": dealt, "traces": traces, "repeated": int(is_repeated.sum())}).encode()
 
 
 def _collect(

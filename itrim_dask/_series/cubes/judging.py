@@ -1,12 +1,12 @@
 """How the judge sees a tile: its values beside their fits, and its pixels as series in time."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..._checks.judge import Judge
 from ..._checks.neighbours.checks import series_checks
@@ -25,14 +25,23 @@ def tile_columns(n_features: int) -> Columns:
     return Columns(np.roll(np.arange(n_features + 1), -1), np.arange(n_features + 1), True)
 
 
+def pixels_of(rows: Ints, shape: tuple[int, ...], axis: int) -> Ints:
+    """Return the pixel of each of these values of a cube. Both are counted in C order."""
+    inner = math.prod(shape[axis + 1 :])
+    return rows // (inner * shape[axis]) * inner + rows % inner
+
+
+def rows_of(pixels: Ints, shape: tuple[int, ...], fitter: TileFitter) -> Ints:
+    """Return the values of these pixels, each in order of time."""
+    n, inner = shape[fitter.axis], math.prod(shape[fitter.axis + 1 :])
+    steps = np.arange(n)[fitter.order]
+    return ((pixels // inner * inner * n + pixels % inner)[:, None] + steps * inner).ravel()
+
+
 def residuals_of(fitter: TileFitter, tile: Tile, records: Floats, habits: Floats | None) -> Residuals:
     """`records` and `habits` have a row for each pixel."""
     shape, axis = tile.values.shape, fitter.axis
-    timeline, inner = _timeline(fitter, tile, records), int(np.prod(shape[axis + 1 :]))
-
-    def series_of(rows: Ints) -> Ints:
-        return rows // (inner * shape[axis]) * inner + rows % inner
-
+    timeline = _timeline(fitter, tile, records)
     named = [one for one in (tile.values, *tile.features, tile.sigma) if one is not None]
     return Residuals(
         [np.broadcast_to(one, shape) for one in (*tile.features, tile.values)],
@@ -40,7 +49,7 @@ def residuals_of(fitter: TileFitter, tile: Tile, records: Floats, habits: Floats
         np.isnan(fitter.times).reshape([-1 if at == axis else 1 for at in range(len(shape))]),
         timeline.fitted,
         timeline.deviates,
-        lambda rows: records[series_of(rows)],
+        lambda rows: records[pixels_of(rows, shape, axis)],
         len(fitter.terms.names) - len(tile.features),
         None if habits is None else timeline,
         None if habits is None else habits[:, None],
@@ -69,11 +78,9 @@ def _timeline(fitter: TileFitter, tile: Tile, records: Floats) -> Timeline:
 
 
 def _batches(fitter: TileFitter, shape: tuple[int, ...]) -> Iterator[Batch]:
-    n, inner = shape[fitter.axis], int(np.prod(shape[fitter.axis + 1 :]))
-    count, step = int(np.prod(shape)) // n, max(1, BATCH_VALUES // n)
-    steps: NDArray[Any] = np.argsort(fitter.clock, kind="stable")
-    times = np.tile(fitter.clock[steps], min(step, count))
+    n = shape[fitter.axis]
+    count, step = math.prod(shape) // n, max(1, BATCH_VALUES // n)
+    times = np.tile(fitter.clock[fitter.order], min(step, count))
     for start in range(0, count, step):
-        pixels = np.arange(start, min(start + step, count))
-        rows = ((pixels // inner * inner * n + pixels % inner)[:, None] + steps * inner).ravel()
-        yield Batch(slice(start, start + step), rows, times[: len(rows)], np.arange(len(pixels) + 1) * n)
+        rows = rows_of(np.arange(start, min(start + step, count)), shape, fitter)
+        yield Batch(slice(start, start + step), rows, times[: len(rows)], np.arange(0, len(rows) + 1, n))

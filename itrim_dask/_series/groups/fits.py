@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +24,7 @@ from ..fitter import Fitter
 from ..spilling import Shelf
 from .buckets import Bucket, Dealt, deal, split_records
 from .keys import as_pandas, hashes, warn_of_lookalikes
-from .portions import Portion, portions_of
+from .portions import Portion, correlated, portions_of
 from .rows import GroupFitter
 from .short import SHORT_ROWS, borrowed
 from .timed import TimedFitter
@@ -244,6 +244,7 @@ def fit_source(
         fitter = fitter.anchored([one.span for one in dealt])
         *buckets, sample = (replace(bucket, fitter=fitter) for bucket in (*buckets, sample))
     results = shelf.run("fit", Bucket.fit, [(bucket, most_rows) for bucket in buckets], {})
+    portions = cache(partial(portions_of, buckets, most_rows, shelf))
     parts = [_completed(bucket, result, memory) for bucket, result in zip(buckets, results, strict=True)]
 
     keys = pa.concat_tables(keys for keys, _ in parts)
@@ -251,12 +252,14 @@ def fit_source(
     order = pc.sort_indices(keys, [(name, "ascending") for name in keys.column_names]).to_numpy()
     records = np.concatenate([records for _, records in parts])[order]
     records = borrowed(fitter, records, lists.take(order), LEAST_ROWS)
+    is_long = records[..., record.N_SAMPLES].max(axis=1) > LEAST_ROWS
+    if time and (large := is_long & np.isnan(records[..., record.CORRELATION]).all(axis=1)).any():
+        records[large] = correlated(portions(), hashes(keys.take(order[large])), records[large], shelf)
     fits = GroupFits(
         grouping, schema, fitter, keys.take(order).rename_columns(list(grouping.by or [LONE_KEY])), records
     )
     warn_of_lookalikes(fits.keys, grouping.as_text)
     smallest = min(buckets, key=lambda bucket: bucket.n_rows)
-    portions = partial(portions_of, buckets, most_rows, shelf)
     return GroupResult(fits, sample, sum(one.checksum for one in dealt) % WORD, smallest, portions)
 
 

@@ -13,10 +13,12 @@ from typing import NamedTuple, cast
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from ..._checks.neighbours.habits import BREAK, REACH
 from ..._checks.neighbours.timeline import is_learned_from, thinned
 from ..._kernels.block import Floats, Ints
+from .. import record
 from ..spilling import Shelf
 from .buckets import Bucket, Dealt, shelve
 from .keys import by_code, hashes
@@ -113,6 +115,27 @@ def portions_of(buckets: Sequence[Bucket], most_rows: int, shelf: Shelf) -> list
             for k, piece in enumerate(pieces)
         ]
     return portions
+
+
+def correlated(
+    portions: Sequence[Portion], marks: NDArray[np.uint64], records: Floats, shelf: Shelf
+) -> Floats:
+    """Add the residuals' correlation to the records of these groups, which were fitted in no order."""
+    for result in shelf.run("correlate", _correlate, [(one, marks) for one in portions], {}):
+        for at, own in json.loads(result):
+            records[at, :, -len(own[0]) :] = own
+    return records
+
+
+def _correlate(portion: Portion, marks: NDArray[np.uint64]) -> bytes:
+    """Fit the sample of each of these groups, and return the inflations and the correlation."""
+    found = []
+    if sample := portion.sample():
+        for group, at in np.argwhere(hashes(sample.keys)[:, None] == marks).tolist():
+            values = sample.values[:, sample.borders[group] : sample.borders[group + 1]].copy()
+            own = portion.fitter.fit(values, np.array([0, values.shape[1]]))
+            found.append((at, own[0, :, record.CORRELATION - portion.fitter.terms :].tolist()))
+    return json.dumps(found).encode()
 
 
 def _plan(bucket: Bucket, size: int) -> bytes:

@@ -150,8 +150,8 @@ def _named(counts: Mapping[str, int], names: Sequence[str]) -> dict[str, int]:
 
 def count_by_group(groups: Ints, valid: Any, outliers: Any) -> Ints:
     """Add up `valid` and `outliers` for each of `groups`, as `Tally.by_group`."""
-    found, codes = np.unique(groups, return_inverse=True)
-    return np.array([found, *(np.bincount(codes, own, len(found)) for own in (valid, outliers))], np.int64)
+    found = np.flatnonzero(np.bincount(groups))
+    return np.array([found, *(np.bincount(groups, own)[found] for own in (valid, outliers))], np.int64)
 
 
 def _added(counts: Iterable[Mapping[str, int]]) -> dict[str, int]:

@@ -84,7 +84,7 @@ class Scorer:
         score = np.full(len(block), np.nan)
         for first, x, y in block.stored_tiles(start):
             rows = numbered(first, x, y, valid_mask(x, y))
-            at = rows.number - start
+            at = slice(first - start, first - start + len(x)) if len(rows) == len(x) else rows.number - start
             losses = self.raw.losses(rows.x, rows.y)
             missing[at] = False
             kept[at] = self.threshold.covers(losses, rows.number)

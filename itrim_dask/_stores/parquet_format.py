@@ -100,7 +100,8 @@ def _repetitive(table: pa.Table) -> list[str] | bool:
     return [
         name
         for name, head in heads.items()
-        if head.type not in (pa.float32(), pa.float64()) or len(head.unique()) < _MOST_DISTINCT * len(head)
+        if head.type not in (pa.float32(), pa.float64())
+        or len(head.unique()) < _MOST_DISTINCT * (len(head) - head.null_count)
     ]
 
 

@@ -81,9 +81,11 @@ class ArraySpec:
         if self.dtype.kind in "OT":
             codec, empty = (VLenBytes(), b"") if self.dtype.kind == "O" else (VLenUTF8(), "")
             raw = codec.encode(np.concatenate([flat.astype(object), np.full(padding, empty, dtype=object)]))
+        elif not padding:
+            raw = np.ascontiguousarray(flat, self.dtype.newbyteorder("<")).view(np.uint8)
         else:
             stored = np.zeros(len(flat) + padding, dtype=self.dtype.newbyteorder("<"))
-            if padding and self.fill_value is not None:
+            if self.fill_value is not None:
                 stored[len(flat) :] = self.fill_value  # shows if the array is ever made longer
             stored[: len(flat)] = flat
             raw = stored.view(np.uint8)

@@ -56,10 +56,9 @@ def reason_flags(verdict: Verdict) -> dict[str, NDArray[Any]]:
 
 def store_flags(run: Run, contents: Contents, unit: Unit, verdict: Verdict, table: object) -> Sequence[str]:
     start = unit.start
-    records = np.zeros(len(verdict.score), RECORD)
+    records = np.empty(len(verdict.score), RECORD)
     records["score"] = verdict.score
-    for name, bit in BITS.items():
-        records["bits"] |= getattr(verdict, name) * np.uint8(bit)
+    records["bits"] = sum(getattr(verdict, name) * np.uint8(bit) for name, bit in BITS.items())
     run.write(f"pieces/{start}.flags", records.tobytes())
     reasons = np.rec.fromarrays(list(reason_flags(verdict).values()), dtype=REASON)
     run.write(f"pieces/{start}.reasons", reasons.tobytes())

@@ -100,7 +100,7 @@ def _judge_block(
     fitted, deviates = fitter.judge_rows(fitter.values(block, start)[0], groups, fits.records)
     values = [*np.asarray(block.x).T, *([] if block.y is None else [block.y])]
     residuals = Residuals(
-        values, gaps, groups < 0, fitted, deviates, lambda rows: fits.records[groups[rows], 0]
+        values, gaps, groups < 0, fitted, deviates, lambda rows: fits.records.take(groups[rows], axis=0)[:, 0]
     )
     return judged_groups(
         judge.verdict(residuals, start), judge.reference.columns, fits, label, block, start, found

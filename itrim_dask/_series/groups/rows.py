@@ -125,11 +125,10 @@ class GroupFitter:
         known = np.flatnonzero(groups >= 0)
         step = max(1, BATCH_NUMBERS // math.prod(self.record_shape))
         for start in range(0, len(known), step):
-            rows = known[start : start + step]
-            own = np.ascontiguousarray(values[:, rows])
-            fitted[:, rows], deviates[:, rows] = self.judge(
-                own, np.arange(len(rows) + 1), records[groups[rows]]
-            )
+            batch = slice(start, start + step)
+            rows = batch if len(known) == len(groups) else known[batch]
+            own, fits = np.ascontiguousarray(values[:, rows]), records.take(groups[rows], axis=0)
+            fitted[:, rows], deviates[:, rows] = self.judge(own, np.arange(len(fits) + 1), fits)
         return fitted, deviates
 
     def series(self, values: Floats, borders: Ints) -> Iterator[Series]:

@@ -1,11 +1,12 @@
-"""The page's charts, as SVG data URLs. No text from the data goes into a chart."""
+"""The page's charts, as SVG data URLs. Of the data's text, they hold only the names of batches."""
 
 import base64
 import io
 import math
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import wraps
-from typing import Any, Concatenate, ParamSpec, cast
+from typing import Any, Concatenate, NamedTuple, ParamSpec, cast
 
 import matplotlib.style
 import numpy as np
@@ -17,21 +18,24 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from .._checks.neighbours.habits import BREAK
 from .._kernels.block import Floats, Mask
 from .._sources.arrays.times import STANDARD
+from .._text import printable
 from . import formats
 from .profile import BIN_WIDTH, Bins, Counts, Profile, score_position
 
 P = ParamSpec("P")
 
 # Inches. A narrow chart fills a phone or half a page, with text of the same size as in a wide one.
-WIDE, NARROW = (9.4, 2.5), (4.1, 2.7)
+WIDE, NARROW, LOW = (9.4, 2.5), (4.1, 2.7), (4.1, 1.7)
 INK, MUTED, RULE, CALM, ALERT, ABSENT = "#1f2933", "#5b6773", "#e6e9ec", "#4a7fa5", "#c8502d", "#8b96a1"
 CHECK_COLOURS = {"cell": "#7b3294", "stuck": "#e69f00", "shift": "#0072b2", "spike": ALERT, "fit": "#009e73"}
-NO_FIT = "#c3c9cf"
+NO_FIT, PALE = "#c3c9cf", "#b3cbdd"
 MOST_BARS, MOST_PIXELS, MOST_POINTS = 60, 256, 500
 # The axis of rates has room for this many outliers in a stretch, or a lone one would look like a burst.
 LEAST_OUTLIERS_SHOWN = 5
 # Beyond this, matplotlib's own arithmetic on the limits of an axis overflows.
 LARGEST_DRAWN = 1e300
+# A longer name of a batch is shown by its end. A letter takes about this many inches.
+MOST_LETTERS, LETTER = 24, 0.11
 _SCORE_TICKS = (0, 10, 100, 1000, 30, 300, 5, 2, -2, -5, -10, 20, 50, 1, -1)
 _STYLE = {
     "axes.axisbelow": True,
@@ -60,7 +64,10 @@ def _chart(draw: Callable[Concatenate[Axes, P], None]) -> Callable[Concatenate[t
     @wraps(draw)
     def render(size: tuple[float, float], /, *arguments: P.args, **keywords: P.kwargs) -> str:
         svg = io.StringIO()
-        with matplotlib.style.context(["default", _STYLE]):
+        with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+            warnings.filterwarnings(
+                "ignore", "Glyph|Matplotlib currently"
+            )  # the browser's fonts draw the text
             figure = Figure(figsize=size, layout="constrained")
             draw(figure.add_subplot(), *arguments, **keywords)
             figure.savefig(svg, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))
@@ -278,3 +285,82 @@ def map_chart(axes: Axes, image: Floats, ends: Sequence[tuple[float, float] | in
     axes.figure.colorbar(drawn, format=text, aspect=10, pad=0.02, ticks=MaxNLocator(4)).outline.set_visible(
         False
     )
+
+
+class Batches(NamedTuple):
+    """The horizontal axis of the charts of a growing output."""
+
+    names: Sequence[str]
+    held: Mask
+
+    def lay_out(self, axes: Axes) -> None:
+        """Shade the held batches, by at least a line."""
+        axes.set(
+            xlim=(-0.5 - 2 * (len(self.held) < 3), len(self.held) - 0.5 + 2 * (len(self.held) < 3)), xticks=[]
+        )
+        for at in np.flatnonzero(self.held):
+            axes.axvspan(at - 0.5, at + 0.5, color=ALERT, alpha=0.2, linewidth=1.5, zorder=0)
+
+    def ticks(self, axes: Axes, wanted: Iterable[int]) -> tuple[list[int], list[str]]:
+        """Return those of the `wanted` places whose names have room, and the names."""
+        inches, ticks = (
+            0.8 * axes.figure.bbox.width / axes.figure.dpi / np.ptp(axes.get_xlim()),
+            dict[int, str](),
+        )
+        for at in wanted:
+            name = printable(self.names[at]).encode(errors="backslashreplace").decode()
+            name = name if len(name) <= MOST_LETTERS else "…" + name[1 - MOST_LETTERS :]
+            if all(
+                abs(at - other) * inches > LETTER * (len(name + own) / 2 + 2) for other, own in ticks.items()
+            ):
+                ticks[at] = name
+        return list(ticks), list(ticks.values())
+
+    def bars(self, axes: Axes, low: Floats, high: Floats, color: str) -> None:
+        edges = np.arange(len(self.held) + 1) - 0.5
+        for own, chosen in ((color, ~self.held), (ALERT, self.held)):
+            tops, line = np.where(chosen, high, np.nan), float(own == ALERT)
+            if np.isfinite(tops).any():
+                axes.stairs(tops, edges, baseline=low, fill=True, color=own, linewidth=line)
+
+
+@_chart
+def batches_chart(top: Axes, along: Batches, rows: Floats, rates: Floats, gaps: Floats) -> None:
+    figure = cast(Figure, top.figure)
+    grid = figure.add_gridspec(3)
+    top.set_subplotspec(grid[0])
+    strips = {"rows": rows, "outliers": rates, "gaps": gaps}
+    for at, (label, values) in enumerate(strips.items()):
+        axes = figure.add_subplot(grid[at]) if at else top
+        along.lay_out(axes)
+        along.bars(axes, np.zeros(len(values)), values, CALM)
+        axes.set(ylabel=label, ylim=(0, 1.05 * (np.nanmax(values, initial=0) or (0.01 if at else 1))))
+        axes.yaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
+        axes.yaxis.set_major_formatter(lambda value, _: formats.percent(round(value, 12)))
+    top.yaxis.set_major_formatter(lambda value, _: formats.short(value))
+    axes.set_xticks(*along.ticks(axes, range(len(rows))))
+    top.xaxis.tick_top()
+    top.set_xticks(*along.ticks(top, np.flatnonzero(along.held)[::-1]), color=ALERT)
+    figure.set_figheight(1.7 * figure.get_figheight())
+    figure.align_ylabels()
+
+
+@_chart
+def range_chart(axes: Axes, along: Batches, low: Floats, centre: Floats, high: Floats) -> None:
+    """The axis spans most of the batches that passed, so that a sentinel does not flatten the others."""
+    lines = np.clip([low, centre, high], -LARGEST_DRAWN, LARGEST_DRAWN)
+    usual = np.isfinite(low) & (~along.held | ~np.isfinite(low[~along.held]).any())
+    least, most = (
+        np.quantile(lines[:, usual], [0.05, 0.95], axis=1)[[0, 1], [0, 2]] if usual.any() else (0, 0)
+    )
+    margin = max((most - least) / 3, 1e-9 * abs(most)) if most > least else abs(most) / 10 or 1
+    low, centre, high = np.clip(lines, least - margin, most + margin)
+    along.lay_out(axes)
+    along.bars(axes, low, high, PALE)
+    dotted = along.held | (len(centre) <= 2 * MOST_BARS)
+    axes.plot(centre, color=INK, linewidth=0.6, marker=".", markersize=4, markevery=dotted, clip_on=False)
+    axes.set_ylim(least - margin, most + margin)
+    axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+    axes.set_xticks(*along.ticks(axes, [len(centre) - 1, 0]))
+    for label, side in zip(axes.get_xticklabels(), ("right", "left"), strict=False):
+        label.set(horizontalalignment=side, fontsize="small")

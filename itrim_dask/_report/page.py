@@ -12,13 +12,15 @@ from .._dask.cluster import check_workers
 from .._estimators.loading import model_from_dict
 from .._sources.categories import OTHER_LEVELS
 from .._stores.folder import Folder
+from .._stores.history import read_history
 from .._stores.locations import Location, shown, write_whole
-from .._stores.output import Output, miscalibration, open_output, optional_findings
+from .._stores.output import Output, miscalibration, open_output, optional_findings, read_metadata
 from .._stores.zarr_format import METADATA
 from .._text import printable
 from .._version import __version__
 from ..errors import InputError
 from . import charts, formats
+from .batches import batches_content
 from .destination import checked_destination
 from .estimates import Model, estimates
 from .places import places_of
@@ -31,9 +33,24 @@ MOST_BURSTS = 5
 
 
 def write_report(out: Location, file: Location, storage_options: Mapping[str, Any] | None = None) -> None:
-    """Read the flags in `out` once, in bounded memory, and write the page to `file`."""
-    output = open_output(out, storage_options)
-    place = checked_destination(file, out, storage_options)
+    """Read the flags in `out` once, in bounded memory, or its history, and write the page to `file`."""
+    folder, name = Folder.at(out, storage_options), shown(out)
+    job = read_metadata(folder, name) or {}
+    history = read_history(folder, name) if job.get("incremental") else None
+    if history and (history.published or history.held):
+        place = checked_destination(file, out, storage_options)
+        page = _render("batches.html", name, job, batches_content(history))
+    else:
+        output = open_output(out, storage_options)
+        place = checked_destination(file, out, storage_options)
+        page = _render("page.html", name, output.metadata, _flags_content(output, out, storage_options))
+    # A path that is not valid Unicode holds surrogates, which UTF-8 cannot encode.
+    write_whole(place.fs, place.path, page.encode(errors="backslashreplace"))
+
+
+def _flags_content(
+    output: Output, out: Location, storage_options: Mapping[str, Any] | None
+) -> dict[str, Any]:
     many = None
     if output.metadata.get("along") or output.metadata.get("by"):
         from .fits import many_content
@@ -42,14 +59,18 @@ def write_report(out: Location, file: Location, storage_options: Mapping[str, An
     content = _content(output, shown(out), _dimensions(Folder.at(out, storage_options)), many)
     ends = (row for burst in content["bursts"][:MOST_BURSTS] for row in (burst.first_row, burst.last_row))
     rows = [*content["profile"].worst_rows.tolist(), *ends]
-    page = _template().render(content, places=places_of(out, storage_options, output.metadata, rows))
-    # A path that is not valid Unicode holds surrogates, which UTF-8 cannot encode.
-    write_whole(place.fs, place.path, page.encode(errors="backslashreplace"))
+    return {**content, "places": places_of(out, storage_options, output.metadata, rows)}
+
+
+def _render(template: str, name: str, job: Mapping[str, Any], content: Mapping[str, Any]) -> str:
+    about = {"version": __version__, "output": name, "source": shown(job["source"]), "job": job}
+    return _environment().get_template(template).render({**about, **content})
 
 
 @cache
-def _template() -> jinja2.Template:
+def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
+        loader=jinja2.FunctionLoader(lambda name: (resources.files(__package__) / name).read_text("utf-8")),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
@@ -59,7 +80,7 @@ def _template() -> jinja2.Template:
     environment.filters.update(
         thousands=formats.count, number=formats.number, percent=formats.percent, score=formats.score
     )
-    return environment.from_string(resources.files(__package__).joinpath("page.html").read_text("utf-8"))
+    return environment
 
 
 def _printable(value: Any) -> Any:
@@ -88,9 +109,6 @@ def _content(
     profile = read_profile(output, bins)
     _check_counts(profile, job, name)
     return {
-        "version": __version__,
-        "output": name,
-        "source": shown(job["source"]),
         "job": {**job, **optional_findings(job)},
         "gate": Gate.of(job),
         "failures": Gate.of(job).failures({**job, **optional_findings(job)}),

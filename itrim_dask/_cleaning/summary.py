@@ -87,13 +87,15 @@ def summarise(name: str, metadata: Mapping[str, Any], model: Any, n_passes: int,
     """Return the summary of an output with this metadata, and warn of what it shows."""
     counts = {**{key: metadata[key] for key in FINDINGS}, **optional_findings(metadata)}
     warn_of_findings({**metadata, **counts})
+    passed = not gate.failures(counts)
     for column, found in metadata.get("narrow_columns", {}).items():
+        if not passed and 2 * counts["outliers_by_column"].get(column, 0) > counts["n_samples"]:
+            continue  # the gate names it
         state = f"has only {found['share']:.2g} times the spread that it had when the model was fitted"
         if not found["share"]:
             value = f"at {found['value']:.6g}" if "value" in found else "within each series"
             state = f"is constant {value}, and it varied when the model was fitted"
         warn(f"Column {column!r} {state}. It may be stuck, or in another unit. Check what fills it.")
-    passed = not gate.failures(counts)
     return CleanSummary(output=name, passed=passed, n_passes=n_passes, model=model, **vars(gate), **counts)
 
 

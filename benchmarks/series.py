@@ -134,9 +134,9 @@ def speed(path):
     batch = Batch(slice(None), slice(None), table.time.to_numpy("M8[s]").astype(float), borders)
     noise, scales = np.random.default_rng(0).normal(size=(1, len(values))), np.ones((len(borders) - 1, 1))
     timeline = Timeline(lambda: [batch], [values], noise, noise, False)
-    habits = timeline.learn(scales)
+    habits = timeline.learn(scales, np.diff(borders)[:, None])
     works = {
-        "learning the habits": lambda: timeline.learn(scales),
+        "learning the habits": lambda: timeline.learn(scales, np.diff(borders)[:, None]),
         "the four checks": lambda: timeline.judge(habits, CUTOFF, NAMES),
         "median_filter": lambda: ndimage.median_filter(values, WINDOW),
     }

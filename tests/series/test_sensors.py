@@ -65,7 +65,7 @@ def found_in(values, times=None, habits=None):
     times = np.arange(len(values), dtype=float) if times is None else times
     batch = timeline.Batch(slice(None), slice(None), times, np.array([0, len(values)]))
     series = timeline.Timeline(lambda: [batch], [values], *np.zeros((2, 1, len(values))), False)
-    habits = series.learn(np.ones((1, 1))) if habits is None else habits
+    habits = series.learn(*np.ones((2, 1, 1))) if habits is None else habits
     found, names = series.judge(habits, CUTOFF, timeline.NAMES), np.full(len(values), "", object)
     names[found.row] = np.array(timeline.NAMES)[found.check]
     return names, habits
@@ -329,3 +329,12 @@ def test_the_report_draws_the_worst_series_on_dates(job, tmp_path, source):
     assert re.findall(r"<bdi>(.*?): \w+</bdi>, 95 flags", section) == names
     picture = base64.b64decode(re.search(r'<img src="[^,]*,(.*?)"', section)[1]).decode()
     assert {"Apr", *FAULTS} <= set(re.findall(r">(\w+)</text>", picture))
+
+
+def test_a_short_stack_of_whole_numbers_keeps_its_fit_and_an_empty_column_harms_no_other(tmp_path):
+    frames = np.random.default_rng(0).normal(100, 4, (7, 2000)).round()
+    frames[3] += 50
+    assert xr.DataArray(frames).itrim.mask("dim_0")[3].isnull().mean() > 0.99
+    table = pd.DataFrame({"time": STEPS, "unplugged": np.nan, "level": spoiled(river(0))})
+    summary = clean(table, tmp_path / "out", along="time")
+    assert summary.n_outliers == 95 and summary.judged_by == {"fit": 0, "neighbours": 1}

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._kernels.block import Floats, Ints, Mask
-from .habits import BOUND_RUN, CENTRE, HAS_FIT, REPEATS, RESOLUTION, STEP, WANDER, WIDTH
+from .habits import BOUND, BOUND_RUN, CENTRE, HAS_FIT, REPEATS, RESOLUTION, STEP, WANDER, WIDTH
 
 NAMES = ("cell", "stuck", "shift", "spike")
 """The checks, in the order of their numbers in the compiled loops."""
@@ -18,6 +18,8 @@ MOST_LEARNED, BLOCK = 2**17, 2**11
 MOST_REPEATS = 0.35
 # So it is if this share does, and the fit's scale is under this many times the resolution.
 SOME_REPEATS, LEAST_SCALE = 0.1, 1.5
+# Fewer values repeat by chance, and are too few for the other checks. They keep their fit, but for rain.
+FEW_VALUES = 20
 # An exact fit still describes a constant that this share of the values repeat.
 CONSTANT = 0.7
 
@@ -57,8 +59,8 @@ class Timeline:
     has_features: bool
     """If so, a series jumps wherever its features do, and spikes and shifts are sought in its residuals."""
 
-    def learn(self, scales: Floats) -> Floats:
-        """Return the habits as (series, columns, fields). `scales` are those of the fits."""
+    def learn(self, scales: Floats, counts: Floats) -> Floats:
+        """Return the habits as (series, columns, fields). `scales` and `counts` are the fits'."""
         from .loops import learn_series
 
         habits = np.empty((len(self.values), len(scales), WIDTH))
@@ -72,7 +74,7 @@ class Timeline:
                 times, values, levels, deviates = lines
                 learn_series(times, values, levels, deviates, borders, *_scratch(borders), own[batch.series])
         habits = habits.swapaxes(0, 1).copy()
-        habits[..., HAS_FIT] = _is_described(habits, scales)
+        habits[..., HAS_FIT] = _is_described(habits, scales, counts)
         return habits
 
     def judge(
@@ -141,7 +143,7 @@ def thinned(valid: Mask, borders: Ints) -> tuple[Ints, Ints]:
     return rows, np.searchsorted(rows, borders)
 
 
-def _is_described(habits: Floats, scales: Floats) -> Mask:
+def _is_described(habits: Floats, scales: Floats, counts: Floats) -> Mask:
     """A fit describes a series whose residuals are independent noise, or a constant with scattered faults.
 
     It does not describe one that rests at a bound, as rain does, or one that is rounded to a few levels.
@@ -151,6 +153,7 @@ def _is_described(habits: Floats, scales: Floats) -> Mask:
     is_constant = (scales == 0) & (repeats > CONSTANT) & (habits[..., CENTRE] != 0) & ~is_rounded
     most = np.where(scales < LEAST_SCALE * resolution, SOME_REPEATS, MOST_REPEATS)
     is_coarse = ((repeats > most) | (habits[..., BOUND_RUN] == np.inf)) & (resolution < np.inf)
+    is_coarse &= (counts >= FEW_VALUES) | (habits[..., CENTRE] == 0) | (habits[..., BOUND] == 0)
     return np.asarray((is_constant | ~is_coarse) & ~(habits[..., WANDER] > 1))
 
 

@@ -42,14 +42,19 @@ COUNTS = ("n_samples", "n_outliers")
 
 
 def count_records(records: Floats, is_fitted: Mask) -> list[int]:
-    """Count the records with each status, their values and outliers, the doubtful exact fits, and the series
-    that their fits may judge and those that they may not. `is_fitted` marks the first, for each column."""
-    status, n, outliers = (records[:, at] for at in (record.STATUS, record.N_SAMPLES, record.N_OUTLIERS))
-    doubtful = (records[:, record.SCALE] == 0) & (outliers > np.maximum(MOST_OFF_EXACT * n, 2))
+    """Count the pixels or groups with each status, their values and outliers, and the doubtful exact fits.
+
+    Then count the series that their fits may judge, which `is_fitted` marks, and the others. Both arguments
+    have an entry for each column, and a group counts as its column with the most values.
+    """
+    fullest = np.arange(len(records)), records[..., record.N_SAMPLES].argmax(axis=1)
+    status, n, outliers, scale = records[fullest].T[
+        [record.STATUS, record.N_SAMPLES, record.N_OUTLIERS, record.SCALE]
+    ]
+    doubtful = (scale == 0) & (outliers > np.maximum(MOST_OFF_EXACT * n, 2)) & is_fitted[fullest]
     statuses = np.bincount(status.astype(int), minlength=len(record.STATUSES))
-    judged = is_fitted[status != record.TOO_FEW]
-    sums = (n, outliers, doubtful & is_fitted[:, 0], judged, ~judged)
-    return [*statuses.tolist(), *(int(one.sum()) for one in sums)]
+    judged = is_fitted[records[..., record.STATUS] != record.TOO_FEW]
+    return [*statuses.tolist(), *(int(one.sum()) for one in (n, outliers, doubtful, judged, ~judged))]
 
 
 @dataclass(frozen=True)

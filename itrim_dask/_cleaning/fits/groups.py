@@ -126,7 +126,7 @@ class GroupTable:
                 name: value for name, value in asdict(fits.fitter.time).items() if name != "features"
             }
             facts["layout"]["has_dates"] = fits.fitter.has_dates
-        counts = count_records(fits.records[:, 0], is_fitted)
+        counts = count_records(fits.records, is_fitted)
         description = request.model.fitted(facts, counts, {**estimates, "scale": columns["scale"]}, scoring)
         table = cls(description.with_screen(screen), fits.keys, names, fits.records, habits, portions)
         return table, result.checksum, _far_fraction(result, names)

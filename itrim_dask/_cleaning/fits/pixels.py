@@ -237,7 +237,7 @@ def _fit(
     result = io.BytesIO()
     np.savez(
         result,
-        counts=count_records(records, is_fitted[:, None]),
+        counts=count_records(records[:, None], is_fitted[:, None]),
         checksum=tiles.checksum(stored),
         records=records[chosen],
         deviates=deviates,

@@ -58,7 +58,7 @@ def residuals_of(fitter: TileFitter, tile: Tile, records: Floats, habits: Floats
 
 def learn_habits(fitter: TileFitter, tile: Tile, records: Floats) -> Floats:
     timeline = _timeline(replace(fitter, fitter=Fitter(false_alarm_rate=LEARNING_RATE)), tile, records)
-    return timeline.learn(records[:, None, record.SCALE])[:, 0]
+    return timeline.learn(records[:, None, record.SCALE], records[:, None, record.N_SAMPLES])[:, 0]
 
 
 def masked_tile(fitter: TileFitter, names: tuple[str, ...] | None, records: Floats, *parts: Any) -> Any:

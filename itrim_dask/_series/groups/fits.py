@@ -99,8 +99,9 @@ class Grouping:
         try:
             source = dataset.select(features, target, chunk_bytes=chunk_bytes)
             # Without keys, a job learns only from the open source that these are columns of a table.
-            if features is None and {self.along, self.sigma} & {*source.schema.columns}:
-                others = [name for name in source.schema.columns if name not in (self.along, self.sigma)]
+            own = {name.casefold() for name in (self.along, self.sigma) if name and self.along}
+            others = [name for name in source.schema.columns if name.casefold() not in own]
+            if features is None and len(others) < len(source.schema.columns):
                 source = dataset.select(others, target, chunk_bytes=chunk_bytes)
         except InputError as error:
             if features is not None or not re.search("--exclude leaves no|those of --exclude", str(error)):

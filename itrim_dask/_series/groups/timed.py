@@ -108,4 +108,6 @@ class TimedFitter(GroupFitter):
         return Timeline(batches, lines, *self.judge(values, borders, records), self.has_target)
 
     def habits(self, values: Floats, borders: Ints, records: Floats) -> Floats:
-        return self.timeline(values, borders, records).learn(records[..., record.SCALE])
+        return self.timeline(values, borders, records).learn(
+            records[..., record.SCALE], records[..., record.N_SAMPLES]
+        )

@@ -43,10 +43,12 @@ class Faults:
         `blame`, `cells` and `expected` are laid out as (`columns`, `rows`).
         """
         column, row = np.nonzero(blame > 0)
-        order = np.lexsort((-blame[column, row].astype(np.float64), row))
-        at = column[order], row[order]
+        if len(blame) > 1:
+            order = np.lexsort((-blame[column, row].astype(np.float64), row))
+            column, row = column[order], row[order]
+        at = column, row
         expected = np.broadcast_to(expected, cells.shape)[at]
-        return cls(rows[at[1]], columns[at[0]], cells[at], expected, np.zeros(len(order), np.int64))
+        return cls(rows[row], columns[column], cells[at], expected, np.zeros(len(row), np.int64))
 
     @classmethod
     def joined(cls, parts: "Iterable[Faults]") -> "Faults":
@@ -56,7 +58,8 @@ class Faults:
             *(vars(part).values() for part in (cls(whole, whole, real, real, whole), *parts)), strict=True
         )
         faults = cls(*map(np.concatenate, fields))
-        return faults.take(np.argsort(faults.row, kind="stable"))
+        is_ordered = (faults.row[1:] >= faults.row[:-1]).all()
+        return faults if is_ordered else faults.take(np.argsort(faults.row, kind="stable"))
 
     def take(self, which: Ints | Mask) -> "Faults":
         return Faults(*(array[which] for array in vars(self).values()))
@@ -65,7 +68,8 @@ class Faults:
         return replace(self, row=self.row + rows)
 
     def reasons(self) -> "Faults":
-        return self.take(np.diff(self.row, prepend=-1) > 0)
+        is_first = np.diff(self.row, prepend=-1) > 0
+        return self if is_first.all() else self.take(is_first)
 
     def unexplained(self, rows: Ints) -> Ints:
         """Return those of `rows` that have no fault yet."""

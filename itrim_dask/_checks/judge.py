@@ -106,6 +106,8 @@ def _blame(findings: Sequence[Findings], outliers: Ints) -> Faults:
         if (new := own.blame(outliers, found)) is not None and len(new.row):
             found = Faults.joined([found, replace(new, check=np.full(len(new.row), place))])
     cells = found.row * (found.column.max(initial=0) + 1) + found.column
+    if (cells[1:] > cells[:-1]).all():
+        return found
     return found.take(np.sort(np.unique(cells, return_index=True)[1]))
 
 

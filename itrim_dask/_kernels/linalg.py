@@ -7,6 +7,7 @@ from scipy.linalg import lapack
 
 from .block import ROW_GROUP, Floats, Ints
 from .coded import MISSING, Coded, Features
+from .compiled import loops
 from .scratch import scratch
 
 EPSILON = float(np.finfo(np.float64).eps)
@@ -82,9 +83,9 @@ def column_range(x: Features) -> tuple[Floats, Floats]:
     fold = _fold(x)
     whole = len(x) - len(x) % fold
     wide = x[:whole].reshape(-1, fold * x.shape[1])
-    low = np.vstack([wide.min(axis=0).reshape(fold, -1), x[whole:]]).min(axis=0)
-    high = np.vstack([wide.max(axis=0).reshape(fold, -1), x[whole:]]).max(axis=0)
-    return low, high
+    low, high = compiled.ranges(wide) if (compiled := loops()) else (wide.min(axis=0), wide.max(axis=0))
+    low, high = (np.vstack([end.reshape(fold, -1), x[whole:]]) for end in (low, high))
+    return low.min(axis=0), high.max(axis=0)
 
 
 def _coded_range(x: Coded) -> tuple[Floats, Floats]:

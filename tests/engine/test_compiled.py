@@ -46,7 +46,8 @@ def test_checksum_fingerprint_and_ranges_are_the_same_to_the_bit(seed, n, d):
     x[rng.integers(n, size=3), rng.integers(d, size=3)] = np.nan, np.inf, -0.0
     y = x[:, 0].copy() if seed % 2 else None
     assert len(set(twins(lambda: (tile_checksum(seed, x, y), fingerprint(numbers))))) == 1
-    assert_array_equal(column_range(x), [x.min(axis=0), x.max(axis=0)])
+    for found in twins(lambda: column_range(x)):
+        assert_array_equal(found, [x.min(axis=0), x.max(axis=0)])
     with np.errstate(invalid="ignore"):
         assert_array_equal(minus(x, x[-1]), x - x[-1])
 

@@ -32,6 +32,13 @@ def fingerprint(numbers: Ints) -> int:
     return int(source.fingerprint(contiguous(numbers)))
 
 
+def ranges(x: Floats) -> tuple[Floats, Floats]:
+    """The twins are `x.min(axis=0)` and `x.max(axis=0)`, which read `x` twice."""
+    low, high = np.full(x.shape[1], np.inf), np.full(x.shape[1], -np.inf)
+    source.ranges(_floats(x), low, high)
+    return low, high
+
+
 def leverages(x: Floats, centre: Floats, scale: Floats) -> Floats:
     """The twin is `Leverage.of`, for a diagonal whitening."""
     out = np.empty(len(x))

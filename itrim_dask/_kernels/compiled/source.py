@@ -52,6 +52,15 @@ def checksum(x: Bits, y: Bits, keys: Bits, start: int) -> Bits:
     return summed
 
 
+@exact(MATRIX, array(1), array(1))
+def ranges(x: Floats, low: Floats, high: Floats) -> None:
+    for i in range(len(x)):
+        for j in range(x.shape[1]):
+            value = x[i, j]
+            low[j] = value if (value < low[j]) | (value != value) else low[j]
+            high[j] = value if (value > high[j]) | (value != value) else high[j]
+
+
 @exact(INTS)
 def fingerprint(numbers: Ints) -> Bits:
     summed = np.uint64(0)

@@ -58,7 +58,7 @@ def clean(
     method : "mean", "regression" or "covariance"
         The default is "regression" with a target, else "mean".
     model : path, URL or fitted estimator
-        Apply this model in one pass, and fit nothing.
+        Apply this model, and fit nothing.
     save : path or URL
         Also write the model to this file.
     noise : "auto", "learned" or "gaussian"

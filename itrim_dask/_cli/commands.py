@@ -37,7 +37,7 @@ def itrim(
 ) -> None:
     """Robust means, regressions and outlier cleaning for data larger than memory.
 
-    Exit status: 0 done, 1 a failure while running, 2 bad usage or input, 3 too many outliers.
+    Exit status: 0 done, 1 a failure while running, 2 bad usage or input, 3 the quality gate failed.
     """
 
 

@@ -56,7 +56,7 @@ CLEANING: Options = {
         float, "F", "Exit with 3 if more than this share of valid rows are outliers."
     ),
     "max_missing_fraction": _option(float, "F", "Exit with 3 if more than this share of rows are missing."),
-    "model": _option(str, "FILE", "Apply this saved model in one pass, and fit nothing."),
+    "model": _option(str, "FILE", "Apply this saved model, and fit nothing."),
     "overwrite": _option(bool, None, "Replace an earlier complete output.", "--overwrite"),
     "incremental": _option(
         bool, None, "Handle only new batches, and hold back those that fail.", "--incremental"
@@ -99,7 +99,9 @@ READING: Options = {
     "header": _option(bool, None, "CSV: whether the first row holds names. Default: detected."),
     "skip_rows": _option(int, "N", "CSV: lines above the header. Default: detected."),
     "date_format": _option(str, "FORMAT", "CSV: how dates are written, such as %d/%m/%Y. Default: detected."),
-    "spill_dir": _option(str, "FOLDER", "CSV: where parsed rows are kept. Workers must see it."),
+    "spill_dir": _option(
+        str, "FOLDER", "Where parsed CSV is kept, and what `fit` regroups. Workers must see it."
+    ),
 }
 CLUSTER: Options = {
     "scheduler": _option(str, "ADDRESS", "Join the cluster of this Dask scheduler."),

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from ..._checks.judge import Judge
 from ..._checks.neighbours.checks import series_checks
+from ..._checks.neighbours.habits import WIDTH
 from ..._checks.neighbours.timeline import Batch, Timeline
 from ..._kernels.block import Floats, Ints
 from ..._noise.columns import Columns
@@ -57,8 +57,15 @@ def residuals_of(fitter: TileFitter, tile: Tile, records: Floats, habits: Floats
 
 
 def learn_habits(fitter: TileFitter, tile: Tile, records: Floats) -> Floats:
-    timeline = _timeline(replace(fitter, fitter=Fitter(false_alarm_rate=LEARNING_RATE)), tile, records)
-    return timeline.learn(records[:, None, record.SCALE], records[:, None, record.N_SAMPLES])[:, 0]
+    """Learn from each batch while it is in the cache, and never lay its fits out as a tile."""
+    habits, learner = np.empty((len(records), WIDTH)), Fitter(false_alarm_rate=LEARNING_RATE)
+    for pixels, series in fitter.batches(tile, fitter.order):
+        own = records[pixels]
+        fitted, deviates = learner.judge(series, own)
+        whole = Batch(slice(None), slice(None), np.tile(fitter.clock[fitter.order], len(own)), series.borders)
+        timeline = Timeline([whole].copy, [series.y], fitted[None], deviates[None], bool(tile.features))
+        habits[pixels] = timeline.learn(own[:, None, record.SCALE], own[:, None, record.N_SAMPLES])[:, 0]
+    return habits
 
 
 def masked_tile(fitter: TileFitter, names: tuple[str, ...] | None, records: Floats, *parts: Any) -> Any:

@@ -89,7 +89,7 @@ class TileFitter:
         space = np.delete(tile.values.shape, self.axis)
         records = np.empty((math.prod(space), self.width))
         is_plain = self.terms.is_mean and not self.has_sigma
-        for pixels, series in self._batches(tile, self.order):
+        for pixels, series in self.batches(tile, self.order):
             own = (loan[0], loan[1][pixels]) if loan else None
             is_ordered = is_plain or self.terms.uses_time
             y = np.sort(series.y.reshape(-1, len(self.times))).ravel() if is_plain else series.y
@@ -134,7 +134,7 @@ class TileFitter:
         self._check_sigma(tile)
         records, n = records.reshape(-1, self.width), len(self.times)
         results = np.empty((2, n, len(records)), dtype)
-        for pixels, series in self._batches(tile, slice(None)):
+        for pixels, series in self.batches(tile, slice(None)):
             for out, values in zip(results, self.fitter.judge(series, records[pixels]), strict=True):
                 with np.errstate(over="ignore"):
                     out[:, pixels] = values.reshape(-1, n).T
@@ -159,7 +159,8 @@ class TileFitter:
     def of_pixels(self) -> Self:
         return replace(self, dims=("pixel", self.dims[self.axis]), axis=1)
 
-    def _batches(self, tile: Tile, order: Ints | slice) -> Iterator[tuple[slice, Series]]:
+    def batches(self, tile: Tile, order: Ints | slice) -> Iterator[tuple[slice, Series]]:
+        """Yield a few pixels at a time, with their steps in this `order`."""
         n, shape = len(self.times), tile.values.shape
         is_shared = all(feature.size == feature.shape[self.axis] for feature in tile.features)
         values = self._by_pixel(tile.values, shape)

@@ -112,7 +112,7 @@ class Job:
             raise self._changed("the fit and the write")
 
         metadata = self._metadata(scope, fitted, tally)
-        metadata = scope.describe(metadata) if metadata["n_samples"] else metadata
+        metadata = scope.describe(metadata)
         metadata = output.finish(tally, metadata, scope.stage_fits(fitted, tally, ledger))
         is_unchanged = partial(self._is_unchanged, scope, identity)
         if not scope.verify_copy(fitted, tally, ledger, is_unchanged):

@@ -4,6 +4,7 @@ import difflib
 import re
 import unicodedata
 from collections.abc import Collection, Sequence
+from functools import lru_cache
 from typing import Any
 
 from ..errors import InputError, NotFoundError
@@ -21,6 +22,7 @@ def listed(names: Sequence[str]) -> str:
     return ", ".join(map(repr, names[:_MOST_LISTED])) + (f" and {rest:,} more" if rest > 0 else "")
 
 
+@lru_cache(2**14)  # a nightly run sorts the names of all its batches several times
 def natural(path: str) -> tuple[Sequence[Any], str]:
     """A key that sorts part.2 before part.10."""
     return [int(part) if at % 2 else part for at, part in enumerate(re.split(r"([0-9]+)", path))], path

@@ -1,11 +1,13 @@
 """The history of a growing output: the stored ledger of its batches. docs/formats.md describes it."""
 
 import json
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
-from ..errors import InputError, NotFoundError
+from ..errors import InputError, NotFoundError, RunError
 from .folder import Folder
 from .locations import Location, shown
 
@@ -13,6 +15,9 @@ FORMAT, FORMAT_VERSION = "itrim_dask history", 1
 STATE, HELD = "_itrim", "_held"
 """The folders of a growing output for its history and sample, and for the rows of held batches."""
 HISTORY = f"{STATE}/history.json"
+# Each entry's figures are written on a line of their own, so that reading can set them aside unparsed.
+_FIGURES = re.compile(r'"figures":\n(\{.*\})\n')
+_compact = json.JSONEncoder(default=vars, separators=(",", ":"), allow_nan=False).encode
 
 
 class Figures(NamedTuple):
@@ -28,6 +33,33 @@ class Figures(NamedTuple):
     """The distance from the 10% to the 90% quantile."""
     digest: str = ""
     """A hash of the values, whatever their order."""
+
+
+class FigureTable(Mapping[str, Figures]):
+    """A batch's figures by column. They are most of a history, so they are parsed only when needed."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+
+    @classmethod
+    def of(cls, figures: Mapping[str, Any]) -> "FigureTable":
+        return figures if isinstance(figures, cls) else cls(_compact(figures))
+
+    @cached_property
+    def _parsed(self) -> dict[str, Figures]:
+        try:
+            return {column: Figures(*own) for column, own in json.loads(self.text).items()}
+        except (ValueError, TypeError) as error:
+            raise RunError(f"The history is damaged ({error}). Restore {HISTORY} from a copy.") from None
+
+    def __getitem__(self, column: str) -> Figures:
+        return self._parsed[column]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._parsed)
+
+    def __len__(self) -> int:
+        return len(self._parsed)
 
 
 @dataclass
@@ -123,20 +155,27 @@ class History:
 
     def to_bytes(self) -> bytes:
         document = {"format": FORMAT, "format_version": FORMAT_VERSION, **vars(self)}
-        document |= {"published": [*self.published.values()], "held": [*self.held.values()]}
-        return json.dumps(document, default=vars, separators=(",", ":"), allow_nan=False).encode()
+        kinds = {
+            kind: ",".join(map(_entry_text, document.pop(kind).values())) for kind in ("published", "held")
+        }
+        return (
+            _compact(document)[:-1] + ',"published":[{published}],"held":[{held}]}}'.format(**kinds)
+        ).encode()
 
 
 def read_history(out: Folder, name: str) -> History | None:
     """Return the history of the output at `out`, or None if it has none."""
     try:
-        if (document := out.read_json(HISTORY)) is None:
-            return None
+        parts = _FIGURES.split(out.read(HISTORY).decode())
+        tables = iter(parts[1::2])
+        document = json.loads('"figures":null'.join(parts[::2]))
         if (version := document.pop("format_version")) == FORMAT_VERSION and document.pop("format") == FORMAT:
             for kind in ("published", "held"):
-                document[kind] = {fields["name"]: _entry(fields) for fields in document[kind]}
+                document[kind] = {fields["name"]: _entry(fields, tables) for fields in document[kind]}
             return History(**{**document, "regimes": [Regime(**fields) for fields in document["regimes"]]})
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except (ValueError, KeyError, TypeError, AttributeError, StopIteration) as error:
         raise InputError(
             f"The history of {name} is damaged ({type(error).__name__}: {error}). Restore {HISTORY} from a "
             "copy, or move the output away to begin a new one."
@@ -156,6 +195,12 @@ def open_history(location: Location, storage_options: Mapping[str, Any] | None =
     return history
 
 
-def _entry(fields: dict[str, Any]) -> Entry:
-    figures = {column: Figures(*own) for column, own in fields["figures"].items()}
+def _entry_text(entry: Entry) -> str:
+    others = {name: value for name, value in vars(entry).items() if name != "figures"}
+    return f'{_compact(others)[:-1]},"figures":\n{FigureTable.of(entry.figures).text}\n}}'
+
+
+def _entry(fields: dict[str, Any], tables: Iterator[str]) -> Entry:
+    """`tables` yields the text of the figures that reading has set aside."""
+    figures = FigureTable(next(tables)) if fields["figures"] is None else FigureTable.of(fields["figures"])
     return Entry(**{**fields, "figures": figures, "extent": tuple(fields["extent"])})

@@ -1,11 +1,11 @@
 """Handle one batch: survey it, check it, judge it, and publish or hold it."""
 
 from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from ..._stores.history import Entry, History, Regime
+from ..._stores.history import Entry, FigureTable, History, Regime
 from ..._stores.locations import Location
 from ..._stores.outages import DamagedError
 from ..._warning import holding
@@ -59,20 +59,22 @@ class Handler:
 
     def handle(self, batch: Batch, known: Known | None = None, *, accept: bool = False) -> bool:
         """Return whether the batch was handled. One that changes meanwhile is left for the next run."""
-        with ExitStack() as stack, suppress(SourceChangedError):
+        with ExitStack() as stack:
+            dataset = None
             try:
                 dataset = stack.enter_context(self.feed.open([batch]))
-            except BAD_DATA as error:
-                if accept:
-                    raise
-                dataset, trial = None, _Trial(self._entry(batch, 0), None, [bad_data(error, [])])
-            else:
                 trial = self._accepted(batch, dataset) if accept else self._tried(batch, dataset, known)
+            except SourceChangedError:
+                return False
+            except BAD_DATA as error:
+                if accept or dataset is not None:
+                    raise
+                trial = _Trial(self._entry(batch, 0), None, [bad_data(error, [])])
             if self.feed.is_unfinished(batch):
                 return False
+            # Any error from here on must end the run, since the history in memory may be ahead of the output.
             self._commit(batch, trial, dataset)
-            return True
-        return False
+        return True
 
     def _entry(self, batch: Batch, regime: int) -> Entry:
         return Entry(
@@ -108,6 +110,7 @@ class Handler:
         checks = {failure["check"] for failure in held.failures}
         regime: Regime | None = None if {"schema", "unreadable"} & checks else regimes[held.regime]
         survey = self.feed.survey(dataset, regime, self.history.n_entries)
+        survey = survey if regime else replace(survey, regime=self.feed.common([survey.regime]))
         is_alike = regime and not checks & _OF_VALUES
         regimes.append(replace(survey.regime, laws=survey.regime.laws if is_alike else len(regimes)))
         trial = _Trial(self._entry(batch, held.regime if checks == {"repeat"} else len(regimes) - 1), survey)
@@ -161,7 +164,7 @@ class Handler:
 
     def _commit(self, batch: Batch, trial: _Trial, dataset: Any) -> None:
         entry, flagged = trial.entry, trial.flagged
-        entry.failures = [failure._asdict() for failure in trial.failures]
+        entry.failures = [failure._asdict() for failure in dict.fromkeys(trial.failures)]
         # A table that is held keeps all its rows, so it may need another job than the one that judged it.
         is_copy = self.judging.job.request.contents.has_data or not self.judging.job.request.parquet
         if flagged and is_copy and isinstance(self.feed, TableFeed) and trial.is_held == entry.passed:
@@ -176,13 +179,18 @@ class Handler:
 
 
 def describe(entry: Entry, survey: Survey) -> Entry:
-    entry.counts, entry.figures, entry.date = {"n_rows": survey.n_rows}, survey.figures, survey.date
+    entry.counts, entry.figures, entry.date = (
+        {"n_rows": survey.n_rows},
+        FigureTable.of(survey.figures),
+        survey.date,
+    )
     return entry
 
 
 def bad_data(error: Exception, columns: Sequence[str]) -> Failure:
     """An error that names one of the batch's columns is about its schema."""
-    message = str(error)
+    if (message := str(error)).startswith("There are no rows"):
+        return Failure("rows", None, message)
     named = min(
         (name for name in columns if repr(name) in message),
         key=lambda n: message.index(repr(n)),

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._kernels.block import Floats
 from ..._sources.names import listed
-from ..._stores.history import Entry, Figures
+from ..._stores.history import Entry, Figures, FigureTable
 from ..gate import Failure
 
 LEAST_BATCHES = 7
@@ -77,7 +77,9 @@ def repeat(batch: Entry, earlier: Sequence[Entry], labels: Collection[str]) -> l
     # Where batches are often alike, as copies of a slowly changing list are, one more is no news.
     if not any(batch.figures[name].spread for name in varying) or len(set(recent)) < 0.8 * len(recent):
         return []
-    same = (one for one in earlier if one.counts["n_rows"] == batch.counts["n_rows"] and digests(one) == own)
+    # A search of their text spares parsing the figures of all batches.
+    suspects = (one for one in earlier if own[0] in FigureTable.of(one.figures).text)
+    same = (one for one in suspects if one.counts["n_rows"] == batch.counts["n_rows"] and digests(one) == own)
     return [
         Failure(
             "repeat", None, f"It repeats the batch {one.name}: the values of {listed(varying)} are the same."

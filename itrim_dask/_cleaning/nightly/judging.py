@@ -10,6 +10,8 @@ from ..._sources.base import Dataset
 from ..._stores.folder import Folder
 from ..._stores.history import Regime
 from ..._stores.locations import Location
+from ..._warning import holding
+from ...errors import ItrimWarning
 from ..job import Job
 from ..ledger import Ledger
 from ..outputs.base import Contents
@@ -39,6 +41,8 @@ class Judging:
     """The latest estimator, or description of fits."""
     n_passes: int = 0
     folders: list[Folder] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    """Those of the latest job. They are about the options, so each batch would give them again."""
 
     def _own_run(self, *identity: object) -> Run:
         self.folders.append(self.run.folder / f"step-{digest(identity)[:16]}")
@@ -77,7 +81,8 @@ class Judging:
         """Stage the output that the request asks for."""
         request = replace(request, context=context, may_be_empty=True)
         run = self._own_run("flag", identity, request.parquet, request.contents.has_data)
-        result = replace(self.job, request=request).stage(run, open_scope(request, dataset), "")
+        with holding(ItrimWarning) as self.warnings:
+            result = replace(self.job, request=request).stage(run, open_scope(request, dataset), "")
         self.model, self.n_passes = result.fitted.model, self.n_passes + result.n_passes
         return Flagged(run.staged, result.metadata, context if isinstance(context, int) else 0)
 

@@ -99,16 +99,16 @@ def _with_steps(variables: Variables, along: str | None) -> Variables:
     """Make a file that holds a single moment a batch of one step."""
     dims = {dim for one in variables.values() for dim in one.dims}
     moments = [one for one in variables.values() if not one.dims and (holds_dates(one) or one.name == along)]
-    if (
-        along in dims
-        or not moments
-        or any(holds_dates(one) and len(one.dims) == 1 for one in variables.values())
-    ):
+    bounds = {one.attrs.get("bounds") for one in moments}
+    has_axis = any(
+        holds_dates(one) and len(one.dims) == 1 and one.name not in bounds for one in variables.values()
+    )
+    if along in dims or not moments or has_axis:
         return variables
     time = min(moments, key=lambda one: (one.name != along, time_rank(one)))
     return {
         name: replace(one, grid=OneStep(one.grid), dims=(time.stem, *one.dims), is_coordinate=one is time)
-        if one is time or (one.dims and not one.is_coordinate)
+        if one is time or name in bounds or (one.dims and not one.is_coordinate)
         else one
         for name, one in variables.items()
     }

@@ -9,6 +9,7 @@ from typing import Any
 from ..._dask.cluster import ClusterOptions
 from ..._estimators.access import document_of
 from ..._sources.options import ReadOptions
+from ..._stores.history import History
 from ...errors import InputError
 from ..gate import Gate
 from ..request import Request
@@ -21,6 +22,8 @@ _FREE = {
     "memory",
     *(one.name for one in (*fields(Gate), *fields(ClusterOptions))),
 }
+# These are detected in each CSV file unless they are given.
+_DETECTED = {"delimiter", "decimal", "thousands", "encoding", "header", "skip_rows", "date_format"}
 # These still apply once a model is fitted.
 _JUDGING = {"drop", "mask", "keep_missing", "noise", "false_alarm_rate", "sigma", "checks", "memory"}
 _JUDGING |= {one.name for one in (*fields(ReadOptions), *fields(Gate))} - {"exclude"}
@@ -54,7 +57,10 @@ def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else type(value).__name__
 
 
-def check_options(now: Mapping[str, Any], before: Mapping[str, Any], name: str) -> None:
+def adopt_options(now: dict[str, Any], history: History, name: str) -> None:
+    """Refuse changed options. One that says how to read CSV may be added, if a batch needs it."""
+    before = {option: now[option] for option in _DETECTED & now.keys()} | history.options
+
     def told(value: Any) -> str:
         return "not given" if value is None else "given" if value is True else json.dumps(value)
 
@@ -68,6 +74,9 @@ def check_options(now: Mapping[str, Any], before: Mapping[str, Any], name: str) 
             f"{name} was made with other options: {'; '.join(changes)}. Give the earlier options, choose "
             "another output, or add --overwrite once to rebuild it from what the source holds now."
         )
+    for entry in history.held.values() if now != history.options else ():
+        entry.stamp = ""  # so that it is tried again
+    history.options = now
 
 
 def judging_keywords(keywords: Mapping[str, Any], model: Any) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from .feeds import open_feed
 from .first import study
 from .judging import Judging
 from .memory import Memory
-from .options import check_options, lasting_options
+from .options import adopt_options, lasting_options
 from .publishing import Publisher
 from .summary import summarise_night
 
@@ -36,6 +36,8 @@ def run_night(
         raise InputError(
             "--incremental resumes by itself, and fits anew for each batch. Leave out --checkpoint."
         )
+    if save is not None and job.request.is_fitted:
+        raise InputError("With --model, --incremental fits nothing that could be saved. Leave out --save.")
     check_source_visible(job.source, job.stored)
     if workspace.folder.is_local:
         check_visible({"the output's work folder": workspace.claim.folder.of(workspace.claim.file)})
@@ -83,7 +85,7 @@ def _begin(job: Job, options: dict[str, Any]) -> tuple[Run, History, bool]:
         is_rebuild = False
     history = None if is_rebuild else read_history(workspace.out, workspace.name)
     if history:
-        check_options(options, history.options, workspace.name)
+        adopt_options(options, history, workspace.name)
     else:
         workspace.check_replaceable()
     run = workspace.begin(key)

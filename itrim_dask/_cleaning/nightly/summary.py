@@ -6,6 +6,7 @@ from typing import Any
 
 from ..._estimators.model import FALSE_ALARM_RATE
 from ..._sources.categories import merge_unseen, warn_unseen
+from ..._warning import warn
 from ..summary import CleanSummary, warn_of_findings
 from ..tally import WORST_ROWS
 from .batch import BY_NAME, Handler
@@ -32,8 +33,10 @@ def summarise_night(handler: Handler, since: int, waiting: Sequence[str]) -> Cle
     }
     judged |= {"noise": None, "noise_reason": None, "judged_by": {}}
     counts |= {name: findings[-1].get(name, usual) for name, usual in judged.items()} if findings else judged
-    # Later, the check `gaps` speaks up when there are more than usual.
+    # Advice on the options ends after the first week. From then on the gate tells of what is unusual.
     if findings and since < LEAST_BATCHES:
+        for message in handler.judging.warnings:
+            warn(message)
         warn_of_findings({**findings[-1], **counts, "n_vacant": sum(one["n_vacant"] for one in findings)})
     elif findings:
         warn_unseen(counts["unseen_levels"])

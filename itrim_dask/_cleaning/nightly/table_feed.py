@@ -8,18 +8,19 @@ from functools import partial
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ..._checks.neighbours.habits import REACH
 from ..._dask.tasks import reduce_tasks
 from ..._kernels.block import Block
 from ..._noise.columns import Columns
-from ..._sources.arrow_values import kind_of
+from ..._sources.arrow_values import Kind, kind_of
 from ..._sources.base import Dataset
 from ..._sources.names import listed
 from ..._sources.opening import open_dataset
 from ..._sources.options import ReadOptions
 from ..._sources.tables import open_listing
-from ..._sources.tables.dataset import ArrowDataset, model_columns
+from ..._sources.tables.dataset import EMPTY, ArrowDataset, model_columns
 from ..._sources.tables.listing import Listing
 from ..._sources.tables.schemas import INDEX_NAME, common_type, conform
 from ..._stores.history import History, Regime
@@ -46,7 +47,8 @@ class TableFeed(Feed):
     def open(self, batches: Sequence[Batch]) -> Dataset:
         files = {path: info for batch in batches for path, info in batch.files.items()}
         name = f"the batch {batches[0].name}" if len(batches) == 1 else self.listing.name
-        return open_listing(replace(self.listing, files=files, name=name), self.request.read)
+        types = {one.name: one.type for regime in self.history.regimes[-1:] for one in schema_of(regime)}
+        return open_listing(replace(self.listing, files=files, name=name, types=types), self.request.read)
 
     def is_unfinished(self, batch: Batch) -> bool:
         is_whole = _is_whole_parquet if self.listing.format == "parquet" else _is_whole_csv
@@ -72,16 +74,28 @@ class TableFeed(Feed):
         sampler = Sampler(by, dataset.find(list(source.schema.levels)), REACH * len(time), [*time, PLACE][0])
         columns = [*dataset.find([*features, *_listed(target)[0]]), *by, *sigma, *time]
         count = partial(count_block, Columns.of(source.schema, target is not None), source.n_rows)
-        work = partial(_survey, count, sampler, schema, list(dict.fromkeys(columns)), number)
-        entries = [(read, chunk.start) for read, chunk in zip(reads, source.chunks, strict=True)]
+        # CSV keeps dates and padded numbers as they are written. In the sample they would pass for levels.
+        spelled = {
+            name: kind
+            for name in columns
+            if (kind := dataset.columns[name].kind) in (Kind.DATE, Kind.NUMBER)
+            and kind_of(schema.field(name).type) is Kind.TEXT
+            and name not in (*by, *sampler.categories)
+        }
+        work = partial(_survey, count, sampler, schema, list(dict.fromkeys(columns)), spelled, number)
+        values = (dataset.read_numbers(source, name) for name in spelled)
+        entries = list(zip(reads, (chunk.start for chunk in source.chunks), *values, strict=True))
         counts, rows = reduce_tasks(work, entries, partial(_merge, sampler), graph=graph)
         figures = figures_of(counts, numeric)
         if regime is None:
             # In text, a column of zeros passes for whole numbers, and may hold 0.5 tomorrow.
             flat = [name for name, one in figures.items() if self.listing.format == "csv" and not one.spread]
-            types = {one.name: _as_real(one.type) if one.name in flat else one.type for one in own}
+            types = {one.name: (_as_real(one) if one.name in flat else one).type for one in own}
+            types |= {
+                one: pa.null() for one in types.keys() - columns if dataset.columns[one].type_name == EMPTY
+            }
             regime = Regime(features, target, numeric, _stored(types))
-            rows = rows.cast(pa.schema((one.name, types.get(one.name, one.type)) for one in rows.schema))
+            rows = conform(rows, pa.schema(_as_real(one) if one.name in flat else one for one in rows.schema))
         return Survey(regime, source.n_rows, figures, sampler, rows)
 
     def common(self, regimes: Sequence[Regime]) -> Regime:
@@ -90,7 +104,14 @@ class TableFeed(Feed):
         forms = [(frozenset(own.names), *one.numeric) for one, own in zip(regimes, schemas, strict=True)]
         usual = Counter(forms).most_common(1)[0][0]
         alike = [own for own in schemas if {*own.names} == usual[0]]
-        types = {name: _usual_type([own.field(name).type for own in alike]) for name in alike[0].names}
+        # An empty column gets the type that a plain job gives it in CSV, and else one that holds anything.
+        empty = pa.float64() if (is_csv := self.listing.format == "csv") else pa.large_string()
+        types = {name: _usual_type([own.field(name).type for own in alike], empty) for name in alike[0].names}
+        # Files of text and folders state no types, so the id 007 is as sound as the id 123.
+        named = self.listing.partition(next(iter(self.listing.files)))
+        for name in types.keys() if is_csv else types.keys() & named.keys():
+            if any(own.field(name).type == pa.string() for own in alike):
+                types[name] = pa.string()
         return replace(regimes[forms.index(usual)], types=_stored(types))
 
     def columns(self, dataset: ArrowDataset, regime: Regime) -> list[str]:
@@ -113,17 +134,16 @@ def _stored(types: Mapping[str, pa.DataType]) -> str:
     return base64.b64encode(pa.schema(types.items()).serialize()).decode()
 
 
-def _as_real(dtype: pa.DataType) -> pa.DataType:
-    return pa.float64() if pa.types.is_integer(dtype) else dtype
+def _as_real(field: pa.Field) -> pa.Field:
+    return field.with_type(pa.float64()) if pa.types.is_integer(field.type) else field
 
 
 def _listed(*names: str | None) -> list[list[str]]:
     return [[name] if name else [] for name in names]
 
 
-def _usual_type(types: Sequence[pa.DataType]) -> pa.DataType:
-    """A column that has held nothing but nulls is taken for text, to which anything can be cast."""
-    types = [one for one in types if one != pa.null()] or [pa.large_string()]
+def _usual_type(types: Sequence[pa.DataType], empty: pa.DataType) -> pa.DataType:
+    types = [one for one in types if one != pa.null()] or [empty]
     kind = Counter(map(kind_of, types)).most_common(1)[0][0]
     return common_type([one for one in types if kind_of(one) == kind])
 
@@ -149,13 +169,25 @@ def _survey(
     sampler: Sampler,
     schema: pa.Schema,
     columns: Sequence[str],
+    spelled: Mapping[str, Kind],
     number: int,
     read: tuple[pa.Table, Block],
     start: int,
+    *values: Block,
 ) -> tuple[Counts, pa.Table]:
+    """Count and sample one chunk. `values` has a block for each of the `spelled` columns."""
     table, block = read
-    rows = marked(conform(table, schema).select(columns), number, start)
-    return count(block, start), sampler.thinned([rows])
+    for one in schema:  # Arrow would parse text, and so turn the id 007 into 7
+        own = table[one.name]
+        if (kind_of(own.type), kind_of(one.type)) == (Kind.TEXT, Kind.NUMBER) and own.null_count < len(own):
+            raise InputError(f"Column {one.name!r} holds text or codes, and in earlier batches {one.type}.")
+    rows = conform(table, schema).select(columns)
+    for (name, kind), found in zip(spelled.items(), values, strict=True):
+        column = pa.array(found.y, from_pandas=True)
+        if kind is Kind.DATE:
+            column = pc.round(pc.multiply(column, 1e6)).cast(pa.int64()).cast(pa.timestamp("us"))
+        rows = rows.set_column(columns.index(name), name, column)
+    return count(block, start), sampler.thinned([marked(rows, number, start)])
 
 
 def _merge(sampler: Sampler, parts: list[tuple[Counts, pa.Table]]) -> tuple[Counts, pa.Table]:

@@ -55,9 +55,9 @@ class SeriesScope(Scope):
         return narrow_columns(names, tally.sample, known, tally.n_rows / sum(model["statuses"].values()))
 
     def describe(self, metadata: dict[str, Any]) -> dict[str, Any]:
-        model, unjudged = metadata["model"], metadata["n_unjudged"] / metadata["n_samples"]
+        model, unjudged = metadata["model"], metadata["n_unjudged"] / max(metadata["n_samples"], 1)
         unit = "pixel" if model["by"] is None else "group"
-        if unjudged == 1:
+        if unjudged == 1 and not self.request.may_be_empty:
             raise InputError(
                 f"No row can be judged: no {unit} with a valid row has a fit. Fit the model again."
             )

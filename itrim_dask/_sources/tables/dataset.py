@@ -31,6 +31,8 @@ from .text_profile import TextProfile, add_profiles, profile_column
 MOST_PART_BYTES = 512 * 2**20
 # Cleaning reads the unused columns too. With them, grouped parts may be this many times `chunk_bytes`.
 UNUSED_ALLOWANCE = 4
+EMPTY = "nothing"
+"""The `type_name` of a column of CSV that has no value."""
 
 
 class Span(NamedTuple):
@@ -172,6 +174,12 @@ class ArrowDataset(TableDataset):
             [Task(None, work, parts.read(spans), chunk.start) for chunk, spans in pairs],
             parts.graph,
         )
+
+    def read_numbers(self, source: Source, name: str) -> list[Task]:
+        """Return a task for each chunk of `source`. Its block has this column as the target."""
+        assert isinstance(source, TableSource)
+        encoder = Encoder((), self._number(name))
+        return [Task(None, encoder, self._parts(encoder.keys).read(spans), 0) for spans in source.spans]
 
     def _types(self, names: Sequence[str]) -> list[pa.DataType]:
         """One for each of these columns that holds its values in every part."""

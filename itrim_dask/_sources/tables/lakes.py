@@ -13,6 +13,7 @@ from ..._stores.folder import Folder
 from ..._stores.latency import together
 from ..._stores.outages import raise_outage
 from ...errors import InputError
+from .walking import real_paths
 
 # The folder that marks a table's root -> the format, and a pattern that a name in that folder must match.
 _MARKERS = {
@@ -44,7 +45,7 @@ def refuse_lake_tables(fs: AbstractFileSystem, root: str, paths: Collection[str]
     if "://" in root:  # a web server lists nothing reliably
         return
     if isinstance(fs, LocalFileSystem):
-        paths = {*paths, *map(os.path.realpath, paths)}
+        paths = {*paths, *real_paths(paths)}
     for path in paths:
         for kind, pattern in _PATHS.items():
             if pattern.search(path):
@@ -92,6 +93,8 @@ def _check_file(folder: Folder, name: str) -> None:
 
 def _names(fs: AbstractFileSystem, folder: str) -> set[str] | None:
     try:
+        if isinstance(fs, LocalFileSystem):
+            return set(os.listdir(folder))
         if not fs.isdir(folder):  # some stores would list it as empty, and s3fs would list its parent
             return None
         return {posixpath.basename(path.rstrip("/")) for path in fs.ls(folder, detail=False)}

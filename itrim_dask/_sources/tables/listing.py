@@ -2,12 +2,11 @@
 
 import glob
 import hashlib
-import os
 import posixpath
 import re
 import zipfile
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, Literal
 from urllib.parse import unquote
 
@@ -22,7 +21,7 @@ from ..names import listed, natural
 from ..options import ReadOptions
 from ..stamps import stamp
 from .lakes import refuse_lake_tables
-from .walking import ZARR_MARKERS, find_files
+from .walking import ZARR_MARKERS, find_files, real_paths
 
 Format = Literal["parquet", "csv"]
 
@@ -50,6 +49,8 @@ class Listing:
     format: Format
     name: str
     """The location, fit for a message."""
+    types: Mapping[str, Any] = field(default_factory=dict)
+    """The Arrow types that earlier batches gave their columns. They guide how folders and CSV are read."""
 
     def digest(self, *extra: object) -> str:
         """A hash that changes when a file is added, removed or rewritten."""
@@ -121,11 +122,11 @@ def _warn_left_out(paths: Iterable[str], name: str) -> None:
         )
 
 
-def _warn_repeated(fs: fsspec.AbstractFileSystem, paths: Iterable[str]) -> None:
+def _warn_repeated(fs: fsspec.AbstractFileSystem, paths: Collection[str]) -> None:
     """Warn of a link such as latest.csv beside its file, whose rows then count twice."""
     seen: dict[str, str] = {}
-    for path in paths if isinstance(fs, LocalFileSystem) else ():
-        if (first := seen.setdefault(os.path.realpath(path), path)) != path:
+    for path, real in zip(paths, real_paths(paths), strict=True) if isinstance(fs, LocalFileSystem) else ():
+        if (first := seen.setdefault(real, path)) != path:
             warn(f"{first} and {path} are one file, whose rows are read twice. Leave one out with a glob.")
             return
 

@@ -9,8 +9,8 @@ import glob
 import os
 import posixpath
 import re
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -55,6 +55,18 @@ def details(fs: AbstractFileSystem, path: str) -> Mapping[str, Any] | None:
         return None
 
 
+def real_paths(paths: Iterable[str]) -> list[str]:
+    """Return `os.path.realpath` of each local path, and look at each of their folders only once."""
+
+    @cache
+    def real(path: str) -> str:
+        folder, _, name = path.rpartition("/")
+        is_plain = folder and name.strip(".") and not os.path.islink(path)
+        return f"{real(folder).rstrip('/')}/{name}" if is_plain else os.path.realpath(path)
+
+    return list(map(real, paths))
+
+
 def _files_in(fs: AbstractFileSystem, entries: Entries) -> Entries:
     files: Entries = {}
     for path, info in entries.items():
@@ -63,7 +75,8 @@ def _files_in(fs: AbstractFileSystem, entries: Entries) -> Entries:
 
 
 def _below(fs: AbstractFileSystem, folder: str) -> Entries:
-    if any(together(fs, *(partial(fs.exists, f"{folder}/{marker}") for marker in ZARR_MARKERS))):
+    exists = os.path.exists if isinstance(fs, LocalFileSystem) else fs.exists  # which is slow to say no
+    if any(together(fs, *(partial(exists, f"{folder}/{marker}") for marker in ZARR_MARKERS))):
         return {}
     if fs.async_impl:
         found = _visible(fs.find(folder, detail=True), folder)

@@ -260,6 +260,8 @@ def _date_readings(text: pa.Array, iso: Floats, local: Mask, date_format: str | 
 
 def date_seconds(reading: str, date_format: str | None, gaps: tuple[str, ...], cells: pa.Array) -> pa.Array:
     """A column of dates as seconds, once the whole of it has shown how to read them."""
+    if pa.types.is_timestamp(cells.type):  # the sample of a nightly run has read them already
+        return cells
     encoded = level_text(gaps, cells, lower=False)
     text = encoded.dictionary
     iso, is_iso = np.full(len(text), np.nan), _matching(text, ISO_DATE)

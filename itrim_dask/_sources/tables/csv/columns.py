@@ -9,7 +9,7 @@ from ...._warning import warn
 from ....errors import DTypeError, InputError
 from ...arrow_values import Kind, excerpt
 from ...names import listed
-from ..dataset import Column
+from ..dataset import EMPTY, Column
 from .cells import DECORATED, NOT_A_LEVEL, OTHER_MARK, Place, Summary, number_pattern
 from .dates import GIVEN, ORDERS
 
@@ -24,7 +24,9 @@ def describe(name: str, summary: Summary) -> Column:
     are_ranges = not summary.counts["number"] and all(cell[0] in "<>" for cell in summary.mix.numbers)
     if (summary.mix.mostly_numbers and not are_ranges) or summary.all_are("boolean"):
         is_index = name.startswith("Unnamed: 0")
-        return Column(Kind.NUMBER, summary.n_cells > 0 and not is_index, "numbers")
+        return Column(
+            Kind.NUMBER, summary.n_cells > 0 and not is_index, "numbers" if summary.n_cells else EMPTY
+        )
     return Column(Kind.CATEGORY, False, "text")
 
 

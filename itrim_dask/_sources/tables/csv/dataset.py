@@ -296,8 +296,10 @@ class CsvDataset(ArrowDataset):
     def _arrow_type(self, column: str) -> pa.DataType:
         if column not in self._summaries:
             return self._partitions[column].type
-        as_written = column in self._level_gaps or column in self._doubts
-        return pa.string() if as_written else stored_type(self._summaries[column])
+        summary = self._summaries[column]
+        was_text = summary.n_cells and self._listing.types.get(column) in (pa.string(), pa.large_string())
+        as_written = column in self._level_gaps or column in self._doubts or was_text
+        return pa.string() if as_written else stored_type(summary)
 
     def _restorer(self, schema: pa.Schema) -> Callable[[pa.Table], pa.Table]:
         # "NA" may be Namibia. It is null in a text column only if the file's numbers show that it means that.

@@ -1,0 +1,106 @@
+"""Sources that state no types, and nights that have little to judge."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from itrim_dask import clean
+from itrim_dask._cleaning.nightly.memory import Memory
+from itrim_dask.errors import InputError, SourceChangedError
+
+from .support import ROWS, Lake, day, quiet_zarr, sea, verdicts
+
+
+def deliver(lake, number, **columns):
+    rows = day(number).drop(columns="id").assign(**columns)
+    rows.to_csv(lake.path / f"{number}.csv", index=False, sep=";", decimal=",", na_rep="NA")
+
+
+def moments(number):
+    start = pd.Timestamp("2024-01-29") + pd.Timedelta(days=number)
+    return pd.date_range(start, periods=ROWS, freq="12min").strftime("%d.%m.%Y %H:%M")
+
+
+@pytest.mark.parametrize("options", [{"along": "time", "target": None}, {"features": ["time", "load"]}])
+def test_local_dates_and_a_format_that_is_added_when_they_become_ambiguous(tmp_path, options):
+    lake = Lake(tmp_path, **options)
+    for number in range(3):
+        deliver(lake, number, time=moments(number))
+    assert lake.clean().passed
+    deliver(lake, 3, time=moments(3))
+    assert verdicts(lake.clean()) == {"3.csv": ("schema", "time")}
+    summary = lake.clean(date_format="%d.%m.%Y %H:%M")
+    assert (verdicts(summary), summary.n_missing) == ({"3.csv": None}, 0)
+    assert pd.read_parquet(lake.out / "3.csv.parquet")["outlier"][5]
+    with pytest.raises(InputError, match="--date-format was"):
+        lake.clean()
+
+
+def test_padded_numbers_are_no_levels_and_keep_their_zeros(tmp_path):
+    lake, hours = Lake(tmp_path, mask=True), np.arange(ROWS)
+    codes = [np.resize(["007", "123"], ROWS), 123, 456, np.nan]
+    for number, code in enumerate(codes):
+        note = ["ok", np.nan, np.nan, "1,50"][number]
+        deliver(
+            lake, number, hour=[f"{7 * one + number:04}" for one in hours], code=code, note=note, n=number
+        )
+        if number >= 2:
+            summary = lake.clean(exclude=["code", "n"])
+            assert (summary.passed, summary.n_missing) == (True, 0)
+    found = pd.read_parquet(lake.out)
+    assert found["code"].value_counts().to_dict() == {"123": 180, "456": 120, "007": 60}
+    assert found["note"].value_counts().to_dict() == {"ok": ROWS, "1,50": ROWS}
+    deliver(lake, 4, hour=7 * hours, code=1, note="", n="04")
+    (lake.path / "5.csv").write_text("site;load;heat;hour;code;note;n\n")
+    assert verdicts(lake.clean(exclude=["code", "n"])) == {"4.csv": ("schema", "n"), "5.csv": ("rows", None)}
+
+
+@pytest.mark.parametrize("months", [("08", "09", "10"), ("11", "12", "01")])
+def test_a_padded_partition_as_a_key(tmp_path, months):
+    lake = Lake(tmp_path, by="month", features="load", drop=True)
+    for number, month in enumerate(months):
+        (lake.path / f"month={month}").mkdir()
+        day(number).to_parquet(lake.path / f"month={month}/rows.parquet")
+        summary = lake.clean()
+        assert (summary.passed, summary.n_missing) == (True, 0)
+        assert 100_000 * number + 5 not in pd.read_parquet(lake.out)["id"].tolist()
+
+
+def test_groups_too_small_for_a_fit_are_published_in_silence(tmp_path):
+    lake = Lake(tmp_path, days=7, by="site", features="load", drop=True)
+    lake.clean()
+    lake.put(7, day(7).assign(site=[f"new {at}" for at in range(ROWS)]))
+    summary = lake.clean()  # a warning would fail the test
+    assert (summary.passed, summary.n_unjudged) == (True, ROWS)
+    assert len(lake.read().query("day == 7")) == ROWS
+
+
+def test_a_change_during_the_commit_loses_no_batch(lake, monkeypatch):
+    def change(*_):
+        monkeypatch.undo()
+        raise SourceChangedError("It changed.")
+
+    lake.put(8), lake.put(9)
+    monkeypatch.setattr(Memory, "learn", change)
+    with pytest.raises(SourceChangedError):
+        lake.clean()
+    assert lake.clean().passed
+    assert lake.read()["day"].nunique() == 10
+
+
+@quiet_zarr
+def test_files_of_one_moment_with_bounds_and_an_empty_one(tmp_path):
+    cube, lake, out = sea(12), tmp_path / "lake", tmp_path / "out.zarr"
+    cube["bounds"] = ("time", "end"), np.stack([cube.time, cube.time + pd.Timedelta("1D")], axis=1)
+    cube.time.attrs["bounds"], cube.sst[11] = "bounds", np.nan
+    cube.time.encoding["units"] = "days since 2024-01-01"
+    lake.mkdir()
+    for step in range(12):
+        cube.isel(time=step).to_netcdf(lake / f"{step}.nc")
+        if step >= 10:
+            summary = clean(lake, out, incremental=True, along="time", mask=True)
+    assert (summary.passed, summary.n_rows, summary.n_missing) == (False, 20, 20)
+    found = xr.open_zarr(out, group="data")
+    np.testing.assert_array_equal(found["bounds"][:11], cube["bounds"][:11])
+    np.testing.assert_array_equal(found.sst[:3], cube.sst[:3])

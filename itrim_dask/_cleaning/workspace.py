@@ -141,7 +141,7 @@ class Workspace:
         if (earlier := self.check_output()) and not self._pending():
             self.source.refuse_replacing(f"The output {self.name}", self.out, earlier, self.storage_options)
 
-    def finish_commit(self, key: Mapping[str, Any]) -> dict[str, Any] | None:
+    def finish_commit(self, key: Mapping[str, Any], *, extends: bool = False) -> dict[str, Any] | None:
         """See an interrupted commit through. Gives the output's metadata if it is that of the job `key`."""
         run, pending = self.run, self._pending()
         if run is None or pending is None:
@@ -165,7 +165,7 @@ class Workspace:
         self.discard()
         if ours:
             self.check_output()
-        else:
+        elif not extends:  # a job that adds to the output needs no leave to replace it
             self.check_replaceable()
         return None
 

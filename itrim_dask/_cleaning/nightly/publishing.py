@@ -9,12 +9,13 @@ import numpy as np
 
 from ..._sources.arrays.dataset import Arrays
 from ..._sources.arrays.stored import open_location
-from ..._sources.names import natural
+from ..._sources.names import listed, natural
 from ..._sources.options import ReadOptions
 from ..._stores.folder import Folder
 from ..._stores.history import HISTORY, Entry, History
-from ..._stores.output import GROWING_VERSION, PARQUET_METADATA
+from ..._stores.output import DATA, GROWING_VERSION, PARQUET_METADATA
 from ..._stores.zarr_format import METADATA, metadata_files
+from ...errors import InputError
 from ..job import Job
 from ..outputs.zarr import ROW
 from .array_feed import StepArrays
@@ -68,6 +69,12 @@ class Publisher:
             own = Layout.at(flagged.folder)
             assert own
             layout = layout or emptied(own, dim, self.history.separator, is_cube=bool(self.job.request.along))
+            if added := [
+                path for path in own.specs if path.startswith(f"{DATA}/") and path not in layout.specs
+            ]:
+                raise InputError(
+                    f"The output has no array {listed(added)} for this batch. Begin a new output."
+                )
             new = judged_steps(self._open(flagged.folder), own, dim, splice.before[0], flagged.n_context)
         elif layout:
             new = missing_steps(dataset.variables, dataset.n_steps)

@@ -80,7 +80,7 @@ def _begin(job: Job, options: dict[str, Any]) -> tuple[Run, History, bool]:
     }
     if workspace.run:
         finish_changes(workspace.run, workspace.out)
-    if workspace.finish_commit(key):
+    if workspace.finish_commit(key, extends=True):
         workspace.discard()
         is_rebuild = False
     history = None if is_rebuild else read_history(workspace.out, workspace.name)

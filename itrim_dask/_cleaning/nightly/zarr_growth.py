@@ -121,7 +121,10 @@ def _recoded(spec: ArraySpec, own: ArraySpec, grid: Grid) -> tuple[ArraySpec, Gr
 
 def missing_steps(variables: Mapping[str, Variable], n_steps: int) -> NewSteps:
     """Return the steps of a held batch, which keep nothing but their coordinates."""
-    coordinates = {one.stem: one.grid for one in variables.values() if one.is_coordinate}
+    bounds = {one.attrs.get("bounds") for one in variables.values()}
+    coordinates = {
+        one.stem: one.grid for one in variables.values() if one.is_coordinate or one.stem in bounds
+    }
 
     def grids(spec: ArraySpec, axis: int | None) -> tuple[ArraySpec, Grid]:
         shape = tuple(n_steps if at == axis else size for at, size in enumerate(spec.shape))

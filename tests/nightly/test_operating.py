@@ -1,4 +1,4 @@
-"""Sources that state no types, and nights that have little to judge."""
+"""What an operator meets: sources that state no types, nights with little to judge, and mishaps."""
 
 import numpy as np
 import pandas as pd
@@ -7,7 +7,7 @@ import xarray as xr
 
 from itrim_dask import clean
 from itrim_dask._cleaning.nightly.memory import Memory
-from itrim_dask.errors import InputError, SourceChangedError
+from itrim_dask.errors import InputError, ItrimWarning, SourceChangedError
 
 from .support import ROWS, Lake, day, quiet_zarr, sea, verdicts
 
@@ -89,6 +89,31 @@ def test_a_change_during_the_commit_loses_no_batch(lake, monkeypatch):
     assert lake.read()["day"].nunique() == 10
 
 
+def test_the_usual_command_follows_a_rebuild_that_was_killed_in_its_commit(tmp_path, monkeypatch):
+    def kill(*_):
+        monkeypatch.undo()
+        raise KeyboardInterrupt
+
+    lake = Lake(tmp_path, days=1)
+    lake.clean()
+    monkeypatch.setattr("itrim_dask._stores.commit.publish", kill)
+    with pytest.raises(KeyboardInterrupt):
+        lake.clean(overwrite=True)
+    lake.put(1)
+    with pytest.warns(ItrimWarning, match="interrupted job"):
+        assert verdicts(lake.clean()) == {"day=1": None}
+
+
+@quiet_zarr
+def test_a_zarr_output_does_not_drop_an_accepted_column(tmp_path):
+    lake = Lake(tmp_path, days=1, out="out.zarr", drop=True)
+    lake.clean()
+    lake.put(1, day(1).assign(note="new"))
+    assert verdicts(lake.clean()) == {"day=1": ("schema", "note")}
+    with pytest.raises(InputError, match="no array 'data/note'"):
+        lake.clean(accept="day=1")
+
+
 @quiet_zarr
 def test_files_of_one_moment_with_bounds_and_an_empty_one(tmp_path):
     cube, lake, out = sea(12), tmp_path / "lake", tmp_path / "out.zarr"
@@ -102,5 +127,5 @@ def test_files_of_one_moment_with_bounds_and_an_empty_one(tmp_path):
             summary = clean(lake, out, incremental=True, along="time", mask=True)
     assert (summary.passed, summary.n_rows, summary.n_missing) == (False, 20, 20)
     found = xr.open_zarr(out, group="data")
-    np.testing.assert_array_equal(found["bounds"][:11], cube["bounds"][:11])
+    np.testing.assert_array_equal(found["bounds"], cube["bounds"])
     np.testing.assert_array_equal(found.sst[:3], cube.sst[:3])

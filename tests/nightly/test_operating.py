@@ -33,6 +33,9 @@ def test_local_dates_and_a_format_that_is_added_when_they_become_ambiguous(tmp_p
     summary = lake.clean(date_format="%d.%m.%Y %H:%M")
     assert (verdicts(summary), summary.n_missing) == ({"3.csv": None}, 0)
     assert pd.read_parquet(lake.out / "3.csv.parquet")["outlier"][5]
+    deliver(lake, 4, time="")
+    with pytest.warns(ItrimWarning):
+        assert not lake.clean(date_format="%d.%m.%Y %H:%M").passed
     with pytest.raises(InputError, match="--date-format was"):
         lake.clean()
 
@@ -65,6 +68,13 @@ def test_a_padded_partition_as_a_key(tmp_path, months):
         summary = lake.clean()
         assert (summary.passed, summary.n_missing) == (True, 0)
         assert 100_000 * number + 5 not in pd.read_parquet(lake.out)["id"].tolist()
+
+
+def test_a_partition_whose_value_is_the_name_of_a_file(tmp_path):
+    lake = Lake(tmp_path, drop=True)
+    day(0).assign(upload="a.csv").to_parquet(lake.path, partition_cols=["upload"])
+    lake.clean()
+    assert set(pd.read_parquet(lake.out)["upload"]) == {"a.csv"}
 
 
 def test_groups_too_small_for_a_fit_are_published_in_silence(tmp_path):

@@ -27,7 +27,7 @@ BAD_DATA = (InputError, DamagedError)
 
 
 class Known(NamedTuple):
-    """What a first run has settled for a batch, by fitting and comparing all of them."""
+    """The fitted request and the failures that a first run has found for a batch, beside the others."""
 
     request: Request
     failures: Sequence[Failure]
@@ -91,7 +91,7 @@ class Handler:
         return trial
 
     def _tried(self, batch: Batch, dataset: Any, known: Known | None) -> _Trial:
-        """A batch passes if it does so in any live regime. Otherwise the latest one says why it fails."""
+        """Try a batch in each live regime. Return the trial that passes, or else the latest regime's."""
         trials = {}
         for regime in self.memory.live_regimes():
             trial = trials[regime] = self._surveyed(batch, dataset, regime)
@@ -136,7 +136,7 @@ class Handler:
         return trial
 
     def _fitted(self, trial: _Trial, dataset: Any, *, with_own: bool = False) -> Request:
-        """The sample's warnings are not news on a later night, and would fill cron's mail."""
+        """Fit the sample, and return the request that applies the fit. Its warnings are no news to cron."""
         entry, survey, memory = trial.entry, trial.survey, self.memory
         assert survey
         rows, identity = memory.lessons(entry, survey, with_own=with_own), (*_identity(entry), with_own)
@@ -188,7 +188,7 @@ def describe(entry: Entry, survey: Survey) -> Entry:
 
 
 def bad_data(error: Exception, columns: Sequence[str]) -> Failure:
-    """An error that names one of the batch's columns is about its schema."""
+    """Return the failure for an error in reading. One that names a column is about the batch's schema."""
     if (message := str(error)).startswith("There are no rows"):
         return Failure("rows", None, message)
     named = min(

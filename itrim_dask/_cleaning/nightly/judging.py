@@ -28,6 +28,8 @@ class Flagged(NamedTuple):
     metadata: Mapping[str, Any]
     n_context: int
     """The steps at the start of a cube that belong to earlier batches."""
+    is_partition: bool
+    """Whether the job has left out some columns, which the batch's folders must then give."""
 
 
 @dataclass
@@ -84,7 +86,8 @@ class Judging:
         with holding(ItrimWarning) as self.warnings:
             result = replace(self.job, request=request).stage(run, open_scope(request, dataset), "")
         self.model, self.n_passes = result.fitted.model, self.n_passes + result.n_passes
-        return Flagged(run.staged, result.metadata, context if isinstance(context, int) else 0)
+        n_context = context if isinstance(context, int) else 0
+        return Flagged(run.staged, result.metadata, n_context, bool(request.contents.left_out))
 
 
 def for_table(request: Request, types: pa.Schema, left_out: Collection[str], *, is_held: bool) -> Request:

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ..._sources.names import natural
+from ..._sources.tables.schemas import conform
 from ..._stores.folder import Folder
 from ..._stores.history import Entry, History
 from ...errors import RunError
@@ -67,18 +68,24 @@ class Memory:
 
     def _rows(self, entry: Entry, survey: Survey, teachers: Sequence[Entry]) -> pa.Table:
         """Return the sample's rows of these entries, and the batch's own, in their natural order."""
-        parts = [survey.rows]
+        rows = survey.rows
         if folder := self.history.samples.get(self._laws(entry)):
             try:
                 content = pa.BufferReader(self.out.read(f"{folder}/{ROWS}"))
-                parts.append(pq.ParquetFile(content).read().cast(survey.rows.schema))
-            except (FileNotFoundError, pa.ArrowException) as error:
+                stored = pq.ParquetFile(content).read().select(rows.column_names)
+            except (FileNotFoundError, KeyError, pa.ArrowException) as error:
                 raise RunError(
                     f"The sample in {self.job.workspace.name} is damaged ({type(error).__name__}). Restore "
                     f"its folder {folder} from a copy, or add --overwrite once to rebuild the output."
                 ) from None
+            # An empty column of CSV does not show whether it is for dates or for numbers.
+            schema = pa.schema(
+                (stored if rows[name].null_count == len(rows) else rows).field(name)
+                for name in rows.column_names
+            )
+            rows = pa.concat_tables([conform(rows, schema), conform(stored, schema)])
         ranks = {one.number: rank for rank, one in enumerate(_in_order([*teachers, entry]))}
-        return placed(pa.concat_tables(parts), ranks)
+        return placed(rows, ranks)
 
     def lessons(self, entry: Entry, survey: Survey, *, with_own: bool = False) -> pa.Table:
         """Return the rows to fit for judging a batch.

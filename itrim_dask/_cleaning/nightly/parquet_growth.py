@@ -1,9 +1,8 @@
 """A Parquet output that grows. Each batch is one file, since one file appears at once on any store."""
 
-import re
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 from ..._series.spilling import run_all
 from ..._stores.folder import Folder
@@ -11,17 +10,18 @@ from ..._stores.history import HELD
 from ..._stores.output import PARQUET_FLAGS, flags_name, part_name
 from ..._stores.parquet_format import join_parquet
 from .changes import Changes, Stage
+from .judging import Flagged
 
 
-def stage_parquet(changes: Changes, job: Folder, metadata: Any, name: str, *, is_held: bool) -> list[str]:
-    """Stage the output of a batch's job, which is in the folder `job`. Return its files in the output."""
+def stage_parquet(changes: Changes, flagged: Flagged, name: str, *, is_held: bool) -> list[str]:
+    """Stage the output of a batch's job, and return the names that its files will have in the output."""
+    job, metadata = flagged.folder, flagged.metadata
     layout = metadata["parquet"]
     stems = [
         part_name(at, len(layout["first_rows"]), layout["separator"])
         for at in range(len(layout["first_rows"]))
     ]
-    is_partition = "=" in name.rpartition("/")[2] and not re.search(r"\.(parquet|csv|tsv|txt)\b[^=]*$", name)
-    stem = f"{name}/part" if is_partition else name.removesuffix(".parquet")
+    stem = f"{name}/part" if flagged.is_partition else name.removesuffix(".parquet")
     # Readers of the whole folder would take any file for data whose name ends in .parquet.
     files = {f"{HELD}/{stem}.held" if is_held else f"{stem}.parquet": [f"{one}.parquet" for one in stems]}
     if metadata["drop"] or metadata["mask"]:

@@ -50,9 +50,7 @@ class Publisher:
         """Stage the batch, and note in its entry where it lies. Return a Zarr output's new layout."""
         history, layout = self.history, None
         if flagged and "parquet" in flagged.metadata:
-            entry.files = stage_parquet(
-                changes, flagged.folder, flagged.metadata, entry.name, is_held=not entry.passed
-            )
+            entry.files = stage_parquet(changes, flagged, entry.name, is_held=not entry.passed)
         elif entry.passed or (isinstance(dataset, StepArrays) and entry.name not in history.published):
             layout = self._stage_zarr(changes, entry, flagged, dataset)
         earlier = (history.held.get(entry.name), history.published.get(entry.name) if entry.passed else None)

@@ -5,6 +5,8 @@ the batch's values settles it. For each array, an entry keeps both for its last 
 """
 
 import itertools
+import os
+from bisect import bisect_left, bisect_right
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
@@ -43,8 +45,8 @@ class ZarrFeed(ArrayFeed):
         variables, folder = self._arrays(store), Folder.at(location, request.read.storage_options)
         if not (folder.has(METADATA) or folder.has(".zgroup") or folder.has(".zarray")):
             raise InputError(f"{label} is one file, which cannot grow. --incremental needs a Zarr folder.")
-        found = folder.fs.find(folder.path, detail=True)
-        self._stamps = {path[len(folder.path) + 1 :]: stamp(info) for path, info in found.items()}
+        self._folder = folder
+        self._listed = {} if folder.is_local else folder.fs.find(folder.path, detail=True)
         dim = self._dimension(variables)
         longest = max(one.sizes.get(dim, 0) for one in variables.values() if not one.is_coordinate)
         # Without names for its dimensions, an array of a quite different length is about something else.
@@ -62,10 +64,8 @@ class ZarrFeed(ArrayFeed):
         known, sources, end = {entry.name: entry.source for entry in history.entries()}, {}, 0
         for name, source in known.items():
             start, stop = map(int, name.rpartition("=")[2].split(":"))
-            steps, end = (
-                [start, min(stop, length)],
-                max(end, stop),
-            )  # a store may be written anew, and shorter
+            # A store may be written anew, and shorter.
+            steps, end = [start, min(stop, length)], max(end, stop)
             if start < length:
                 sources[name] = source if source["steps"] == steps else {"steps": steps, "pieces": {}}
         if end < length:
@@ -86,19 +86,16 @@ class ZarrFeed(ArrayFeed):
         """Return each batch's pieces of an array as they are now. Only those with new stamps are read."""
         grid, axis = one.grid, one.dims.index(self._store.dim)
         assert isinstance(grid, ZarrGrid) and grid.edges
-        edges, stripes = grid.edges[axis], self._stripes(one.name, grid, axis)
+        edges, stripes = grid.edges[axis].tolist(), self._stripes(one.name, grid, axis)
         found, changed = list[list[Piece]](), list[Piece]()
         for source in sources:
             start, stop = source["steps"]
-            last = int(edges[np.searchsorted(edges, stop) - 1])
+            last = edges[bisect_left(edges, stop) - 1]
             spans = [(start, last), (last, stop)] if start < last else [(start, stop)]
             found.append([])
-            for *span, before, checksum in source["pieces"].get(one.name) or [
-                [*one, "", ""] for one in spans
-            ]:
-                now = digest(
-                    stripes[np.searchsorted(edges, span[0], "right") - 1 : np.searchsorted(edges, span[1])]
-                )[:12]
+            unread = [[*span, "", ""] for span in spans]
+            for *span, before, checksum in source["pieces"].get(one.name) or unread:
+                now = digest(stripes[bisect_right(edges, span[0]) - 1 : bisect_left(edges, span[1])])[:12]
                 found[-1].append([*span, now, checksum])
                 changed += [found[-1][-1]] * (now != before)
         changed.sort()
@@ -116,8 +113,18 @@ class ZarrFeed(ArrayFeed):
             [list[str]() for _ in range(counts[axis])],
         )
         for at in itertools.product(*map(range, counts)):
-            stripes[at[axis]].append(self._stamps.get(prefix + grid.chunks.key(at), ""))
+            stripes[at[axis]].append(self._stamp(f"{self._folder.path}/{prefix}{grid.chunks.key(at)}"))
         return stripes
+
+    def _stamp(self, path: str) -> str:
+        """Return a chunk's stamp, or "" if it is absent. Listing a disk would be slow, and miss links."""
+        if not self._folder.is_local:
+            return stamp(self._listed.get(path, {}))
+        try:
+            found = os.stat(path)
+        except OSError:
+            return ""
+        return f"{found.st_size} {found.st_mtime}"
 
     def is_unfinished(self, batch: Batch) -> bool:
         """Steps that are written later get new stamps, and are then handled again."""

@@ -9,7 +9,8 @@ import glob
 import os
 import posixpath
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -99,7 +100,7 @@ def _matching(fs: AbstractFileSystem, folder: str, masks: Sequence[str]) -> Entr
 
 def _children(fs: AbstractFileSystem, folder: str, mask: str) -> Entries:
     try:
-        listed = {info["name"].rstrip("/"): info for info in fs.ls(folder, detail=True)}
+        listed = {info["name"].rstrip("/"): info for info in _list(fs, folder)}
     except (FileNotFoundError, NotADirectoryError):
         return {}
     except OSError as error:
@@ -109,6 +110,20 @@ def _children(fs: AbstractFileSystem, folder: str, mask: str) -> Entries:
         for path, info in sorted(_visible(listed, folder).items())
         if path != folder and fnmatch.fnmatchcase(posixpath.basename(path), mask)
     }
+
+
+def _list(fs: AbstractFileSystem, folder: str) -> Iterator[Mapping[str, Any]]:
+    """Yield what `fs.ls` would, but ask a local disk for no details of folders. A lake has thousands."""
+    if type(fs) is not LocalFileSystem:
+        yield from fs.ls(folder, detail=True)
+        return
+    for entry in list(os.scandir(folder)):
+        with suppress(FileNotFoundError):  # it was removed meanwhile
+            yield (
+                {"name": posixpath.join(folder, entry.name), "type": "directory"}
+                if entry.is_dir(follow_symlinks=False)
+                else fs.info(entry)
+            )
 
 
 def _followed(fs: AbstractFileSystem, link: str) -> Mapping[str, Any]:

@@ -86,6 +86,15 @@ def test_groups_too_small_for_a_fit_are_published_in_silence(tmp_path):
     assert len(lake.read().query("day == 7")) == ROWS
 
 
+def test_a_fixed_model_is_not_saved_again(tmp_path):
+    lake, model = Lake(tmp_path, days=1), tmp_path / "model.json"
+    lake.clean(save=model)
+    with pytest.raises(InputError, match="Leave out --save"):
+        clean(
+            lake.path, tmp_path / "other.parquet", incremental=True, model=model, save=tmp_path / "new.json"
+        )
+
+
 def test_a_change_during_the_commit_loses_no_batch(lake, monkeypatch):
     def change(*_):
         monkeypatch.undo()

@@ -15,6 +15,7 @@ FORMAT, FORMAT_VERSION = "itrim_dask history", 1
 STATE, HELD = "_itrim", "_held"
 """The folders of a growing output for its history and sample, and for the rows of held batches."""
 HISTORY = f"{STATE}/history.json"
+_KINDS = ("published", "held")
 # Each entry's figures are written on a line of their own, so that reading can set them aside unparsed.
 _FIGURES = re.compile(r'"figures":\n(\{.*\})\n')
 _compact = json.JSONEncoder(default=vars, separators=(",", ":"), allow_nan=False).encode
@@ -155,12 +156,8 @@ class History:
 
     def to_bytes(self) -> bytes:
         document = {"format": FORMAT, "format_version": FORMAT_VERSION, **vars(self)}
-        kinds = {
-            kind: ",".join(map(_entry_text, document.pop(kind).values())) for kind in ("published", "held")
-        }
-        return (
-            _compact(document)[:-1] + ',"published":[{published}],"held":[{held}]}}'.format(**kinds)
-        ).encode()
+        published, held = (",".join(map(_entry_text, document.pop(kind).values())) for kind in _KINDS)
+        return f'{_compact(document)[:-1]},"published":[{published}],"held":[{held}]}}'.encode()
 
 
 def read_history(out: Folder, name: str) -> History | None:
@@ -170,7 +167,7 @@ def read_history(out: Folder, name: str) -> History | None:
         tables = iter(parts[1::2])
         document = json.loads('"figures":null'.join(parts[::2]))
         if (version := document.pop("format_version")) == FORMAT_VERSION and document.pop("format") == FORMAT:
-            for kind in ("published", "held"):
+            for kind in _KINDS:
                 document[kind] = {fields["name"]: _entry(fields, tables) for fields in document[kind]}
             return History(**{**document, "regimes": [Regime(**fields) for fields in document["regimes"]]})
     except (FileNotFoundError, NotADirectoryError):

@@ -179,11 +179,8 @@ class Handler:
 
 
 def describe(entry: Entry, survey: Survey) -> Entry:
-    entry.counts, entry.figures, entry.date = (
-        {"n_rows": survey.n_rows},
-        FigureTable.of(survey.figures),
-        survey.date,
-    )
+    entry.counts, entry.date = {"n_rows": survey.n_rows}, survey.date
+    entry.figures = FigureTable.of(survey.figures)
     return entry
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._sources.arrays.dataset import Arrays
 from ..._sources.arrays.stored import open_location
-from ..._sources.names import listed, natural
+from ..._sources.names import natural
 from ..._sources.options import ReadOptions
 from ..._stores.folder import Folder
 from ..._stores.history import HISTORY, Entry, History
@@ -67,12 +67,8 @@ class Publisher:
             own = Layout.at(flagged.folder)
             assert own
             layout = layout or emptied(own, dim, self.history.separator, is_cube=bool(self.job.request.along))
-            if added := [
-                path for path in own.specs if path.startswith(f"{DATA}/") and path not in layout.specs
-            ]:
-                raise InputError(
-                    f"The output has no array {listed(added)} for this batch. Begin a new output."
-                )
+            if added := [path for path in own.specs.keys() - layout.specs if path.startswith(f"{DATA}/")]:
+                raise InputError(f"The output has no array {min(added)!r}. Begin a new output.")
             new = judged_steps(self._open(flagged.folder), own, dim, splice.before[0], flagged.n_context)
         elif layout:
             new = missing_steps(dataset.variables, dataset.n_steps)

@@ -91,9 +91,8 @@ class TableFeed(Feed):
             # In text, a column of zeros passes for whole numbers, and may hold 0.5 tomorrow.
             flat = [name for name, one in figures.items() if self.listing.format == "csv" and not one.spread]
             types = {one.name: (_as_real(one) if one.name in flat else one).type for one in own}
-            types |= {
-                one: pa.null() for one in types.keys() - columns if dataset.columns[one].type_name == EMPTY
-            }
+            empty = [name for name in types.keys() - columns if dataset.columns[name].type_name == EMPTY]
+            types |= dict.fromkeys(empty, pa.null())
             regime = Regime(features, target, numeric, _stored(types))
             rows = conform(rows, pa.schema(_as_real(one) if one.name in flat else one for one in rows.schema))
         return Survey(regime, source.n_rows, figures, sampler, rows)

@@ -32,6 +32,7 @@ from itrim_dask._checks.neighbours.timeline import NAMES, Batch, Timeline
 
 KEYS = ["site", "variable"]
 WINDOW, MADS = 25, 3
+SPIKE_SHARE = 0.1
 RATE, CUTOFF = 0.001, 3.2905
 N_SERIES, MOST_GROWTH = 10_000, 0.25
 
@@ -103,6 +104,16 @@ def labelled(path):
         found = len(np.unique(events[own & is_fault])) / events.max()
         print(f"  {name:22}{own[is_fault].mean():8.1%}{found:8.1%}{own[is_sound].mean():8.3%}", flush=True)
     print(f"  Table and cube differ in {(flags['itrim, table'] != flags['itrim, cube']).sum()} flags.")
+    random = np.random.default_rng(0)
+    is_spike = (random.random(len(table)) < SPIKE_SHARE) & is_sound
+    steps = table.value.where(is_sound).groupby(table.series).diff().abs()
+    usual = steps.where(steps > 0).groupby(table.series).transform("quantile", 0.75)
+    spikes = usual * random.uniform(15, 40, len(table)) * random.choice([-1, 1], len(table))
+    own = as_table(table.assign(value=table.value + is_spike * spikes))
+    found, others = own[is_spike].mean(), own[is_sound & ~is_spike].mean()
+    print(
+        f"  With {SPIKE_SHARE:.0%} more spikes, {found:.1%} of them are found, and {others:.2%} of the rest."
+    )
 
 
 def quiet():

@@ -33,7 +33,7 @@ ROUNDS = 4
 # If this share of the series fit exactly, equal values are no accident. It is also the quantile of
 # the variances that stands in for an accidental 0 where the scales differ widely.
 MOST = 0.9
-# Series whose level is this many interquartile ranges beyond the quartiles, as stars are above the sky,
+# Series whose centre is this many interquartile ranges beyond the quartiles, as stars are above the sky,
 # often have other noise. They get a prior of their own if there are this many on a side.
 FAR_OUT, LEAST_APART = 3.0, 30
 
@@ -64,15 +64,15 @@ def learn_priors(records: Floats, terms: int, refit: Callable[[Sequence[Prior]],
     """Learn from the series' own fits, in any order. `refit` gives the same series' records under priors."""
     if not (common := _learn(records, lambda prior: refit([prior]))) or not common.freedom:
         return [common] if common else []
-    levels = record.levels(refit([common]), terms)
-    lower, upper = np.nanquantile(levels, [0.25, 0.75])
+    centres = record.central_values(refit([common]), terms)
+    lower, upper = np.nanquantile(centres, [0.25, 0.75])
     reach = FAR_OUT * (upper - lower)
     low, high = float(lower - reach), float(upper + reach)
-    low = low if (levels < low).sum() >= LEAST_APART else -np.inf
-    high = high if (levels >= high).sum() >= LEAST_APART else np.inf
+    low = low if (centres < low).sum() >= LEAST_APART else -np.inf
+    high = high if (centres >= high).sum() >= LEAST_APART else np.inf
 
     def apart(low: float, high: float) -> Prior | None:
-        own = (levels >= low) & (levels < high)
+        own = (centres >= low) & (centres < high)
         found = _learn(records[own], lambda prior: refit([prior])[own]) if own.any() else None
         return found and found._replace(low=low, high=high)
 

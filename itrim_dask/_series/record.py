@@ -68,7 +68,7 @@ def estimates(records: Floats, terms: int) -> tuple[Floats, Floats]:
     return np.where(np.isnan(errors), np.nan, records[..., COEF : COEF + terms]), errors
 
 
-def levels(records: Floats, terms: int) -> Floats:
+def central_values(records: Floats, terms: int) -> Floats:
     """Return the fitted value at the centre of the terms."""
     coef, centres = records[:, COEF + 1 : COEF + terms], records[:, COEF + 2 * terms + 1 : COEF + 3 * terms]
     return records[:, COEF] + (coef * centres).sum(axis=1)
@@ -90,6 +90,6 @@ def ranges(records: Floats, terms: int) -> tuple[Floats, Floats]:
     factors[known] = np.linalg.inv(roots[known])
     with np.errstate(all="ignore"):
         spreads = np.linalg.norm(factors[:, 1:], axis=2) / np.abs(factors[:, :1, 0])
-        centre = levels(records, terms)
+        centre = central_values(records, terms)
         spread = records[:, SCALE] + np.abs(coef * spreads).sum(axis=1)
     return np.column_stack([centres, centre]), np.column_stack([spreads, spread])

@@ -299,6 +299,28 @@ def test_the_stretch_between_two_spikes_is_no_shift(tmp_path):
     assert found.outlier[spikes].all() and found.outlier[~spikes].sum() <= 2
 
 
+@pytest.mark.parametrize("n", [60, 2000])
+@pytest.mark.parametrize("share", [0.03, 0.1, 0.18])
+@pytest.mark.parametrize("signs", [[-1], [-1, 1]])
+def test_spikes_in_bulk_do_not_pass_for_the_noise_of_a_wandering_series(n, share, signs):
+    random, shape = np.random.default_rng(n), (12_000 // n, n)
+    is_spike = random.random(shape) < share
+    spikes = is_spike * random.uniform(15, 40, shape) * random.choice(signs, shape)
+    cube = xr.DataArray(random.normal(size=shape).cumsum(axis=1) + spikes, dims=("x", "time"))
+    masked = cube.itrim.mask("time").isnull().values
+    assert masked[is_spike].mean() > 0.96 and masked[~is_spike].mean() < share**2
+
+
+def test_a_direction_may_pass_north_but_not_stick_and_high_spikes_are_no_direction():
+    random = np.random.default_rng(0)
+    wind = (340 + lfilter([15], [1, -0.97], random.normal(size=3000))) % 360
+    wind[500:600] = wind[500]
+    assert list(np.flatnonzero(found_in(wind)[0])) == list(range(500, 600))
+    dust = river(0) / 2
+    dust[[100, 200, 300]] = 350
+    assert list(np.flatnonzero(found_in(dust)[0])) == [100, 200, 300]
+
+
 def test_a_machine_that_is_on_or_off_and_a_clear_sky_are_no_faults():
     rng = np.random.default_rng(0)
     machine = 10.0 * (STEPS % 100 > 70) + rng.normal(0, 0.1, 1500)

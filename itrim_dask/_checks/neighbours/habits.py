@@ -21,7 +21,9 @@ WANDER = 13
 """How alike the fit's residuals are from step to step, as a multiple of what is allowed."""
 HAS_FIT = 14
 """1 if the fit describes the series, so that it may judge it, and otherwise 0."""
-WIDTH = 15
+VALLEY = 15
+"""The distance from the running median beyond which the series has spikes in bulk, or inf."""
+WIDTH = 16
 
 USUAL_CUTOFF = 3.2905
 """The cutoff of the default false-alarm rate. A check's limits are stated at it, and move with the rate."""

@@ -28,26 +28,26 @@ ONE_SIDED = 1.25
 
 
 @compiled
-def learn_noise(levels: Floats, n: int, least: float, scratch: Floats, habits: Floats) -> None:
+def learn_noise(signal: Floats, n: int, least: float, scratch: Floats, habits: Floats) -> None:
     """Learn the floor of the scale, which is `least` or more."""
     size = min(n - 2, MOST_VALUES)
     for k in range(size):
         i = spot(k, n - 2)
-        scratch[k] = abs(levels[i] - 2 * levels[i + 1] + levels[i + 2])
+        scratch[k] = abs(signal[i] - 2 * signal[i + 1] + signal[i + 2])
     # One spike makes three large second differences.
     bend = quantile(scratch, size, QUARTILE, 3.0) if n > 2 * SIDE else math.inf
     habits[NOISE] = max(FLOOR * max(bend * (1 + DOUBT / n), habits[RESOLUTION]), least)
 
 
 @compiled
-def predict(levels: Floats, padded: Floats, expected: Floats, distances: Floats) -> None:
+def predict(signal: Floats, padded: Floats, expected: Floats, distances: Floats) -> None:
     """Fill in what the neighbours in an unbroken stretch predict, and the distance from their middle two.
 
     The distance is 0 at a step, where half of the neighbours agree with the value, and after a climb.
     """
-    n = len(levels)
+    n = len(signal)
     for i in range(n):
-        padded[SIDE + i] = levels[i]
+        padded[SIDE + i] = signal[i]
     mirror(padded, n, SIDE)
     for i in range(n):
         a, b, c, own = padded[i], padded[i + 1], padded[i + 2], padded[i + 3]
@@ -66,11 +66,11 @@ def predict(levels: Floats, padded: Floats, expected: Floats, distances: Floats)
 
 
 @compiled
-def local_scales(levels: Floats, expected: Floats, padded: Floats, scales: Floats) -> None:
+def local_scales(signal: Floats, expected: Floats, padded: Floats, scales: Floats) -> None:
     """Fill in about the upper quartile of the distances from `expected`, over the 49 values around each."""
-    n = len(levels)
+    n = len(signal)
     for i in range(n):
-        padded[MARGIN + i] = abs(levels[i] - expected[i])
+        padded[MARGIN + i] = abs(signal[i] - expected[i])
     mirror(padded, n, MARGIN)
     for i in range(n + 2 * MARGIN - 6):
         padded[i] = inner_four(
@@ -89,8 +89,15 @@ def local_scales(levels: Floats, expected: Floats, padded: Floats, scales: Float
 
 
 @compiled
+def score(distance: float, scale: float, floor: float) -> float:
+    """Return a distance in scales. Far out, a score grows as the root of that."""
+    size = distance / max(scale, floor) if distance > 0 and floor > 0 else 0.0
+    return min(size, USUAL_CUTOFF * math.sqrt(size / SCALES))
+
+
+@compiled
 def judge_spikes(times: Floats, distances: Floats, scales: Floats, habits: Floats) -> None:
-    """Turn the distances of an unbroken stretch into scores. Far out, a score grows as its root."""
+    """Turn the distances of an unbroken stretch into scores."""
     n, floor = len(distances), habits[NOISE]
     distances[0] /= ONE_SIDED
     distances[n - 1] /= ONE_SIDED
@@ -98,5 +105,4 @@ def judge_spikes(times: Floats, distances: Floats, scales: Floats, habits: Float
         span = (times[i + 2] - times[i]) / (2 * habits[INTERVAL])
         distances[i + 1] /= span if span > 1 else 1.0
     for i in range(n):
-        size = distances[i] / max(scales[i], floor) if n > SIDE and floor > 0 else 0.0
-        distances[i] = min(size, USUAL_CUTOFF * math.sqrt(size / SCALES))
+        distances[i] = score(distances[i] if n > SIDE else 0.0, scales[i], floor)

@@ -11,8 +11,8 @@ from .ranks import quantile
 TIMES, LONG, LEAST_REPEATS = 8.0, 0.99, 3.5
 # Fewer runs than this say little of the next one's length.
 LEAST_RUNS = 10
-# A series that spans no more levels than this, such as a switch, may stay on one for any time.
-FEW_LEVELS = 5.5
+# A series that spans no more distinct values than this, such as a switch, may stay on one for any time.
+FEW_VALUES = 5.5
 # The limit grows by this over the number of runs, since few of them may all be short by chance.
 DOUBT = 20.0
 # A series that spends this share of its time at its bound, apart from its longest stay, rests there.
@@ -78,15 +78,15 @@ def learn_runs(values: Floats, repeats: Floats, habits: Floats) -> None:
         elif visits >= LEAST_RUNS:
             most, habits[BOUND], habits[BOUND_RUN] = total, bound, _limit(repeats, count, visits)
     count, runs, _ = _runs(values, habits[BOUND], near, False, repeats)
-    is_telling = runs >= LEAST_RUNS and high - low > FEW_LEVELS * habits[RESOLUTION]
+    is_telling = runs >= LEAST_RUNS and high - low > FEW_VALUES * habits[RESOLUTION]
     habits[RUN] = _limit(repeats, count, runs) if is_telling else math.inf
 
 
 @compiled
-def judge_runs(values: Floats, levels: Floats, habits: Floats, scores: Floats, expected: Floats) -> None:
+def judge_runs(values: Floats, signal: Floats, habits: Floats, scores: Floats, expected: Floats) -> None:
     """Score the values of an unbroken stretch. The log of a run's chance falls in step with its length.
 
-    Within a run, expect the line between the levels before and after it, if both are within reach.
+    Within a run, expect the line between the signal before and after it, if both are within reach.
     """
     first, n = 0, len(values)
     least = max(int(min(habits[RUN], REACH) * FAINTEST), 2) if habits[RUN] > 0 else n
@@ -101,8 +101,8 @@ def judge_runs(values: Floats, levels: Floats, habits: Floats, scores: Floats, e
             is_at_bound = abs(values[first] - habits[BOUND]) <= habits[BOUND_WIDTH]
             limit = max(habits[RUN], habits[BOUND_RUN] if is_at_bound else 0.0)
             score = USUAL_CUTOFF * math.sqrt(min(stop - first - 1, REACH) / limit)
-            before = levels[first - 1] if first > 0 and stop < n and stop - first < REACH else math.nan
-            slope = (levels[min(stop, n - 1)] - before) / (stop - first + 1)
+            before = signal[first - 1] if first > 0 and stop < n and stop - first < REACH else math.nan
+            slope = (signal[min(stop, n - 1)] - before) / (stop - first + 1)
             for k in range(first, stop):
                 scores[k], expected[k] = score, before + slope * (k - first + 1)
         first = stop

@@ -71,8 +71,8 @@ class Timeline:
                 if np.diff(borders).max(initial=0) > MOST_LEARNED:
                     rows, borders = thinned(np.isfinite(lines[0] + lines[2]), borders)
                     lines = [line[rows] for line in lines]
-                times, values, levels, deviates = lines
-                learn_series(times, values, levels, deviates, borders, *_scratch(borders), own[batch.series])
+                times, values, signal, deviates = lines
+                learn_series(times, values, signal, deviates, borders, *_scratch(borders), own[batch.series])
         habits = habits.swapaxes(0, 1).copy()
         habits[..., HAS_FIT] = _is_described(habits, scales, counts)
         return habits
@@ -94,11 +94,11 @@ class Timeline:
         for batch in self.batches():
             scratch, size = _scratch(batch.borders), len(batch.times)
             for at in range(len(self.values)):
-                values, levels = self._lines(at, batch)
+                values, signal = self._lines(at, batch)
                 own = _floats(habits[batch.series, at]), _floats(cutoffs[batch.series, at])
                 scores, expected, checks = np.empty(size), np.empty(size), np.empty(size, np.int8)
                 judge_series(
-                    batch.times, values, levels, batch.borders, *own, *scratch, scores, expected, checks
+                    batch.times, values, signal, batch.borders, *own, *scratch, scores, expected, checks
                 )
                 bad = np.flatnonzero(scores > cutoff)
                 rows = bad if isinstance(batch.rows, slice) else batch.rows[bad]
@@ -146,7 +146,7 @@ def thinned(valid: Mask, borders: Ints) -> tuple[Ints, Ints]:
 def _is_described(habits: Floats, scales: Floats, counts: Floats) -> Mask:
     """A fit describes a series whose residuals are independent noise, or a constant with scattered faults.
 
-    It does not describe one that rests at a bound, as rain does, or one that is rounded to a few levels.
+    It does not describe one that rests at a bound, as rain does, or one that is rounded to a few values.
     """
     repeats, resolution = habits[..., REPEATS], habits[..., RESOLUTION]
     is_rounded = (habits[..., STEP] < 2 * resolution) & (resolution <= 1)

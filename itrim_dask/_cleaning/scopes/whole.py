@@ -50,7 +50,7 @@ class WholeTable(RowScope):
         done = None if shelf.own.is_new else shelf.own.recall(_FIT)
         if done and (done["checksum"] is not None or self.dataset.identity_proves_rows()):
             shelf.count_passes(self.source.setup_passes)
-            return Fitted(**done | {"model": model_from_dict(done["model"])})
+            return Fitted(**{"checksum_version": 1} | done | {"model": model_from_dict(done["model"])})
         fitted = self._fit(shelf, shelf.checkpoint)
         shelf.own.write(_FIT, json.dumps({**vars(fitted), "model": document_of(fitted.model)}).encode())
         return fitted

@@ -19,7 +19,7 @@ def borrow(
     centre: Floats,
     work: Floats,
     factor: Floats,
-    level: int,
+    width: int,
     tables: Floats,
     floor: float,
     rounding: float,
@@ -45,14 +45,14 @@ def borrow(
         own = max(count - rank, 1)
         is_exact = total <= own * rounding * rounding
         variance = max(typical if is_exact else (total + borrowed * typical) / (own + borrowed), floor)
-        limit = second_chance(tables, level, n + borrowed, count + borrowed, terms) * variance
+        limit = second_chance(tables, width, n + borrowed, count + borrowed, terms) * variance
         if not take_back(data, n, work, factor, 0.0, limit):
             break
     if not total <= own * look_up(bounds, 1, own):
         return
     if is_trial:
         variance, borrowed = 0.0 if is_exact else max(total / own, floor), 0
-    cut = look_up(tables, CONSISTENCY + level, own + borrowed)
+    cut = look_up(tables, CONSISTENCY + width, own + borrowed)
     error = write_scale(record, terms, rank, count, variance, cut, floor, rounding, borrowed)
     write_leverage(record, centre, factor)
     write_coefficients(record, coef, centre, error)

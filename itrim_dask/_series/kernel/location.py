@@ -9,7 +9,7 @@ import math
 from ..._kernels.block import Floats
 from ..._kernels.compiling import compiled
 from .algebra import LOSS, RESIDUAL
-from .reweighting import REACH, SHELL, WIDE, first_level, is_uneven, second_chance
+from .reweighting import REACH, SHELL, WIDE, first_width, is_uneven, second_chance
 
 
 @compiled
@@ -41,9 +41,9 @@ def closest_values(values: Floats, n: int, h: int, work: Floats) -> int:
 def grow(
     values: Floats, n: int, low: int, high: int, is_auto: bool, tables: Floats, floor: float
 ) -> tuple[int, int, float, float, int]:
-    """Reweighting from the values `low:high`. Returns their new ends, mean and variance, and the level."""
+    """Reweighting from the values `low:high`. Returns their new ends, mean and variance, and the width."""
     total, square = _sums(values[low:high])
-    level = first_level(n, is_auto)
+    width = first_width(n, is_auto)
     while True:
         count = high - low
         mean = total / count
@@ -51,13 +51,13 @@ def grow(
         unit = max(variance, floor)
         below = mean - values[low - 1] if low else math.inf
         above = values[high] - mean if high < n else math.inf
-        nearest, reach = min(below, above), math.sqrt(REACH[level] * unit)
+        nearest, reach = min(below, above), math.sqrt(REACH[width] * unit)
         if nearest > reach:
-            limit = second_chance(tables, level, n, count, 1) * unit * (1 + 1 / count)
+            limit = second_chance(tables, width, n, count, 1) * unit * (1 + 1 / count)
             if nearest * nearest > limit:
-                if not is_auto or level == WIDE or _is_lopsided(values, n, low, high, mean, variance):
-                    return low, high, mean, variance, level
-                level = WIDE
+                if not is_auto or width == WIDE or _is_lopsided(values, n, low, high, mean, variance):
+                    return low, high, mean, variance, width
+                width = WIDE
                 continue
             reach = nearest
         while low and mean - values[low - 1] <= reach:

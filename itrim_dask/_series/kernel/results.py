@@ -9,7 +9,7 @@ from .reweighting import widening
 
 # In an exact fit, a residual is rounding up to this many times the typical rounding.
 EXACT_WITHIN = 8.0
-# With few rows the refit partly inherits the raw fit's choice. This term keeps intervals at their level.
+# With few rows the refit partly inherits the raw fit's choice. This term keeps the intervals' coverage.
 FEW_ROWS = 3.0
 # A term takes part in a dependence if it has over this share of the largest part.
 TAKES_PART = 1e-6

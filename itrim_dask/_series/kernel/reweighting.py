@@ -51,7 +51,7 @@ def look_up(tables: Floats, row: int, freedom: int) -> float:
 
 
 @compiled
-def first_level(n: int, is_auto: bool) -> int:
+def first_width(n: int, is_auto: bool) -> int:
     return WIDE if is_auto and n < LEAST_LOPSIDED else NARROW
 
 
@@ -68,13 +68,13 @@ def widening(n: int, kept: int, terms: int) -> float:
 
 
 @compiled
-def second_chance(tables: Floats, level: int, n: int, kept: int, terms: int) -> float:
+def second_chance(tables: Floats, width: int, n: int, kept: int, terms: int) -> float:
     """The studentized loss, over the variance, up to which the nearest row that is left out comes back.
 
     It is narrower than the flags' cutoff: each outlier that came back would open the way for the next.
     """
     doubt = 1 + (DOUBT + DOUBT_PER_TERM * (terms - 1)) * _chance(n - kept - 1, kept - terms)
-    return (look_up(tables, level, kept - terms) * doubt) ** 2
+    return (look_up(tables, width, kept - terms) * doubt) ** 2
 
 
 @compiled
@@ -85,7 +85,7 @@ def is_uneven(below: int, above: int) -> bool:
 
 @compiled
 def settle(
-    data: Floats, n: int, coef: Floats, work: Floats, factor: Floats, level: int, floor: float
+    data: Floats, n: int, coef: Floats, work: Floats, factor: Floats, width: int, floor: float
 ) -> tuple[int, float]:
     """Iterate the kept rows, their scale and their fit to a fixed point. Returns their number and variance.
 
@@ -102,7 +102,7 @@ def settle(
             for i in range(n):
                 work[PINNED, i] += work[WEIGHT, i]
         for step in range(MOST_ROUNDS):  # the scale alone is cheap to iterate
-            limit = REACH[level] * max(total / max(count - rank, 1), floor)
+            limit = REACH[width] * max(total / max(count - rank, 1), floor)
             before = count
             count, total, changes = _keep_plausible(work, n, limit)
             if not (changes or step):
@@ -142,19 +142,19 @@ def reweight(
     coef: Floats,
     work: Floats,
     factor: Floats,
-    level: int,
+    width: int,
     tables: Floats,
     floor: float,
 ) -> tuple[int, float]:
     """`settle`, take back rows that the fit's own error or an uncertain scale explains, and repeat."""
     terms = len(coef)
     while True:
-        count, variance = settle(data, n, coef, work, factor, level, floor)
+        count, variance = settle(data, n, coef, work, factor, width, floor)
         if count == n:
             return count, variance
         unit = max(variance, floor)
-        limit = second_chance(tables, level, n, count, terms) * unit
-        if not take_back(data, n, work, factor, REACH[level] * unit, limit):
+        limit = second_chance(tables, width, n, count, terms) * unit
+        if not take_back(data, n, work, factor, REACH[width] * unit, limit):
             return count, variance
 
 

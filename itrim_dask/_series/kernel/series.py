@@ -13,7 +13,7 @@ from .loading import HUGE, SINGLE_EPSILON, gather, is_single, medians, rounding_
 from .location import closest_values, grow, mean_deviation
 from .mixture import is_peaked, kept_deviation, may_be_mixture, weigh_by_noise
 from .results import write_coefficients, write_leverage, write_location, write_scale
-from .reweighting import CONSISTENCY, NARROW, WIDE, first_level, is_lopsided, look_up, reweight
+from .reweighting import CONSISTENCY, NARROW, WIDE, first_width, is_lopsided, look_up, reweight
 from .runs import has_order, straighten
 from .trimming import best_start, concentrate
 
@@ -82,14 +82,14 @@ def _fit_location(
     first = closest_values(values, n, h, work)
     rounding = epsilon * (abs(median) + values[first + h - 1] - values[first])
     floor = max(rounding, ROUNDED * step) ** 2
-    low, high, mean, variance, level = grow(values, n, first, first + h, is_auto, tables, floor)
+    low, high, mean, variance, width = grow(values, n, first, first + h, is_auto, tables, floor)
     count = high - low
     if not variance * count < HUGE * HUGE / 4:
         return False
     if is_auto and may_be_mixture(count, 1):  # noqa: SIM102
         if is_peaked(mean_deviation(values[low:high], mean), variance, count):
             return False
-    cut = look_up(tables, CONSISTENCY + level, count - 1)
+    cut = look_up(tables, CONSISTENCY + width, count - 1)
     write_location(
         record, median + mean, count, write_scale(record, 1, 1, count, variance, cut, floor, rounding, 0)
     )
@@ -135,19 +135,19 @@ def _final_fit(
     coef = estimates[0]
     for i in range(n):
         work[PINNED, i] = 0.0
-    level = first_level(n, is_auto)
+    width = first_width(n, is_auto)
     may_widen = is_auto
     while True:
-        count, variance = reweight(data, n, coef, work, factor, level, tables, floor)
-        if may_widen and level == NARROW and not is_lopsided(work, n, variance):
-            level = WIDE
+        count, variance = reweight(data, n, coef, work, factor, width, tables, floor)
+        if may_widen and width == NARROW and not is_lopsided(work, n, variance):
+            width = WIDE
         elif may_straighten and variance > floor:
             may_straighten = may_widen = False
             if not straighten(data, n, h, estimates, sample, work, factor, variance, floor):
                 break
         else:
             break
-    return count, look_up(tables, CONSISTENCY + level, count - len(coef))
+    return count, look_up(tables, CONSISTENCY + width, count - len(coef))
 
 
 @entry_point(
@@ -225,8 +225,8 @@ def fit_series(
         rounding = _rounding(data, n, coef, centre, work, epsilon)
         floor = max(rounding * rounding, _least_variance(rows, n, step)) if h < n or borrows else 0.0
         if borrows:
-            level = first_level(n, is_auto)
-            borrow(data, n, coef, centre, work, factor, level, tables, floor, rounding, prior, bounds, record)
+            width = first_width(n, is_auto)
+            borrow(data, n, coef, centre, work, factor, width, tables, floor, rounding, prior, bounds, record)
             continue
         count, cut = n, 1.0
         if h < n:

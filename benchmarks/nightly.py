@@ -80,7 +80,9 @@ def replay(name, folder, every, n_days):
             kind, columns, spoil = next(spoiling)
             deliver(lake, date, spoil(rows, days[at - 1][1]))
             (batch,) = clean(lake, out, **OPTIONS).batches
-            named = any(repr(str(column)) in one["message"] for one in batch["failures"] for column in columns)
+            named = any(
+                repr(str(column)) in one["message"] for one in batch["failures"] for column in columns
+            )
             found[kind].append(not batch["passed"] and (named or not columns))
         deliver(lake, date, rows)
         sound += clean(lake, out, **OPTIONS).batches

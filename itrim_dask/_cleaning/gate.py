@@ -37,12 +37,12 @@ class Gate:
         """Return a failure for each fraction of a summary, or of an output's metadata, that is too high."""
         found, limit = [], self.max_outlier_fraction
         outliers, far = counts["outlier_fraction"], counts["far_fraction"] or 0
-        if limit is not None and outliers > limit:
+        if limit is not None and max(outliers, far) > limit:
             what = f"The outlier fraction {outliers:.4g}"
-            found.append(_failure("outliers", what, limit, "faults", counts["outliers_by_column"]))
-        elif limit is not None and far > limit:
-            what = f"The fraction of bad rows, about {far:.2g} and too many to flag,"
-            found.append(_failure("outliers", what, limit, "faults", {}))
+            if outliers <= max(limit, far / 2):
+                what = f"The fraction of bad rows, about {far:.2g} and too many to flag,"
+            columns = counts["outliers_by_column"] if outliers > limit else {}
+            found.append(_failure("outliers", what, limit, "faults", columns))
         missing, limit = counts["n_missing"] / counts["n_rows"], self.max_missing_fraction
         if missing == 1:
             blame = counts["missing_by_column"]

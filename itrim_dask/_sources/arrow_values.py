@@ -181,6 +181,11 @@ def iso_seconds(text: pa.Array) -> Floats:
     for part in (zoned, ~zoned):  # some versions of pandas carry a zone over to the cells that have none
         dates = pd.to_datetime(cells[part], format="ISO8601", utc=True, errors="coerce")
         seconds[part] = as_floats(pa.array(dates))
+    # Before its version 3, pandas reads a date outside 1677 to 2262 only on its own.
+    unread = np.flatnonzero(np.isnan(seconds) & plain.is_valid().to_numpy(zero_copy_only=False))
+    for cell, places in pd.Series(unread).groupby(cells[unread]):
+        with suppress(ValueError):
+            seconds[places] = pd.Timestamp(cell).timestamp() if not "1678" < cell < "2262" else np.nan
     return seconds
 
 

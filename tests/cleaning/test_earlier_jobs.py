@@ -5,6 +5,7 @@ stopped in its write pass (`writing/`), and just before it published its finishe
 The sources are in memory, since the identity of a file holds its path and its time.
 """
 
+import json
 import shutil
 import tarfile
 from pathlib import Path
@@ -14,7 +15,10 @@ import pytest
 import xarray as xr
 
 from itrim_dask import clean
+from itrim_dask._cleaning.workspace import digest
 from itrim_dask._report.page import write_report
+from itrim_dask._sources.opening import open_dataset
+from itrim_dask._sources.options import ReadOptions
 from itrim_dask.errors import ItrimWarning
 
 from .support import read_complete, snapshot
@@ -40,6 +44,12 @@ def interrupted(when, name, folder):
     with tarfile.open(FIXTURES / "interrupted-0.2.tar.xz") as archive:
         own = [one for one in archive if one.name.startswith(f"{when}/{name}.")]
         archive.extractall(folder, own, filter="data")
+    # The identity of data in memory depends on the versions of pandas and Dask.
+    job = folder / when / f"{name}.itrim-work/job.json"
+    record = json.loads(job.read_text())
+    with open_dataset(source_of(name), ReadOptions()) as dataset:
+        record["key"]["source"] = digest(dataset.identity())
+    job.write_text(json.dumps(record))
     return folder / when / name
 
 

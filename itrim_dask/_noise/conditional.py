@@ -39,6 +39,13 @@ def conditional(z: NDArray[Any], precision: NDArray[Any], wanted: Ints) -> tuple
     return residuals, expected
 
 
+def greatest_effect(errors: NDArray[Any], precision: NDArray[Any], wanted: Ints) -> NDArray[Any]:
+    """Return how far `errors` of these sizes in the other cells can move each `wanted` expected value."""
+    diagonal = np.diag(precision)
+    slopes = np.abs(precision - np.diag(diagonal))[wanted] / diagonal[wanted, None]
+    return np.asarray(_rounded(slopes, WEIGHT_STEPS) @ _rounded(errors, CELL_STEPS))
+
+
 def _rounded(values: NDArray[Any], steps: int) -> NDArray[Any]:
     return np.rint(values.astype(np.float32, copy=False) * steps) / steps
 

@@ -31,7 +31,7 @@ OPEN_SIDE, BOUNDED_SIDE = 0.5, 0.05
 
 @dataclass(frozen=True)
 class Law:
-    """A piecewise linear curve. Beyond its ends it is level, so every deviate is finite."""
+    """A piecewise linear curve. Beyond its ends it is flat, so every deviate is finite."""
 
     values: Floats
     deviates: Floats

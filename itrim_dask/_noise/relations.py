@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._kernels.block import Floats, Ints, Mask
-from .conditional import conditional, fill_gaps
+from .conditional import conditional, fill_gaps, greatest_effect
 from .law import Deviates
 from .residuals import ResidualLaw, learn_residual_law
 from .tail import RELATION_TAIL
@@ -28,6 +28,9 @@ LEAST_SPREAD = 0.15
 # Normal scores in the tails rest on fitted laws, which differ even between x and log x. So a residual may
 # be this share of how far its cell and its prediction both lie beyond this deviate.
 TAIL_SLACK, TAIL_START = 0.4, 0.8
+# Nor is a relation known to hold out there. What a predictor lies beyond this deviate counts against no other
+# cell, so the first warm day of a year does not contradict its humidity.
+FAR_PREDICTOR = 2.0
 MOST_STEP = 0.5
 
 
@@ -45,6 +48,8 @@ class Relations:
     """The distance between each one's neighbouring values. A count that is off by one is no fault."""
     leniency: Floats
     """Taken off each one's scores, where relations fail in too many rows to be believed."""
+    doubts_tails: bool = True
+    """Whether `FAR_PREDICTOR` applies. It does not in the models of release 0.2."""
 
     def _centred(self, z: Deviates) -> Deviates:
         return np.clip(z[self.columns], -MOST_DEVIATE, MOST_DEVIATE) - self.mean[:, None].astype(np.float32)
@@ -54,13 +59,17 @@ class Relations:
         centred = self._centred(z)
         residuals, expected = conditional(centred, self.precision, self.tested)
         sizes, surprises = np.abs(residuals), np.empty_like(residuals)
+        least = self.steps[:, None].astype(np.float32)
+        if self.doubts_tails:
+            far = np.nan_to_num(np.maximum(np.abs(centred) - FAR_PREDICTOR, 0))
+            least = np.maximum(least, greatest_effect(far, self.precision, self.tested))
         for at, law in enumerate(self.laws):
-            cell, level = centred[self.tested[at]], expected[at]
-            both_out = np.minimum(np.abs(cell), np.abs(level)) - TAIL_START
-            slack = np.maximum(TAIL_SLACK * both_out, float(self.steps[at]))
+            cell, predicted = centred[self.tested[at]], expected[at]
+            both_out = np.minimum(np.abs(cell), np.abs(predicted)) - TAIL_START
+            slack = np.maximum(TAIL_SLACK * both_out, least[at])
             # The Gaussian model caps the surprise: only it knows when a row lacks its best predictor.
-            most = sizes[at] * np.maximum(1 - slack / np.maximum(np.abs(cell - level), 1e-6), 0)
-            surprises[at] = np.minimum(np.abs(law(residuals[at], level)), most)
+            most = sizes[at] * np.maximum(1 - slack / np.maximum(np.abs(cell - predicted), 1e-6), 0)
+            surprises[at] = np.minimum(np.abs(law(residuals[at], predicted)), most)
         return surprises, sizes
 
     def expected(self, z: Deviates) -> Floats:
@@ -90,8 +99,8 @@ def learn_relations(z: Deviates, testable: Mask) -> Relations | None:
         return None
     residuals, expected = conditional(z[columns] - mean[:, None].astype(np.float32), precision, tested)
     laws = [
-        learn_residual_law(residual[rows].astype(np.float64), level[rows], LEAST_SPREAD, RELATION_TAIL)
-        for residual, level, rows in zip(residuals, expected, testable[tested], strict=True)
+        learn_residual_law(residual[rows].astype(np.float64), predicted[rows], LEAST_SPREAD, RELATION_TAIL)
+        for residual, predicted, rows in zip(residuals, expected, testable[tested], strict=True)
     ]
     steps = np.array([_step(row) for row in few[tested]])
     return Relations(columns, mean, precision, tested, tuple(laws), steps, np.zeros(len(tested)))

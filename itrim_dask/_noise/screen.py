@@ -26,7 +26,7 @@ AGREEMENT, NEUTRAL, MOST_AGREEMENT = 0.35, 1.6, 3.5
 @dataclass(frozen=True)
 class TargetLaw:
     fitted: Law
-    """Of the regression's predictions, whose deviates are the residuals' levels."""
+    """Of the regression's predictions, by whose deviates the residuals' law varies."""
     residual: ResidualLaw
 
 

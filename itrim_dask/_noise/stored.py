@@ -69,6 +69,7 @@ def screen_to_dict(screen: Screen) -> Stored:
             "tested": relations.tested,
             "steps": relations.steps,
             "leniency": relations.leniency,
+            **({"doubts_tails": True} if relations.doubts_tails else {}),
             "laws": [_residual(law) for law in relations.laws],
         },
     }
@@ -106,7 +107,8 @@ def screen_from_dict(stored: Stored) -> Screen:
         columns, tested = (np.array(relations[name], dtype=np.int64) for name in ("columns", "tested"))
         mean, precision, steps, leniency = _floats(relations, "mean", "precision", "steps", "leniency")
         residuals = tuple(map(_residual_from, relations["laws"]))
-        relations = Relations(columns, mean, precision, tested, residuals, steps, leniency)
+        doubts_tails = relations.get("doubts_tails", False)
+        relations = Relations(columns, mean, precision, tested, residuals, steps, leniency, doubts_tails)
     target = target and TargetLaw(_law_from(target["fitted"]), _residual_from(target["residual"]))
     atoms, ranges, tests, bonus = _floats(stored, "atoms", "ranges", "tests", "bonus")
     laws, running = tuple(map(_law_from, stored["laws"])), np.array(stored["running"], dtype=bool)

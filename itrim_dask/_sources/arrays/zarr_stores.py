@@ -99,7 +99,13 @@ class StoreBytes:
             return [key in listed for key in wanted]
         # A listing without the array's own metadata is not to be trusted: plain HTTP has none.
         batches = (wanted[at : at + MOST_REQUESTS] for at in range(0, len(wanted), MOST_REQUESTS))
-        return [found for batch in batches for found in wait_for(_gather(map(self.store.exists, batch)))]
+        return [found for batch in batches for found in wait_for(_gather(map(self._exists, batch)))]
+
+    async def _exists(self, key: str) -> bool:
+        try:
+            return await self.store.exists(key)
+        except RuntimeError:  # before 2026.9, fsspec cannot tell the size of a reference to a whole file
+            return await self.store.get(key, default_buffer_prototype()) is not None
 
     def __reduce__(self) -> tuple[Any, ...]:
         store = unwrapped(self.store)

@@ -9,7 +9,8 @@ Any other name is the path of a Parquet file, whose first column of dates says e
 
 import argparse
 import itertools
-import shutil
+import subprocess
+import sys
 import tempfile
 import time
 import warnings
@@ -96,22 +97,34 @@ def replay(name, folder, every, n_days):
 
 def growth(folder):
     """Compare a night after 1,000 batches of 200 rows and 20 columns with one after 30."""
-    results = []
-    for count in (30, 1000):
-        lake, out, rng = folder / f"lake{count}", folder / f"out{count}.parquet", np.random.default_rng(0)
-        seconds = []
-        for day in range(count + 5):
-            deliver(lake, f"day={day}", pd.DataFrame(rng.gamma(9, size=(200, 20))).add_prefix("column_"))
-            if day >= count - 1:
-                start = time.perf_counter()
-                clean(lake, out, **OPTIONS)
-                seconds.append(time.perf_counter() - start)
-        size = sum(file.stat().st_size for file in (out / "_itrim").rglob("*") if file.is_file())
-        results.append((np.median(seconds[1:]), size))
-        shutil.rmtree(lake)
-    (short, small), (long, large) = results
-    print(f"A night takes {short:.2f} s after 30 batches, and {long / short:.2f} times that after 1,000.")
-    print(f"The state grows by {(large - small) / 970 / 1000:.1f} kB a batch.")
+    rng, seconds, sizes = np.random.default_rng(0), defaultdict(list), {}
+    lakes = {count: (folder / f"lake{count}", folder / f"out{count}.parquet") for count in (30, 1000)}
+    flags = ["--incremental", "--keep-missing", "--max-outlier-fraction", "0.1"]
+    nights = {
+        "The command": lambda *paths: subprocess.run(
+            [sys.executable, "-m", "itrim_dask", "clean", *paths, *flags], capture_output=True, check=True
+        ),
+        "A call in Python": lambda *paths: clean(*paths, **OPTIONS),
+    }
+
+    def add(lake, day):
+        deliver(lake, f"day={day}", pd.DataFrame(rng.gamma(9, size=(200, 20))).add_prefix("column_"))
+
+    for count, (lake, out) in lakes.items():
+        for day in range(count):
+            add(lake, day)
+        clean(lake, out, **OPTIONS)
+        sizes[count] = sum(file.stat().st_size for file in (out / "_itrim").rglob("*") if file.is_file())
+    for later, (name, night) in enumerate(5 * [*nights.items()]):
+        for count, (lake, out) in lakes.items():
+            add(lake, count + later)
+            start = time.perf_counter()
+            night(lake, out)
+            seconds[name, count].append(time.perf_counter() - start)
+    for name in nights:
+        short, long = (np.median(seconds[name, count]) for count in lakes)
+        print(f"{name} takes {short:.2f} s after 30 batches, and {long / short:.2f} times that after 1,000.")
+    print(f"The state grows by {(sizes[1000] - sizes[30]) / 970 / 1000:.1f} kB a batch.")
 
 
 def main():

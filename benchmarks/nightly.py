@@ -52,13 +52,14 @@ def faults(days):
         return lambda day, _: day.assign(**{name: change(day[name])})
 
     while True:
-        a, b = unlike[rng.integers(len(unlike))]
+        a, b = unlike[rng.integers(len(unlike))] if unlike else (None, None)
         stuck, zeroed, null, scaled = rng.choice(varying, 4)
         yield "stuck", [stuck], changed(stuck, lambda column: column.dropna().iloc[0])
         yield "zeroed", [zeroed], changed(zeroed, lambda column: column * 0)
         yield "null", [null], changed(null, lambda column: np.nan)
         yield "sixtyfold", [scaled], changed(scaled, lambda column: column * 60)
-        yield "swapped", [a, b], lambda day, _, a=a, b=b: day.assign(**{a: day[b], b: day[a]})
+        if unlike:
+            yield "swapped", [a, b], lambda day, _, a=a, b=b: day.assign(**{a: day[b], b: day[a]})
         yield "under half", [], lambda day, _: day.iloc[: int(0.49 * len(day))]
         yield "copy", [], lambda _, before: before
         for name in CONVERSIONS.keys() & {*varying}:

@@ -328,6 +328,16 @@ def test_a_machine_that_is_on_or_off_and_a_clear_sky_are_no_faults():
     assert xr.DataArray([machine, visibility]).itrim.mask("dim_1").isnull().sum() <= 3
 
 
+def test_spikes_in_bulk_are_found_in_a_series_that_mostly_repeats_and_its_fog_stays():
+    rng = np.random.default_rng(0)
+    visibility = np.clip(14 + lfilter([1.5], [1, -0.95], rng.normal(size=6000)), 1, 10).round()
+    is_spike = rng.random(6000) < 0.1
+    cube = xr.DataArray([np.where(is_spike, 10 * visibility, visibility)], dims=("x", "time"))
+    masked = cube.itrim.mask("time").isnull().values[0]
+    assert masked[is_spike].mean() > 0.9
+    assert masked[~is_spike & (visibility < 10)].mean() < 0.1
+
+
 def test_series_that_were_mixed_for_want_of_a_key_get_a_warning(tmp_path):
     with pytest.warns(match="name the columns that tell those apart in --by"):
         clean(TABLE, tmp_path / "out", along="time")

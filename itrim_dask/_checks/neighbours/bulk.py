@@ -38,7 +38,7 @@ def from_median(signal: Floats, n: int, padded: Floats, distances: Floats) -> No
 def valley(distances: Floats, n: int, step: float, scratch: Floats) -> float:
     """Return the middle of the first valley in the `distances`, or infinity if they have none.
 
-    `step` is the `LOW_QUANTILE` of the steps that are not 0, so the room between rounded values is no valley.
+    `step` is a low quantile of the steps that are not 0, so the room between rounded values is no valley.
     """
     start, count = NEAREST * step, 0
     for i in range(n):

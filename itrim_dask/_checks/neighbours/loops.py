@@ -143,16 +143,16 @@ def _learn(room: Floats, n: int, places: Ints, deviates: Floats) -> None:
         return
     if n >= cell.LEAST_VALUES and habits[BOUND_RUN] < math.inf:
         bulk.from_median(room[SIGNAL], n, spare, room[SPIKE])
-        habits[VALLEY] = bulk.valley(
-            room[SPIKE], n, _change(room[SIGNAL], n, bulk.LOW_QUANTILE, spare), spare
-        )
+        # Where values repeat, spikes make a larger share of the steps that are not 0.
+        step = _change(room[SIGNAL], n, bulk.LOW_QUANTILE * (1 - habits[REPEATS]), spare)
+        habits[VALLEY] = bulk.valley(room[SPIKE], n, step, spare)
     if habits[VALLEY] < math.inf:
         n = _trim(room, n, places)
         _learn_steps(room, n)
     for i in range(len(places)):
         if places[i] >= 0:
             spare[places[i]] = deviates[i]
-    habits[WANDER] = clustering(spare[:n]) if habits[BOUND_RUN] == math.inf else wander(spare[:n])
+    habits[WANDER] = max(clustering(spare[:n]), wander(spare[:n]) if habits[BOUND_RUN] < math.inf else 0.0)
 
 
 @entry_point(_READ, _READ, _READ, _READ, _BORDERS, array(2), array(1, int64), array(2))

@@ -58,7 +58,14 @@ def verified(document: Any, name: str) -> Mapping[str, Any]:
         raise damaged(name, f"it has no valid {(absent or ['format_version'])[0]!r}")
     if document["checksum"] != _checksum(document):
         raise damaged(name, "its checksum does not match its content")
-    return document
+    if isinstance(version, float):  # a tool has written every whole number with a point, and counts too
+        document = json.loads(json.dumps(document), parse_float=_number)
+    return dict(document)
+
+
+def _number(text: str) -> float:
+    value = float(text)
+    return int(value) if text.endswith(".0") else value
 
 
 def damaged(name: str, reason: str) -> InputError:

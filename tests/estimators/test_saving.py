@@ -61,6 +61,13 @@ def test_a_file_that_an_editor_saved_again_still_loads(saved, encoding):
     np.testing.assert_array_equal(load_model(saved).coef_, itsm(X, y).coef_)
 
 
+def test_a_file_whose_whole_numbers_gained_a_point_flags_the_same_rows(saved):
+    flags = load_model(saved).is_outlier(X, y)
+    saved.write_text(json.dumps(json.loads(saved.read_text(), parse_int=float)))
+    assert flags.any()
+    np.testing.assert_array_equal(load_model(saved).is_outlier(X, y), flags)
+
+
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [

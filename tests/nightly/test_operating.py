@@ -86,6 +86,15 @@ def test_groups_too_small_for_a_fit_are_published_in_silence(tmp_path):
     assert len(lake.read().query("day == 7")) == ROWS
 
 
+@pytest.mark.parametrize("options", [{}, {"by": "site"}, {"along": "id"}, {"along": "id", "by": "site"}])
+def test_a_night_without_a_valid_row_is_held_in_every_scope(tmp_path, options):
+    lake = Lake(tmp_path, days=2, features="load", **options)
+    lake.clean()
+    lake.put(2, day(2).assign(load=np.nan, heat=np.nan)), lake.put(3)
+    with pytest.warns(ItrimWarning, match="50% of the rows are not judged"):
+        assert verdicts(lake.clean()) == {"day=2": ("missing", "load"), "day=3": None}
+
+
 def test_a_fixed_model_is_not_saved_again(tmp_path):
     lake, model = Lake(tmp_path, days=1), tmp_path / "model.json"
     lake.clean(save=model)

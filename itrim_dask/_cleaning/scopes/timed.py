@@ -77,7 +77,7 @@ class TimedGroups(Groups):
         )
 
     def describe(self, metadata: dict[str, Any]) -> dict[str, Any]:
-        if (share := self._repeated / metadata["n_samples"]) > MANY_REPEATED:
+        if (share := self._repeated / max(metadata["n_samples"], 1)) > MANY_REPEATED:
             warn(
                 f"{share:.0%} of the rows share their {self.request.along!r} with another of their series. "
                 "If they are of different sensors, name the columns that tell those apart in --by."

@@ -1,8 +1,6 @@
 """Measure `fit_along`, `fit_groups` and `clean` beside other tools, in one process on the same cores.
 
     pip install ".[bench]"
-    python benchmarks/many.py [trend stacks alarms short p_values groups large] [--gigabytes 10]
-=======
     python benchmarks/many.py [CASE ...] [--scale 0.1] [--gigabytes 10] [--folder DIR]
 
 Times are the best of up to four runs, of which the first compiles. Errors are root mean squares

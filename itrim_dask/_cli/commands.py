@@ -82,7 +82,7 @@ def fit(source: Source, **options: Any) -> None:
     examples=[
         "itrim clean weather.csv flagged.parquet --keep-missing",
         "itrim clean sales.csv clean.parquet --target price --exclude id --drop",
-        "itrim clean today.zarr options.zarr --model model.json --max-outlier-fraction 0.05",
+        "itrim clean today.zarr flags.zarr --model model.json --max-outlier-fraction 0.05",
         "itrim clean sst.zarr despiked.zarr --along time --degree 1 --periods 365.25 --mask",
         "itrim clean fleet.parquet flagged.parquet --by device --target heat",
         "itrim clean lake/ cleaned.parquet --incremental --drop --max-outlier-fraction 0.05",

@@ -55,15 +55,10 @@ class Job:
     def run(self, save: Location | None) -> Result:
         """Do whatever is left to do, and publish the output."""
         workspace, request = self.workspace, self.request
-        check_source_visible(self.source, self.stored)
-        if workspace.folder.is_local:
-            check_visible({"the output's work folder": workspace.claim.folder.of(workspace.claim.file)})
+        self.check_visibility()
         with open_dataset(self.source, replace(request.read, spill_dir=self.spill_dir())) as dataset:
             if request.parquet and not isinstance(dataset, TableDataset):
-                raise InputError(
-                    f"Only a table can be written as Parquet, and {self.stored.name} holds arrays. "
-                    "Give an OUT that does not end in .parquet."
-                )
+                raise parquet_refusal(self.stored.name)
             identity = dataset.identity()
             key = {**request.key(), "source": digest(identity), VERSION: WORK_VERSION}
             published = workspace.finish_commit(key)
@@ -80,6 +75,13 @@ class Job:
         if run is not None:
             workspace.commit(run, result.metadata)
         return result
+
+    def check_visibility(self) -> None:
+        """Raise unless the workers see the source and the work folder."""
+        check_source_visible(self.source, self.stored)
+        if self.workspace.folder.is_local:
+            claim = self.workspace.claim
+            check_visible({"the output's work folder": claim.folder.of(claim.file)})
 
     def _resume(self, scope: Scope, key: Mapping[str, Any], identity: str) -> tuple[Run, Result]:
         """Stage the output, with as much of an interrupted job's work as is sure to be of these rows."""
@@ -197,6 +199,13 @@ def _write_unit(
     if n_sampled:
         facts = {**facts, "sample": sample(unit.sampled(n_sampled)).T.tolist()}
     return Tally.of(verdict, unit, nullable=store(unit, verdict, data), **facts).to_bytes()
+
+
+def parquet_refusal(source: str) -> InputError:
+    return InputError(
+        f"Only a table can be written as Parquet, and {source} holds arrays. "
+        "Give an OUT that does not end in .parquet."
+    )
 
 
 def check_source_visible(source: object, stored: Footprint) -> None:

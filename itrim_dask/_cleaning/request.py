@@ -93,6 +93,11 @@ class Request:
         return bool(self.along and self.model.has_habits)
 
     @property
+    def uses_laws(self) -> bool:
+        """Whether series are judged by learned laws too. A row with gaps has no other judge."""
+        return self.noise != "gaussian" or self.keep_missing
+
+    @property
     def by(self) -> tuple[str, ...]:
         return self.grouping.by if self.grouping else ()
 

@@ -12,6 +12,7 @@ import numpy as np
 from .._checks.judge import Verdict
 from .._engine.passes.survey import sampled_rows
 from .._kernels.block import WORD, Floats, Ints
+from .._sources.arrays.grid import box_shape
 from .._sources.categories import merge_unseen
 from .traces import Trace, worst_traces
 
@@ -36,7 +37,7 @@ class Unit(NamedTuple):
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        return tuple(side.stop - side.start for side in self.box)
+        return box_shape(self.box)
 
     def sampled(self, count: int) -> Ints:
         """Return its rows among about `count` of the source's. In a table, they do not depend on chunks."""

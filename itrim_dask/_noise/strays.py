@@ -91,7 +91,7 @@ def is_split(ordered: Floats) -> bool:
 def is_code(values: Floats) -> Mask:
     """Mark the well-known numbers that stand for a missing value, such as -9999."""
     sizes = np.abs(values)
-    return np.isin(sizes, [*_NINES, *_INTEGER_LIMITS]) | (sizes >= LEAST_FILL)
+    return np.isin(sizes, CODES) | (sizes >= LEAST_FILL)
 
 
 def count_distinct(ordered: Floats) -> int:
@@ -140,7 +140,7 @@ def _before_sentinel(ordered: Floats) -> int:
     rest = ordered[:first]
     if abs(top) >= LEAST_FILL and top - rest[-1] > 1e6 * np.abs(rest[first // 2 :]).max():
         return first
-    is_known = abs(top) in _NINES or abs(top) in _INTEGER_LIMITS
+    is_known = abs(top) in CODES
     is_spike = n - first >= max(SPIKE_ROWS, SPIKE_SHARE * n) and first > MAJORITY * n
     if not (is_known or is_spike):
         return n

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from .._sources.names import natural
-from .._stores.history import Entry, Figures, History
+from .._stores.history import Entry, Figures, History, totals_by_name
 from . import charts
 
 MOST_CHARTS = 24
-_TOTALS = ("outliers_by_column", "outliers_by_check", "missing_by_column")
 
 
 def batches_content(history: History) -> dict[str, Any]:
@@ -28,12 +27,11 @@ def batches_content(history: History) -> dict[str, Any]:
         name: np.array([one.figures.get(name, Figures(1.0))[1:4] for one in entries], float).T
         for name in columns[:MOST_CHARTS]
     }
-    published = [entry.counts for entry in history.published.values()]
     return {
         "entries": entries,
         "held": held,
         "published": history.published,
-        "totals": {key: sum((Counter(one.get(key, {})) for one in published), Counter()) for key in _TOTALS},
+        "totals": totals_by_name(history.published.values()),
         "batches_chart": charts.batches_chart(charts.WIDE, along, *counts),
         "narrow_batches_chart": charts.batches_chart(charts.NARROW, along, *counts),
         "range_charts": {name: charts.range_chart(charts.LOW, along, *own) for name, own in ranges.items()},

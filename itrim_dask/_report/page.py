@@ -108,10 +108,11 @@ def _content(
     check_workers()
     profile = read_profile(output, bins)
     _check_counts(profile, job, name)
+    findings, gate = {**job, **optional_findings(job)}, Gate.of(job)
     return {
-        "job": {**job, **optional_findings(job)},
-        "gate": Gate.of(job),
-        "failures": Gate.of(job).failures({**job, **optional_findings(job)}),
+        "job": findings,
+        "gate": gate,
+        "failures": gate.failures(findings),
         "other_levels": OTHER_LEVELS,
         "miscalibration": miscalibration(job, getattr(model, "alpha", 1)),
         "cutoff": cutoff,

@@ -229,5 +229,10 @@ class SeriesRows(Rows):
         return ((self._score if self.timeline is None else score) <= KEPT_SCORE) & ~self.missing
 
     def gaps(self) -> tuple[Ints, Ints]:
-        rows = [np.flatnonzero(line) for line in self._data.gaps]
-        return np.concatenate(rows), np.repeat(np.arange(len(rows)), list(map(len, rows)))
+        return marked_cells(self._data.gaps)
+
+
+def marked_cells(lines: Sequence[Mask]) -> tuple[Ints, Ints]:
+    """Return the row and the column of each cell that these lines, one for each column, mark."""
+    rows = [np.flatnonzero(line) for line in lines]
+    return np.concatenate(rows), np.repeat(np.arange(len(rows)), list(map(len, rows)))

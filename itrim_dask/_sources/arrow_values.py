@@ -170,6 +170,11 @@ def _seconds(array: pa.Array) -> Floats:
     return seconds
 
 
+def as_instants(seconds: pa.Array) -> pa.Array:
+    """Return seconds since 1970 as timestamps, to the microsecond."""
+    return pc.round(pc.multiply(seconds, 1e6)).cast(pa.int64()).cast(pa.timestamp("us"))
+
+
 def iso_seconds(text: pa.Array) -> Floats:
     """Cells that match `ISO_DATE`, with NaN for a null and for a day that does not exist."""
     import pandas as pd

@@ -2,7 +2,8 @@
 
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -15,6 +16,8 @@ FORMAT, FORMAT_VERSION = "itrim_dask history", 1
 STATE, HELD = "_itrim", "_held"
 """The folders of a growing output for its history and sample, and for the rows of held batches."""
 HISTORY = f"{STATE}/history.json"
+BY_NAME = ("outliers_by_column", "outliers_by_check", "missing_by_column")
+"""The `counts` of an entry that are mappings."""
 _KINDS = ("published", "held")
 # Each entry's figures are written on a line of their own, so that reading can set them aside unparsed.
 _FIGURES = re.compile(r'"figures":\n(\{.*\})\n')
@@ -158,6 +161,11 @@ class History:
         document = {"format": FORMAT, "format_version": FORMAT_VERSION, **vars(self)}
         published, held = (",".join(map(_entry_text, document.pop(kind).values())) for kind in _KINDS)
         return f'{_compact(document)[:-1]},"published":[{published}],"held":[{held}]}}'.encode()
+
+
+def totals_by_name(entries: Collection[Entry]) -> dict[str, Counter[str]]:
+    """Add up each of `BY_NAME` over these entries."""
+    return {key: sum((Counter(one.counts.get(key, {})) for one in entries), Counter()) for key in BY_NAME}
 
 
 def read_history(out: Folder, name: str) -> History | None:

@@ -51,7 +51,8 @@ def select(dataset: Dataset, request: Request) -> Source:
         return request.grouping.select(dataset, request.features, request.target, request.chunk_bytes)
     request.grouping.check(dataset)
     source = dataset.select_like(schema_of(request.saved.description), chunk_bytes=request.chunk_bytes)
-    return request.grouping.labelled(dataset, source, GroupTable.load(request.saved).keys)
+    keys = stored_columns(request.saved, _key_columns(request.saved.description))
+    return request.grouping.labelled(dataset, source, keys)
 
 
 def schema_of(description: Description) -> Schema:
@@ -104,7 +105,7 @@ class GroupTable:
         samples = list(map(of_fitted, deviates, is_fitted[groups].T))
         scoring = Scoring.learned(samples, request.noise, request.fitter.false_alarm_rate)
         screen = None
-        if (request.noise != "gaussian" or request.keep_missing) and (schema.target or not time):
+        if request.uses_laws and (schema.target or not time):
             numeric, cutoff = Columns.of(schema, fits.fitter.has_target).numeric, Fitter().cutoff
             screen = (
                 cell_laws(values[numeric])
@@ -122,9 +123,7 @@ class GroupTable:
             "layout": {"schema": asdict(schema), "as_text": request.grouping.as_text},
         }
         if isinstance(fits.fitter, TimedFitter):
-            facts["time"] = {
-                name: value for name, value in asdict(fits.fitter.time).items() if name != "features"
-            }
+            facts["time"] = fits.fitter.time.document()
             facts["layout"]["has_dates"] = fits.fitter.has_dates
         counts = count_records(fits.records, is_fitted)
         description = request.model.fitted(facts, counts, {**estimates, "scale": columns["scale"]}, scoring)
@@ -178,8 +177,7 @@ def save_table(
 def fitter_of(description: Description, settings: Fitter, keep_missing: bool = False) -> GroupFitter:
     timing = None
     if time := description["time"]:
-        terms = Terms(time["degree"], tuple(time["periods"]), (), time["origin"], time["calendar"])
-        timing = terms, description["layout"]["has_dates"]
+        timing = Terms.from_document(time), description["layout"]["has_dates"]
     return Grouping((), description["sigma"]).fitter(settings, schema_of(description), keep_missing, timing)
 
 

@@ -28,8 +28,7 @@ def layout_of_fits(cube: Cube, terms: Terms) -> dict[str, Any]:
 def matched(saved: Saved, cube: Cube) -> tuple[Terms, Time]:
     """Return the saved terms, and the cube's time as they count it. Raise unless the fits apply."""
     _check_pixels(saved, cube)
-    own = saved.description["time"]
-    terms = Terms(own["degree"], tuple(own["periods"]), tuple(cube.features), own["origin"], own["calendar"])
+    terms = Terms.from_document(saved.description["time"], cube.features)
     recorded = saved.description["layout"].get("units") or [saved.variable("scale").attrs.get("units")]
     for name, units, fitted in zip(
         [cube.variable.name, *cube.features], _units(cube), recorded, strict=False

@@ -4,7 +4,7 @@ import io
 import math
 import zlib
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -135,12 +135,12 @@ class CubeFits:
             "target": cube.variable.name,
             "features": cube.features,
             "terms": terms.names,
-            "time": {name: value for name, value in asdict(terms).items() if name != "features"},
+            "time": terms.document(),
             "layout": layout_of_fits(cube, terms),
         }
         counts = np.sum([one["counts"] for one in found], axis=0).tolist()
         description = request.model.fitted(facts, counts, estimates, scoring)
-        if cube.features and (request.noise != "gaussian" or request.keep_missing):
+        if cube.features and request.uses_laws:
             description = description.with_screen(cell_laws(np.hstack([one["cells"] for one in found])))
         far = far_fraction(np.sum([one["far"] for one in found], axis=0).tolist(), request.fitter)
         shelved = partial(_shelved, shelf.folder, self.tiles.width)

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from ..._stores.history import Entry, FigureTable, History, Regime
+from ..._stores.history import BY_NAME, Entry, FigureTable, History, Regime
 from ..._stores.locations import Location
 from ..._stores.outages import DamagedError
 from ..._warning import holding
@@ -21,7 +21,6 @@ from .table_feed import TableFeed, schema_of
 
 # A batch that is accepted despite one of these has other values, so the sample cannot judge its like.
 _OF_VALUES = {"spread", "centre", "outliers", "schema"}
-BY_NAME = ("outliers_by_column", "outliers_by_check", "missing_by_column")
 MOST_NAMED = 20
 BAD_DATA = (InputError, DamagedError)
 

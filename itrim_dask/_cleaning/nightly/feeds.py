@@ -11,6 +11,7 @@ from ..._sources.tables.walking import find_files
 from ..._stores.history import History
 from ..._stores.locations import resolve, shown
 from ...errors import InputError, NotFoundError
+from ..job import parquet_refusal
 from ..request import Request
 from .feed import Feed
 from .netcdf_feed import NetcdfFeed
@@ -32,10 +33,7 @@ def open_feed(source: Any, request: Request, history: History) -> Feed:
             raise
         return TableFeed(request, history, Listing(fs, root, {}, "parquet", shown(location)))
     if request.parquet and not isinstance(feed, TableFeed):
-        raise InputError(
-            f"Only a table can be written as Parquet, and {shown(location)} holds arrays. "
-            "Give an OUT that does not end in .parquet."
-        )
+        raise parquet_refusal(shown(location))
     return feed
 
 

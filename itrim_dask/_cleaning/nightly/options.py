@@ -1,7 +1,6 @@
 """The options of a nightly run: those that every run must share, and those of a batch's own job."""
 
 import json
-import os
 from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
@@ -82,4 +81,4 @@ def adopt_options(now: dict[str, Any], history: History, name: str) -> None:
 def judging_keywords(keywords: Mapping[str, Any], model: Any) -> dict[str, Any]:
     """Return the keywords of the job that applies a fitted estimator, or the fits at a path, to a batch."""
     given = {name: value for name, value in keywords.items() if name in _JUDGING}
-    return {**given, "model": os.fspath(model) if isinstance(model, os.PathLike) else model}
+    return {**given, "model": model}

@@ -5,12 +5,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from ..._dask.cluster import check_visible
 from ..._sources.names import listed
 from ..._stores.history import History, read_history
 from ..._stores.locations import Location
 from ...errors import InputError
-from ..job import WORK_VERSION, Job, check_source_visible
+from ..job import WORK_VERSION, Job
 from ..summary import CleanSummary
 from ..workspace import VERSION, Run, digest
 from .batch import Handler
@@ -38,9 +37,7 @@ def run_night(
         )
     if save is not None and job.request.is_fitted:
         raise InputError("With --model, --incremental fits nothing that could be saved. Leave out --save.")
-    check_source_visible(job.source, job.stored)
-    if workspace.folder.is_local:
-        check_visible({"the output's work folder": workspace.claim.folder.of(workspace.claim.file)})
+    job.check_visibility()
     run, history, is_rebuild = _begin(job, options)
     out = run.staged if is_rebuild else workspace.out
     read = replace(job.request.read, spill_dir=job.spill_dir())

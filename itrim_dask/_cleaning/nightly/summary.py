@@ -1,15 +1,15 @@
 """The summary of a nightly run, which counts the batches that it handled."""
 
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 from ..._estimators.model import FALSE_ALARM_RATE
 from ..._sources.categories import merge_unseen, warn_unseen
+from ..._stores.history import totals_by_name
 from ..._warning import warn
 from ..summary import CleanSummary, warn_of_findings
 from ..tally import WORST_ROWS
-from .batch import BY_NAME, Handler
+from .batch import Handler
 from .comparing import LEAST_BATCHES
 from .publishing import totals
 
@@ -19,10 +19,7 @@ def summarise_night(handler: Handler, since: int, waiting: Sequence[str]) -> Cle
     history, job, findings = handler.history, handler.judging.job, handler.findings
     entries = sorted((one for one in history.entries() if one.number >= since), key=lambda one: one.number)
     counts = totals(entries)
-    for name in BY_NAME:
-        counts[name] = dict(
-            sum((Counter(one.counts.get(name, {})) for one in entries), Counter[str]()).most_common()
-        )
+    counts |= {name: dict(own.most_common()) for name, own in totals_by_name(entries).items()}
     worst = [{**row, "batch": found["batch"]} for found in findings for row in found["worst_rows"]]
     worst.sort(key=lambda row: -(row["score"] or float("inf")))
     counts |= {"worst_rows": worst[:WORST_ROWS], "far_fraction": None}

@@ -8,13 +8,12 @@ from functools import partial
 from typing import Any
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from ..._checks.neighbours.habits import REACH
 from ..._dask.tasks import reduce_tasks
 from ..._kernels.block import Block
 from ..._noise.columns import Columns
-from ..._sources.arrow_values import Kind, kind_of
+from ..._sources.arrow_values import Kind, as_instants, kind_of
 from ..._sources.base import Dataset
 from ..._sources.names import listed
 from ..._sources.opening import open_dataset
@@ -184,7 +183,7 @@ def _survey(
     for (name, kind), found in zip(spelled.items(), values, strict=True):
         column = pa.array(found.y, from_pandas=True)
         if kind is Kind.DATE:
-            column = pc.round(pc.multiply(column, 1e6)).cast(pa.int64()).cast(pa.timestamp("us"))
+            column = as_instants(column)
         rows = rows.set_column(columns.index(name), name, column)
     return count(block, start), sampler.thinned([marked(rows, number, start)])
 

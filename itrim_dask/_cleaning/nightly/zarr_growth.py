@@ -62,6 +62,11 @@ class Layout:
             return (0, 1) if spec.dims[:1] == self.specs[_POSITIONS].dims else None
         return (spec.dims.index(dim), 0) if dim in spec.dims else None
 
+    def step_rows(self, dim: str) -> int:
+        """Return the number of rows in one step along `dim`."""
+        flags = self.specs["score"]
+        return math.prod(size for own, size in zip(flags.dims, flags.shape, strict=True) if own != dim)
+
     def files(self, metadata: Mapping[str, Any]) -> dict[str, bytes]:
         own = {**metadata, "flag_arrays": self.metadata["flag_arrays"]}
         return metadata_files({**self.groups, "": {"itrim": own}}, list(self.specs.values()))
@@ -87,10 +92,7 @@ class NewSteps:
 def judged_steps(job: Arrays, layout: Layout, dim: str, first: int, n_context: int) -> NewSteps:
     """Return the steps of a job's output, without the context before them. They go to the step `first`."""
     flags = layout.specs["score"]
-    step_rows, n_steps = (
-        math.prod(flags.shape) // flags.shape[flags.dims.index(dim)],
-        flags.shape[flags.dims.index(dim)],
-    )
+    step_rows, n_steps = layout.step_rows(dim), flags.shape[flags.dims.index(dim)]
 
     def grids(spec: ArraySpec, axis: int | None) -> tuple[ArraySpec, Grid]:
         own = layout.specs.get(spec.path)
@@ -170,11 +172,7 @@ def stage_steps(
         if old:
             own = later = old.find(path).variable.grid
             if shift:
-                flags = layout.specs["score"]
-                step_rows = math.prod(
-                    size for dim, size in zip(flags.dims, flags.shape, strict=True) if dim != splice.dim
-                )
-                later = Converted(own, partial(np.add, shift * step_rows), own.dtype)
+                later = Converted(own, partial(np.add, shift * layout.step_rows(splice.dim)), own.dtype)
             parts = [(own, range(before)), *parts, (later, range(before + gone, before + gone + after))]
         hidden[path], specs[path] = _resized(spec, axis, before), _resized(spec, axis, before + added + after)
         steps = range(before, before + added + after * bool(added != gone or shift))

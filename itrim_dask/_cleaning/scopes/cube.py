@@ -21,7 +21,7 @@ from ..._sources.arrays.layout import grid_mapping, layout_of
 from ..._sources.arrays.times import Time, find_time, holds_dates
 from ..._sources.arrays.values import Decoder, require_numbers, unmasked
 from ..._sources.arrays.variables import Variable
-from ..._sources.arrays.zarr_grid import ZarrGrid, report_absent_chunks
+from ..._sources.arrays.zarr_grid import report_absent_chunks
 from ..._sources.base import Dataset, StoredArray
 from ..._sources.names import listed
 from ..._stores.folder import Folder
@@ -57,8 +57,7 @@ class Operand:
     def dtype(self) -> np.dtype[Any]:
         """As it is stored, unless gaps that have no stored value need floats."""
         grid = self.grid
-        has_holes = isinstance(grid, ZarrGrid) and grid.chunks.absent_chunks == "missing" and grid.census[0]
-        needs_floats = grid.dtype.kind == "O" or (grid.dtype.kind in "biu" and (grid.is_masked or has_holes))
+        needs_floats = grid.dtype.kind == "O" or (grid.dtype.kind in "biu" and grid.has_holes)
         return np.dtype(float) if needs_floats else grid.dtype
 
     def decoder(self, na_values: Sequence[str]) -> Callable[[NDArray[Any]], NDArray[Any]]:
@@ -80,8 +79,7 @@ def _arranged(axes: tuple[int, ...], ndim: int, dtype: np.dtype[Any], values: ND
 
 class Cube:
     def __init__(self, dataset: Dataset, request: Request) -> None:
-        if not isinstance(dataset, Arrays):
-            raise InputError("--along fits the pixels of an array, and this source is a table. Use --by.")
+        assert isinstance(dataset, Arrays)  # `open_scope` gives a table to `TimedGroups`
         warn_of_idle_options(request.read, dataset)
         for option in ("categories", "sample_dim"):
             if getattr(request.read, option):

@@ -44,7 +44,7 @@ class SeriesScope(Scope):
         request = self.request
         description: Description = fitted.model
         scoring = Scoring.from_document(description["noise"], request.noise, request.fitter.false_alarm_rate)
-        screen = description.screen if request.noise != "gaussian" or request.keep_missing else None
+        screen = description.screen if request.uses_laws else None
         reference = SeriesReference(scoring, screen, self.block_columns, self.keep_missing, request.checks)
         return Judge(reference, self.checks)
 

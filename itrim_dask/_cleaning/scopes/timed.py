@@ -19,7 +19,7 @@ from ..._series.groups.fits import regroup
 from ..._series.groups.keys import SEPARATOR, by_code, find
 from ..._series.groups.portions import Portion, portions_of
 from ..._series.groups.timed import TimedFitter
-from ..._series.reference import Residuals, SeriesReference
+from ..._series.reference import Residuals, SeriesReference, marked_cells
 from ..._series.spilling import Shelf
 from ..._sources.arrays.times import STANDARD
 from ..._sources.labels import LabelledBlock
@@ -154,7 +154,6 @@ def _collect(
         score[rows], kept[rows], missing[rows] = table[1].to_numpy(), table[2].to_numpy(), False
         row, _, _, *others = (one.to_numpy() for one in table.filter(table[3].is_valid()).columns)
         faults = Faults.joined([Faults(row - start, *others)])
-    gaps = [np.flatnonzero(line) for line in block_gaps(reference.columns, block, bool(label))]
-    cells = np.concatenate(gaps), np.repeat(np.arange(len(gaps)), list(map(len, gaps)))
-    verdict = Verdict(score > reference.cutoff, missing, kept, score, faults, cells)
+    gaps = marked_cells(block_gaps(reference.columns, block, bool(label)))
+    verdict = Verdict(score > reference.cutoff, missing, kept, score, faults, gaps)
     return judged_groups(verdict, reference.columns, fits, label, block, start, find(block.keys, fits.names))

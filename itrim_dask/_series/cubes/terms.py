@@ -1,8 +1,8 @@
 """The terms of a cube's fit: a polynomial and seasons in the coordinate of the fitted dimension."""
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -15,10 +15,10 @@ from ...errors import InputError
 
 # Plain powers of a higher degree are too nearly collinear to be told apart.
 MOST_DEGREE = 6
-# A pixel's record grows with the square of the terms, and takes a megabyte with this many.
-MOST_TERMS = 500
 # So are the powers of numbers that lie this many times their span from 0, as years do.
 FAR_FROM_ZERO = 4
+# A pixel's record grows with the square of the terms, and takes a megabyte with this many.
+MOST_TERMS = 500
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,14 @@ class Terms:
         if twice := [name for name in features if terms.names.count(name) > 1]:
             raise InputError(f"There is already a term named {twice[0]!r}. Give the feature another name.")
         return terms
+
+    @classmethod
+    def from_document(cls, time: Mapping[str, Any], features: Sequence[str] = ()) -> Self:
+        return cls(time["degree"], tuple(time["periods"]), tuple(features), time["origin"], time["calendar"])
+
+    def document(self) -> dict[str, Any]:
+        """Return the terms of time, as saved fits hold them."""
+        return {name: value for name, value in asdict(self).items() if name != "features"}
 
     @property
     def uses_time(self) -> bool:

@@ -187,8 +187,8 @@ class TileFitter:
         return steps.reshape(len(steps), math.prod(steps.shape[1:])).T
 
     def _check_gaps(self, tile: Tile) -> None:
-        for one in (tile.values, tile.sigma, *tile.features) if self.fitter.nan_policy == "raise" else ():
-            if one is not None and not (present := np.isfinite(one)).all():
+        for one in tile.operands if self.fitter.nan_policy == "raise" else ():
+            if not (present := np.isfinite(one)).all():
                 raise gap_refusal(
                     f"The position ({self._place(tile, np.unravel_index(present.argmin(), one.shape))})"
                 )

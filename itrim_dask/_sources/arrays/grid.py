@@ -62,6 +62,11 @@ class Grid(ABC):
     census_is_a_pass = False
     """Whether counting its absent chunks reads all of its data."""
 
+    @property
+    def has_holes(self) -> bool:
+        """Whether some of its values are missing without a stored value that says so."""
+        return self.is_masked
+
     @abstractmethod
     def reader(self) -> ReadBox:
         """A picklable function that reads any box."""

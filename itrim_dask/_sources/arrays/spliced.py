@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from ..._kernels.block import Ints
 from ..base import CHUNK_BYTES
 from .grid import Box, Graph, Grid, ReadBox, box_shape
-from .zarr_grid import ZarrGrid
 
 Steps = range | Ints
 """Positions along an axis, in rising order."""
@@ -58,7 +57,7 @@ class Spliced(Grid):
         dtypes = [grid.dtype for grid in self._grids]
         self.dtype = np.result_type(*dtypes) if all(one.kind in "biuf" for one in dtypes) else dtypes[-1]
         self.shape = _with(largest.shape, axis, int(starts[-1]))
-        self.is_masked = any(grid.is_masked or _has_holes(grid) for grid in self._grids)
+        self.is_masked = any(grid.has_holes for grid in self._grids)
         own = np.unique(np.concatenate([*(part.start + part.borders() for part in self._parts), starts[-1:]]))
         self.edges = _with([_edges(largest, at) for at in range(len(self.shape))], axis, own)
 
@@ -101,10 +100,6 @@ def _edges(grid: Grid, axis: int) -> Ints:
         return edges[axis]
     step = grid.shape[axis] if axis else CHUNK_BYTES // max(1, 8 * int(np.prod(grid.shape[1:])))
     return np.append(np.arange(0, grid.shape[axis], max(1, step)), grid.shape[axis])
-
-
-def _has_holes(grid: Grid) -> bool:
-    return isinstance(grid, ZarrGrid) and grid.chunks.absent_chunks == "missing" and bool(grid.census[0])
 
 
 def _wanted(arrays: Sequence[Any], parts: Sequence[_Part], axis: int, box: Box) -> Iterator[Any]:

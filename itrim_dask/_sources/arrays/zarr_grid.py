@@ -73,6 +73,10 @@ class ZarrGrid(Grid):
             raise RunError(f"The array {reader.name!r} in {reader.origin} is no longer there. Restore it.")
         return ~np.array(present, bool).reshape(counts)
 
+    @property
+    def has_holes(self) -> bool:
+        return self.chunks.absent_chunks == "missing" and bool(self.census[0])
+
     def reader(self) -> ReadBox:
         return _AnyBox(replace(self.chunks, absent_chunks="fill"), self.absent if self.absent.any() else None)
 

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from ...._warning import warn
 from ....errors import InputError
-from ...arrow_values import Kind, as_arrow, kind_of
+from ...arrow_values import Kind, as_arrow, as_instants, kind_of
 from ...base import CHUNK_BYTES, Schema, Source
 from ...names import distinct, find_columns, folded, listed
 from ...options import ReadOptions
@@ -313,7 +313,7 @@ class CsvDataset(ArrowDataset):
 
 
 def _instants(to_seconds: Any, cells: pa.Array) -> pa.Array:
-    return pc.round(pc.multiply(to_seconds(cells), 1e6)).cast(pa.int64()).cast(pa.timestamp("us"))
+    return as_instants(to_seconds(cells))
 
 
 def _partition_key(column: str) -> str:
